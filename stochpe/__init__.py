@@ -1,0 +1,75 @@
+"""Bayesian parameter estimation for anisotropic stochastic gravitational-wave backgrounds.
+
+The public interface is what `__all__` lists. Each name is imported when it is first used, so that a
+worker never loads Bilby, and a fit never loads a cluster.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stochpe.errors import StochpeError
+from stochpe.version import __version__
+
+if TYPE_CHECKING:
+    from stochpe.inference.estimate import estimate
+    from stochpe.inference.injection import inject
+    from stochpe.inference.likelihood import Likelihood
+    from stochpe.models.model import Component, Model
+    from stochpe.reduction.info import info
+    from stochpe.reduction.precompute import precompute
+    from stochpe.reduction.rewrite import fold, simulate
+    from stochpe.store.export import export
+    from stochpe.store.merge import merge
+    from stochpe.store.read import Store, open_store
+    from stochpe.workflows.compare import compare, scan_lmax
+    from stochpe.workflows.fit import fit
+    from stochpe.workflows.sky_map import sky_map
+
+__all__ = [
+    "Component",
+    "Likelihood",
+    "Model",
+    "StochpeError",
+    "Store",
+    "__version__",
+    "compare",
+    "estimate",
+    "export",
+    "fit",
+    "fold",
+    "info",
+    "inject",
+    "merge",
+    "open_store",
+    "precompute",
+    "scan_lmax",
+    "simulate",
+    "sky_map",
+]
+
+_HOMES = {
+    "inference.estimate": ["estimate"],
+    "inference.injection": ["inject"],
+    "inference.likelihood": ["Likelihood"],
+    "models.model": ["Component", "Model"],
+    "reduction.info": ["info"],
+    "reduction.precompute": ["precompute"],
+    "reduction.rewrite": ["fold", "simulate"],
+    "store.export": ["export"],
+    "store.merge": ["merge"],
+    "store.read": ["Store", "open_store"],
+    "workflows.compare": ["compare", "scan_lmax"],
+    "workflows.fit": ["fit"],
+    "workflows.sky_map": ["sky_map"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"stochpe.{home}"), name)
+    raise AttributeError(f"module 'stochpe' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

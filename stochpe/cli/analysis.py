@@ -1,0 +1,125 @@
+"""Commands that analyse stores."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import stochpe
+from stochpe.cli import options as o
+from stochpe.cli.printing import show
+from stochpe.errors import StochpeError
+from stochpe.report import tables
+
+
+def estimate(
+    stores: o.Stores,
+    model: o.Model,
+    baselines: o.Baselines = None,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    as_json: o.Json = False,
+) -> None:
+    """Give the best amplitude and its sigma, with all else fixed."""
+    summary = stochpe.estimate(**o.given(locals()))
+    show(summary, as_json, tables.estimate_table(summary))
+
+
+def fit(
+    stores: o.Stores,
+    model: o.Model,
+    out: o.OutFolder,
+    engine: o.Engine = "dynesty",
+    seed: o.Seed = None,
+    sampler_option: o.SamplerOption = None,
+    processes: o.Processes = 1,
+    baselines: o.Baselines = None,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find a model's posterior, limits and Bayes factor.
+
+    It writes a Bilby result, a summary, a corner plot and a report. If it is interrupted, the same
+    command resumes.
+    """
+    summary = stochpe.fit(**o.given(locals())).meta_data["stochpe"]
+    show(summary, as_json, tables.fit_table(summary), "", tables.evidence_line(summary))
+
+
+def compare(
+    stores: o.Stores,
+    models: Annotated[list[Path], Option("--model", metavar="FILE", help="Give two or more.")],
+    out: o.OutFolder = Path("stochpe-compare"),
+    engine: o.Engine = "dynesty",
+    seed: o.Seed = None,
+    sampler_option: o.SamplerOption = None,
+    processes: o.Processes = 1,
+    baselines: o.Baselines = None,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    as_json: o.Json = False,
+) -> None:
+    """Rank models by their Bayes factors."""
+    summary = stochpe.compare(**o.given(locals()))
+    table = tables.ranking_table(summary["models"], "name", "Model")
+    show(summary, as_json, table, "", f"Figure: {out / 'compare.png'}")
+
+
+def scan_lmax(
+    stores: o.Stores,
+    model: o.Model,
+    out: o.OutFolder = Path("stochpe-scan-lmax"),
+    lmax: Annotated[
+        int | None, Option(metavar="N", help="Scan up to here. [default: the store's]")
+    ] = None,
+    engine: o.Engine = "dynesty",
+    seed: o.Seed = None,
+    sampler_option: o.SamplerOption = None,
+    processes: o.Processes = 1,
+    baselines: o.Baselines = None,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    as_json: o.Json = False,
+) -> None:
+    """Give the Bayes factor at each lmax, and the best lmax."""
+    summary = stochpe.scan_lmax(**o.given(locals()))
+    best = f"Best lmax: {summary['best_lmax']}"
+    if summary["about_as_good"]:
+        best += f" (about as good: {', '.join(map(str, summary['about_as_good']))})"
+    table = tables.ranking_table(summary["scan"], "lmax", "lmax")
+    show(summary, as_json, table, "", best, f"Figure: {out / 'scan-lmax.png'}")
+
+
+def sky_map(
+    stores: o.Stores,
+    out: o.OutFolder,
+    alpha: Annotated[
+        float | None, Option(metavar="X", help="The index of a power-law spectrum.")
+    ] = None,
+    model: Annotated[
+        Path | None, Option(metavar="FILE", help="Or a model file with any fixed spectrum.")
+    ] = None,
+    lmax: Annotated[
+        int | None, Option(metavar="N", help="[default: the model's or the store's]")
+    ] = None,
+    eigenvalue_cut: Annotated[
+        float, Option(metavar="X", help="Leave out modes below this part of the best measured one.")
+    ] = 1e-3,
+    nside: Annotated[int, Option(metavar="N", help="The HEALPix resolution.")] = 32,
+    baselines: o.Baselines = None,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    as_json: o.Json = False,
+) -> None:
+    """Make dirty and clean sky maps, and the angular power spectrum."""
+    arguments = o.given(locals(), "alpha")
+    from stochpe.workflows.sky_map import summarise_map
+
+    if (alpha is None) == (model is None):
+        raise StochpeError("A map needs one spectrum. Give either --alpha or --model.")
+    if alpha is not None:
+        power_law = {"kind": "power-law", "alpha": alpha}
+        arguments["model"] = stochpe.Model(stochpe.Component(sky="isotropic", spectrum=power_law))
+    summary = summarise_map(stochpe.sky_map(**arguments))
+    show(summary, as_json, *tables.map_parts(summary), f"FITS files and figures: {out}")

@@ -1,0 +1,202 @@
+"""Zarr directories in which a missing, cut, altered or exchanged chunk is an error.
+
+Zarr itself reads a missing chunk as its fill value. Here every chunk is written and ends in a
+CRC-32C, and the root's attributes, written last, hold a seal: the size and checksum of every file.
+"""
+
+import json
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import xarray as xr
+import zarr
+from zarr.codecs import Crc32cCodec
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
+
+from stochpe.errors import StochpeError
+
+Seal = dict[str, str]
+_METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
+
+
+class DamagedError(StochpeError):
+    """A Zarr directory no longer holds what was written to it."""
+
+    def __init__(self, root: Path, cause: str) -> None:
+        super().__init__(root, cause)
+        self.root = root
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.root} is damaged: {self.cause}. Restore it from a copy, or make it again."
+
+
+def create_array(
+    group: zarr.Group,
+    name: str,
+    sizes: Mapping[str, int],
+    chunks: Mapping[str, int],
+    dtype: str,
+    attributes: Mapping[str, Any],
+) -> None:
+    """Declare an array whose dimensions are the keys of `sizes`. Noise does not compress."""
+    group.create_array(
+        name,
+        shape=tuple(sizes.values()),
+        chunks=tuple(min(size, chunks.get(dim, size)) for dim, size in sizes.items()),
+        dimension_names=tuple(sizes),
+        dtype=dtype,
+        compressors=[Crc32cCodec()],
+        attributes=dict(attributes),
+        overwrite=True,
+    )
+
+
+def write_rows(root: Path, array_key: str, rows: slice, values: Any) -> Seal:
+    """Write whole chunks along an array's first dimension, and return their part of the seal."""
+    array = zarr.open_array(LocalStore(root), path=array_key, mode="r+", zarr_format=3)
+    array.with_config({"write_empty_chunks": True})[rows] = values
+    start, stop, _ = rows.indices(array.shape[0])
+    seal = {}
+    for index in range(start // array.chunks[0], -(-stop // array.chunks[0])):
+        for key in _chunk_keys(f"{array_key}/c/{index}", array.cdata_shape[1:]):
+            seal[key] = _stamp(root / key)
+    return seal
+
+
+def _chunk_keys(prefix: str, counts: tuple[int, ...]) -> Iterator[str]:
+    if not counts:
+        yield prefix
+        return
+    for index in range(counts[0]):
+        yield from _chunk_keys(f"{prefix}/{index}", counts[1:])
+
+
+def _stamp(file: Path) -> str:
+    """Return a file's size and checksum. A chunk carries its own in its last four bytes."""
+    with file.open("rb") as stream:
+        if file.name in _METADATA:
+            return _stamp_of(file.name, stream.read())
+        size = stream.seek(0, os.SEEK_END)
+        stream.seek(max(size - 4, 0))
+        return f"{size}:{stream.read().hex()}"
+
+
+def _stamp_of(key: str, data: Any) -> str:
+    checksum = f"{zlib.crc32(data):08x}" if key.endswith(_METADATA) else bytes(data[-4:]).hex()
+    return f"{len(data)}:{checksum}"
+
+
+def broken_files(root: Path, seal: Seal) -> list[str]:
+    """Return the sealed files that are missing, or whose size or recorded checksum has changed."""
+    return [
+        key
+        for key, stamp in seal.items()
+        if not (root / key).is_file() or _stamp(root / key) != stamp
+    ]
+
+
+def close_seal(root: Path, chunks: Seal, attributes: Mapping[str, Any]) -> None:
+    """Mark a directory complete, once it holds every chunk that its arrays declare."""
+    seal = dict(chunks)
+    missing = broken_files(root, chunks)
+    for file in sorted(root.glob("*/**/zarr.json")):
+        key = file.relative_to(root).as_posix()
+        seal[key] = _stamp(file)
+        node = zarr.open(LocalStore(file.parent, read_only=True), mode="r", zarr_format=3)
+        if isinstance(node, zarr.Array):
+            declared = _chunk_keys(key.replace("/zarr.json", "/c"), node.cdata_shape)
+            missing += [key for key in declared if key not in chunks]
+    if missing:
+        raise StochpeError(
+            f"The output lacks {_some(missing)}. Run the same command again to redo those parts."
+        )
+    for file in root.glob("*/**/*"):  # temporary files of workers that were killed
+        if file.is_file() and file.relative_to(root).as_posix() not in seal:
+            file.unlink()
+    root_attributes = {**attributes, "seal": dict(sorted(seal.items()))}
+    zarr.open_group(LocalStore(root), mode="r+", zarr_format=3).attrs.put(root_attributes)
+
+
+def root_attributes(root: Path) -> dict[str, Any]:
+    """Return the attributes of a format-3 directory's root, or none if they cannot be read."""
+    try:
+        return dict(json.loads((root / "zarr.json").read_bytes())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def check_version(root: Path, attributes: Mapping[str, Any], newest: int) -> None:
+    version = attributes.get("format_version")
+    if version not in range(1, newest + 1):
+        raise StochpeError(
+            f"{root} has format version {version}, and this stochpe reads up to version {newest}. "
+            "Upgrade stochpe."
+        )
+
+
+def check_seal(root: Path, attributes: Mapping[str, Any]) -> None:
+    if "seal" not in attributes:
+        raise DamagedError(root, "it was never finished")
+    if broken := broken_files(root, attributes["seal"]):
+        raise DamagedError(root, f"it has lost or changed {_some(broken)}")
+
+
+def _some(keys: list[str]) -> str:
+    return ", ".join(keys[:3]) + (f" and {len(keys) - 3} more files" if len(keys) > 3 else "")
+
+
+class _StrictStore(LocalStore):
+    """A read-only directory that refuses a missing chunk, and one that differs from the seal."""
+
+    def __init__(self, root: Path, seal: Seal) -> None:
+        super().__init__(root, read_only=True)
+        self.seal = seal
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        return self._checked(key, await super().get(key, prototype, byte_range), byte_range)
+
+    def get_sync(self, key: str, *, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        data = super().get_sync(key, prototype=prototype, byte_range=byte_range)
+        return self._checked(key, data, byte_range)
+
+    def _checked(self, key: str, data: Buffer | None, byte_range: Any) -> Buffer | None:
+        if data is None and key in self.seal:
+            raise DamagedError(self.root, f"{key} is missing")
+        if data is None and not key.endswith(_METADATA):
+            raise DamagedError(
+                self.root,
+                f"the chunk {key} is missing, or was left out for want of write_empty_chunks=True",
+            )
+        if data is not None and key in self.seal and byte_range is None:
+            content = data.as_numpy_array()
+            if _stamp_of(key, content) != self.seal[key] or not _crc_holds(key, content):
+                raise DamagedError(self.root, f"{key} has changed")
+        return data
+
+
+def _crc_holds(key: str, content: Any) -> bool:
+    if key.endswith(_METADATA):
+        return True
+    return google_crc32c.value(content[:-4]).to_bytes(4, "little") == bytes(content[-4:])
+
+
+def open_group(root: Path, group: str | None, *, dask: bool) -> xr.Dataset:
+    """Open one group lazily, with every read checked against the directory's seal if it has one."""
+    seal = root_attributes(root).get("seal", {})
+    store = _StrictStore(root, {k: v for k, v in seal.items() if k.startswith(group or "")})
+    return xr.open_dataset(
+        store,  # type: ignore[arg-type]
+        engine="zarr",
+        group=group,
+        consolidated=False,
+        chunks={} if dask else None,
+        cache=False,
+        decode_times=False,
+        decode_timedelta=False,
+    )

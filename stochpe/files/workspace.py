@@ -1,0 +1,192 @@
+"""The folder beside an output in which it is built, so that the output is whole or absent.
+
+    OUT.partial/lock           held by the one run that may work here
+    OUT.partial/job.json       what is being made, from what
+    OUT.partial/DIGEST/        that job's finished parts; DIGEST/output becomes OUT
+    OUT.partial/replaced       the old OUT, for an instant, in a forced run
+
+A task that outlives its run can write only under its own job's digest, so jobs never mix.
+"""
+
+import errno
+import fcntl
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from stochpe.errors import StochpeError
+from stochpe.files.sealed import root_attributes
+from stochpe.files.text import PathLike
+
+
+def partial_folder(out: Path) -> Path:
+    return out.with_name(out.name + ".partial")
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Yield a temporary name to write to, which becomes `path` if the writing succeeds."""
+    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_json(path: Path, value: Any) -> None:
+    with whole_file(path) as temporary:
+        temporary.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    """Return what `write_json` wrote, or None if the file is absent or was cut short."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
+
+
+def check_space(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise StochpeError(
+            f"The output needs {needed / 1e9:.3g} GB, but the disk of {folder.parent} has "
+            f"{free / 1e9:.3g} GB free. Free some space, write elsewhere, or ask for less "
+            "(a lower lmax or a narrower band)."
+        )
+
+
+@contextmanager
+def writing(out: Path) -> Iterator[None]:
+    """Turn the system's errors on writing `out` into refusals."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise StochpeError(
+                f"The disk or quota that holds {out} is full. Free some space and run the same "
+                "command again: finished parts are kept."
+            ) from None
+        if error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT):
+            raise StochpeError(
+                f"{out} cannot be written: {error.strerror} ({error.filename}). Choose a place "
+                "that you, and any workers, can write to."
+            ) from None
+        raise
+
+
+@contextmanager
+def workspace(out: PathLike, job: Mapping[str, Any], force: bool) -> Iterator[Path]:
+    """Yield the folder of `job`, new or as an earlier run left it, then publish its `output`.
+
+    `job` holds everything that the output depends on. If the block raises, the folder stays, and
+    so does any old output.
+    """
+    out = Path(out).expanduser().resolve()
+    partial = partial_folder(out)
+    job = json.loads(json.dumps(job))
+    folder = partial / digest(job)
+    with writing(out), _locked(partial):
+        if (partial / "replaced").exists() and not out.exists():
+            (partial / "replaced").rename(out)
+        try:
+            _check_replaceable(out, force)
+            _claim(partial, job, force)
+            folder.mkdir(exist_ok=True)
+            yield folder
+            _publish(folder / "output", out, partial / "replaced")
+        except BaseException:
+            if not any(partial.glob("*/parts/*")) and not (partial / "replaced").exists():
+                _remove(partial)
+            raise
+        _remove(partial)
+
+
+@contextmanager
+def _locked(partial: Path) -> Iterator[None]:
+    """Hold the folder's lock. The system releases it if this process dies."""
+    if partial.is_dir() and any(partial.iterdir()) and not (partial / "lock").exists():
+        raise StochpeError(f"{partial} is in the way, and is not stochpe's. Move it.")
+    partial.mkdir(parents=True, exist_ok=True)
+    with (partial / "lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held = os.path.samestat(os.fstat(lock.fileno()), (partial / "lock").stat())
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        except OSError as error:
+            raise StochpeError(
+                f"{partial} cannot be locked: {error.strerror}. Write to a file system with locks."
+            ) from None
+        if not held:
+            raise StochpeError(
+                f"Another run is writing {partial.with_suffix('')}. "
+                "Wait for it to end, or choose another output."
+            )
+        yield
+    with suppress(OSError):  # NFS keeps a removed file, and so its folder, until it is closed
+        partial.rmdir()
+
+
+def _check_replaceable(out: Path, force: bool) -> None:
+    if not out.exists() or (out.is_dir() and not any(out.iterdir())):
+        return
+    if not str(root_attributes(out).get("format")).startswith("stochpe"):
+        raise StochpeError(
+            f"{out} exists and is not an output of stochpe, so not even --force replaces it. "
+            "Remove it yourself, or choose another output."
+        )
+    if not force:
+        raise StochpeError(f"{out} exists. Choose another output, or replace it with --force.")
+
+
+def _claim(partial: Path, job: dict[str, Any], force: bool) -> None:
+    earlier = read_json(partial / "job.json")
+    if earlier == job:
+        return
+    if earlier is not None and not force:
+        changed = [key for key in job | earlier if job.get(key) != earlier.get(key)]
+        raise StochpeError(
+            f"An unfinished job in {partial} differs from this one in: {', '.join(changed)}. "
+            "Repeat its command to finish it, or discard it and start afresh with --force."
+        )
+    _empty(partial)
+    write_json(partial / "job.json", job)
+
+
+def _publish(output: Path, out: Path, replaced: Path) -> None:
+    shutil.rmtree(replaced, ignore_errors=True)
+    if out.exists():
+        out.rename(replaced)
+    try:
+        output.rename(out)
+    finally:
+        if replaced.exists() and not out.exists():
+            replaced.rename(out)
+
+
+def _empty(partial: Path) -> None:
+    """Delete all but the lock."""
+    (partial / "job.json").unlink(missing_ok=True)
+    for entry in partial.iterdir():
+        if entry.is_dir():
+            shutil.rmtree(entry, ignore_errors=True)
+        elif entry.name != "lock":
+            entry.unlink()
+
+
+def _remove(partial: Path) -> None:
+    _empty(partial)
+    if [entry.name for entry in partial.iterdir()] == ["lock"]:
+        (partial / "lock").unlink()

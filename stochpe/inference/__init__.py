@@ -1,0 +1,1 @@
+"""From stores to posteriors, estimates and maps. Nothing here needs a cluster."""

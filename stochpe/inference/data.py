@@ -1,0 +1,121 @@
+"""The part of some stores that an analysis uses: its baselines, band and notches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from stochpe.arrays import Bools
+from stochpe.errors import StochpeError
+from stochpe.files.settings import Settings
+from stochpe.physics.grid import Band, check_band
+from stochpe.physics.naming import names_baseline
+from stochpe.segments.exclusions import by_baseline, notched_bins, read_notches
+from stochpe.segments.options import as_file_list
+from stochpe.store.independence import check_independent
+from stochpe.store.read import StoredBaseline, Stores, groups_of, open_stores
+from stochpe.store.schema import Products, Record
+
+
+class BaselineData(Protocol):
+    @property
+    def record(self) -> Record: ...
+
+    @property
+    def label(self) -> str: ...
+
+    def chunks(self, lmax: int) -> Iterator[Products]:
+        """Yield the products up to `lmax`, at the frequencies that have data."""
+
+    def describe(self) -> dict[str, Any]: ...
+
+
+class _Choice(Settings):
+    baselines: str | list[str] | None = None
+    band: Band | None = None
+    notch: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Chosen:
+    stored: StoredBaseline
+    band: Band | None
+    notched: Bools
+
+    @property
+    def record(self) -> Record:
+        return self.stored.record
+
+    @property
+    def label(self) -> str:
+        return f"{self.record.baseline} in {self.stored.root}"
+
+    def chunks(self, lmax: int) -> Iterator[Products]:
+        for bins in self.stored.chunks(self.band):
+            frequency, orf, sums = self.stored.read(bins, lmax)
+            keep = (sums.cell_count > 0) & ~self.notched[bins]
+            if keep.all():
+                yield Products(frequency, orf, sums)
+            elif keep.any():
+                yield Products(frequency[keep], orf[keep], sums.at(keep))
+
+    def describe(self) -> dict[str, Any]:
+        bins = self.record.grid.bins_in(self.band)
+        grid = self.record.grid.part(bins)
+        return {
+            "store": str(self.stored.root),
+            "baseline": self.record.baseline,
+            "band": [grid.start, grid.end],
+            "bins_notched_here": int(self.notched[bins].sum()),
+            "live_time": self.record.live_time,
+            "injections": self.record.injections,
+        }
+
+
+def select_data(stores: Stores, **choice: Any) -> list[BaselineData]:
+    """Choose by `baselines`, `band` and `notch`, and refuse stores that share data."""
+    chosen = _Choice.of(choice)
+    check_band(chosen.band)
+    groups = [group for store in open_stores(stores) for group in groups_of(store)]
+    notches = by_baseline(as_file_list(chosen.notch), read_notches, [g.record.pair for g in groups])
+    if chosen.baselines is not None:
+        groups = _named(groups, chosen.baselines)
+    in_band = [group for group in groups if group.chunks(chosen.band)]
+    if not in_band:
+        raise StochpeError(f"The data covers {groups[0].record.grid}, outside the band. Widen it.")
+    check_independent(in_band, chosen.band)
+    return [
+        _Chosen(group, chosen.band, notched_bins(group.record.grid, notches[group.record.baseline]))
+        for group in in_band
+    ]
+
+
+def _named(groups: list[StoredBaseline], baselines: str | list[str]) -> list[StoredBaseline]:
+    names = baselines.replace(",", " ").split() if isinstance(baselines, str) else baselines
+    for name in names or [""]:
+        if not any(names_baseline(name, group.record.pair) for group in groups):
+            present = ", ".join(dict.fromkeys(group.record.baseline for group in groups))
+            raise StochpeError(f"The stores have no baseline '{name}'. Choose from: {present}.")
+    return [g for g in groups if any(names_baseline(name, g.record.pair) for name in names)]
+
+
+def settle_lmax(data: Sequence[BaselineData], wanted: int | None) -> int:
+    """Return the ℓmax asked for or, by default, the highest that all the data has."""
+    poorest = min(data, key=lambda one: one.record.lmax)
+    if wanted is not None and wanted > poorest.record.lmax:
+        raise StochpeError(
+            f"lmax is {wanted}, but {poorest.label} was made with lmax {poorest.record.lmax}. "
+            f"Lower it, or precompute again with --lmax {wanted}."
+        )
+    return poorest.record.lmax if wanted is None else wanted
+
+
+def joined(chunks: Sequence[Products]) -> Products:
+    frequency, orf, sums = zip(*chunks, strict=True)
+    whole_sums = sums[0]._make(map(np.concatenate, zip(*sums, strict=True)))
+    return Products(np.concatenate(frequency), np.concatenate(orf), whole_sums)
+
+
+def nothing_left() -> StochpeError:
+    return StochpeError("No frequency with data is left. Widen the band, or use fewer notches.")

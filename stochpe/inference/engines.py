@@ -1,0 +1,148 @@
+"""Choosing and running an engine, and summarising what it finds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.errors import StochpeError
+from stochpe.files.settings import choose
+from stochpe.inference import cautions, quadrature
+from stochpe.inference.data import BaselineData, settle_lmax
+from stochpe.inference.posterior import Posterior
+from stochpe.inference.projection import Projection
+from stochpe.models.model import Model, describe_model, free_names, parameters_of, signals_of
+from stochpe.version import __version__
+
+ENGINES = ("dynesty", "quadrature")
+_RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "lalsuite", "healpy")
+
+
+@dataclass(frozen=True)
+class Engine:
+    name: str
+    #: None for quadrature, which draws nothing.
+    seed: int | None
+    options: Mapping[str, Any]
+    processes: int = 1
+
+    @classmethod
+    def of(
+        cls, name: str, seed: int | None, options: Mapping[str, Any] | None, processes: int
+    ) -> "Engine":
+        """Check a user's choices. Without a seed one is drawn, and the summary records it."""
+        name = choose(name, ENGINES, "engine")
+        if (seed is not None and seed < 0) or processes < 1:
+            raise StochpeError("The seed cannot be negative, and processes must be 1 or more.")
+        if name == "quadrature":
+            if options:
+                raise StochpeError("quadrature takes no sampler options. Leave them out.")
+            return cls(name, None, {})
+        seed = int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else int(seed)
+        return cls(name, seed, dict(options or {}), processes)
+
+    def check(self, model: Model) -> None:
+        if unset := [name for name, value in parameters_of(model).items() if value is None]:
+            raise StochpeError(f"The model gives {', '.join(unset)} no number or prior. Add one.")
+        if not free_names(model):
+            raise StochpeError("Every parameter of the model is fixed. Give one of them a prior.")
+        if self.name == "quadrature":
+            quadrature.check_model(model)
+
+    def run(
+        self, projection: Projection, priors: Any, checkpoints: Path | None = None
+    ) -> Posterior:
+        if self.seed is None:
+            return quadrature.integrate_posterior(projection, priors)
+        from stochpe.inference import nested
+
+        return nested.sample(
+            projection, priors, self.seed, self.options, self.processes, checkpoints
+        )
+
+
+def summarise(
+    posterior: Posterior,
+    projection: Projection,
+    priors: Any,
+    data: Sequence[BaselineData],
+    engine: Engine,
+) -> dict[str, Any]:
+    """Return what `stochpe fit --json` prints."""
+    model = projection.model
+    parameters = {
+        name: posterior.summarise(
+            name, (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
+        )
+        for name, prior in priors.items()
+    }
+    # The parameters' medians need not go together, so a typical sample stands for the signal.
+    typical = posterior.equal[
+        np.argsort(posterior.log_likelihood[posterior.equal])[len(posterior.equal) // 2]
+    ]
+    amplitudes = [signal.amplitude_name for signal in signals_of(model)]
+    warnings = [
+        *cautions.about_sky(projection),
+        *cautions.about_strength(projection, {k: v[typical] for k, v in posterior.samples.items()}),
+        *cautions.about_posterior(posterior, priors, amplitudes),
+    ]
+    return {
+        "log_bayes_factor": posterior.log_bayes_factor,
+        "log_bayes_factor_error": posterior.log_bayes_factor_error,
+        "log_noise_evidence": projection.noise_log_likelihood,
+        "parameters": parameters,
+        "reference_frequency": model.reference_frequency,
+        "warnings": warnings,
+        "model": describe_model(model) | {"lmax": settle_lmax(data, model.lmax)},
+        "data": [one.describe() for one in data],
+        "engine": engine.name,
+        "sampler_options": posterior.settings,
+        "seed": engine.seed,
+        "likelihood_calls": posterior.likelihood_calls,
+        "versions": versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    return {"stochpe": __version__} | {name: metadata.version(name) for name in _RECORDED_PACKAGES}
+
+
+def bilby_result(posterior: Posterior, priors: Any, summary: dict[str, Any], outdir: str) -> Any:
+    """Return the posterior as a Bilby result, whose log likelihoods are ratios to that of noise."""
+    import pandas as pd
+    from bilby.core.result import Result
+
+    names = list(posterior.samples)
+    weighted = pd.DataFrame(posterior.samples)
+    weighted["log_likelihood"] = posterior.offset + posterior.log_likelihood
+    equal = weighted.iloc[posterior.equal].reset_index(drop=True)
+    equal["log_prior"] = sum(priors[name].ln_prob(equal[name].to_numpy()) for name in names)
+    return Result(
+        label="stochpe",
+        outdir=outdir,
+        sampler=summary["engine"],
+        sampler_kwargs=posterior.settings,
+        search_parameter_keys=names,
+        fixed_parameter_keys=[],
+        constraint_parameter_keys=[],
+        parameter_labels=names,
+        parameter_labels_with_unit=names,
+        priors=priors,
+        posterior=equal,
+        samples=equal[names].to_numpy(),
+        log_likelihood_evaluations=equal["log_likelihood"].to_numpy(),
+        nested_samples=weighted.assign(weights=posterior.weights)
+        if posterior.effective_size
+        else None,
+        log_bayes_factor=posterior.log_bayes_factor,
+        log_evidence=summary["log_noise_evidence"] + posterior.log_bayes_factor,
+        log_evidence_err=posterior.log_bayes_factor_error,
+        log_noise_evidence=summary["log_noise_evidence"],
+        information_gain=posterior.information,
+        num_likelihood_evaluations=posterior.likelihood_calls,
+        use_ratio=True,
+        meta_data={"stochpe": summary},
+    )

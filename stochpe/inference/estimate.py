@@ -1,0 +1,73 @@
+"""The maximum-likelihood amplitudes of a model whose spectra and skies are fixed."""
+
+from typing import Any
+
+import numpy as np
+
+from stochpe.arrays import Floats
+from stochpe.errors import StochpeError
+from stochpe.inference import cautions
+from stochpe.inference.data import select_data, settle_lmax
+from stochpe.inference.projection import Projection, project
+from stochpe.log import logger
+from stochpe.models.model import Model, ModelLike, as_model, fixed_values, free_names, signals_of
+from stochpe.store.read import Stores
+
+
+def estimate(stores: Stores, model: ModelLike, **selection: Any) -> dict[str, Any]:
+    """Return each best amplitude and its sigma, as `stochpe estimate --json` prints them.
+
+    All parameters but the amplitudes must be fixed. The amplitudes are estimated together, and
+    their priors and the calibration errors are ignored. The arguments are those of `Likelihood`.
+    """
+    model = as_model(model)
+    names = [signal.amplitude_name for signal in signals_of(model)]
+    require_fixed(model, names, "estimate")
+    data = select_data(stores, **selection)
+    projection = project(data, model)
+    best, covariance = best_amplitudes(projection)
+    sigma = np.sqrt(np.diag(covariance))
+
+    # Noise alone gives estimates of a sigma or two, which say nothing of a signal's power.
+    detected = dict(zip(names, np.where(best > 3 * sigma, best, 0.0), strict=True))
+    warnings = cautions.about_sky(projection) + cautions.about_strength(projection, detected)
+    for warning in warnings:
+        logger.warning(warning)
+    return {
+        "parameters": {
+            name: {"estimate": float(value), "sigma": float(error)}
+            for name, value, error in zip(names, best, sigma, strict=True)
+        },
+        "correlation": (covariance / np.outer(sigma, sigma)).tolist(),
+        "reference_frequency": model.reference_frequency,
+        "hubble_constant": model.hubble_constant,
+        "lmax": settle_lmax(data, model.lmax),
+        "data": [one.describe() for one in data],
+        "warnings": warnings,
+    }
+
+
+def require_fixed(model: Model, excepted: list[str], command: str) -> None:
+    if free := [name for name in free_names(model) if name not in excepted]:
+        raise StochpeError(
+            f"{command} needs a number for {', '.join(free)}. Fix it in the model, or use fit."
+        )
+
+
+def best_amplitudes(projection: Projection) -> tuple[Floats, Floats]:
+    """Return M⁻¹v and its covariance (2M)⁻¹, where v_a = Σ u_a x_a and M_ab = Σ u_a u_b F_ab."""
+    model = projection.model
+    shapes = np.array([s.shape(projection.nodes, fixed_values(model)) for s in signals_of(model)]).T
+    vector, matrix = np.zeros(shapes.shape[1]), np.zeros((shapes.shape[1],) * 2)
+    for view in projection.views:
+        u = shapes[np.searchsorted(projection.nodes[:-1], view.frequency)]
+        vector += np.einsum("fa,fa->a", u, view.x)
+        matrix += np.einsum("fa,fab,fb->ab", u, view.fisher, u)
+
+    if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        raise StochpeError("A spectrum is zero, or not finite, where there is data. Check it.")
+    scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
+    if np.linalg.eigvalsh(matrix * scale)[0] < 1e-12:
+        raise StochpeError("The data cannot tell the components apart. Drop one, or raise lmax.")
+    inverse = np.linalg.inv(matrix * scale) * scale
+    return inverse @ vector, inverse / 2

@@ -1,0 +1,195 @@
+"""A model set against data: the sums over modes are done once, here, and samples are then cheap."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.errors import StochpeError
+from stochpe.inference.data import BaselineData, joined, nothing_left, settle_lmax
+from stochpe.inference.terms import FixedSkies, SampledSkies, Term, calibrated
+from stochpe.models.model import Model, fixed_values, free_names, nodes_of, signals_of
+from stochpe.models.signal import Signal, Values
+from stochpe.physics.detectors import DETECTORS
+from stochpe.physics.naming import find_baseline
+from stochpe.physics.sidereal import SIDEREAL_DAY
+from stochpe.physics.templates import inner, power_per_omega, response, weigh
+
+
+class Seen(NamedTuple):
+    """One baseline's view of the fixed skies, per unit of Ω, where it has data."""
+
+    frequency: Floats
+    #: x(frequency, component) and F(frequency, component, component).
+    x: Floats
+    fisher: Floats
+    #: The isotropic Ω whose power in a detector would equal that of its noise.
+    noise_omega: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The likelihood of a model, in plain NumPy."""
+
+    model: Model
+    lmax: int
+    #: Every frequency that has data, then the reference frequency.
+    nodes: Floats
+    terms: Sequence[Term]
+    #: Each baseline's view of the skies, in which a sampled sky counts as isotropic.
+    views: Sequence[Seen]
+    #: Whether each component's sky must be worked out for every sample.
+    sampled: Sequence[bool]
+    noise_log_likelihood: float
+
+    @property
+    def offset(self) -> float:
+        """The log likelihood ratio less `residual`."""
+        return sum(term.offset for term in self.terms)
+
+    def signals(self, values: Values) -> list[Any]:
+        """Return the signal as each term sees it."""
+        components = signals_of(self.model)
+        spectra = [component.omega(self.nodes, values) for component in components]
+        omega = spectra[0][np.newaxis] if len(spectra) == 1 else np.array(spectra)
+        skies = [
+            component.harmonics(self.lmax, self.nodes, values) if sampled else None
+            for component, sampled in zip(components, self.sampled, strict=True)
+        ]
+        return [term.signal(omega, skies) for term in self.terms]
+
+    def ratio(self, signals: Iterable[Any]) -> float:
+        """Return ln L − ln L_noise."""
+        total = 0.0
+        for term, signal in zip(self.terms, signals, strict=True):
+            a, b = term.products(signal)
+            scale, cost = calibrated(a, b, term.calibration) if term.calibration else (1.0, 0.0)
+            total += scale * (2 * a - scale * b) + cost
+        return float(total)
+
+    def residual(self, signals: Iterable[Any]) -> float:
+        """Return the ratio less `offset`, precise however loud the signal."""
+        total = 0.0
+        for term, signal in zip(self.terms, signals, strict=True):
+            if term.calibration:
+                scale, cost = calibrated(*term.products(signal), term.calibration)
+                total += term.residual(scale * signal) + cost
+            else:
+                total += term.residual(signal)
+        return float(total)
+
+
+def project(data: Sequence[BaselineData], model: Model) -> Projection:
+    components, free = signals_of(model), set(free_names(model))
+    lmax = settle_lmax(data, model.lmax)
+    needed = max(component.highest_ell(lmax) for component in components)
+    sampled = [not free.isdisjoint(component.sky_parameter_names) for component in components]
+    skies = _Skies(model, needed, sampled)
+    widths = _calibration(data, model.calibration)
+
+    views, names, whole, noise = [], [], [], 0.0
+    for one in data:
+        pieces, kept = [], []
+        for chunk in one.chunks(needed):
+            pieces.append(_view(chunk, one, skies.at(chunk.frequency), model))
+            noise += chunk.sums.noise_log_likelihood()
+            if any(sampled):
+                kept.append(chunk)
+        if pieces:
+            views.append(Seen._make(map(np.concatenate, zip(*pieces, strict=True))))
+            names.append(one.record.baseline)
+            whole.append(joined(kept) if kept else None)
+    if not views:
+        raise nothing_left()
+
+    frequency = np.unique(np.concatenate([view.frequency for view in views]))
+    if any(sampled):
+        terms = _sampled_terms(whole, names, widths, frequency, skies)
+    else:
+        terms = fixed_terms(views, [(name, widths[name]) for name in names], frequency)
+    return Projection(model, needed, nodes_of(model, frequency), terms, views, sampled, noise)
+
+
+def fixed_terms(
+    views: Sequence[Seen], calibration: Sequence[tuple[str, float]], frequency: Floats
+) -> list[Term]:
+    """Add up the baselines, but keep apart each one that has a calibration error of its own."""
+    count = views[0].x.shape[1]
+    sums: dict[tuple[str, float], tuple[Floats, Floats]] = {}
+    for view, (name, width) in zip(views, calibration, strict=True):
+        empty = np.zeros((frequency.size, count)), np.zeros((frequency.size, count, count))
+        x, fisher = sums.setdefault((name if width else "", width), empty)
+        index = np.searchsorted(frequency, view.frequency)
+        x[index] += view.x
+        fisher[index] += view.fisher
+    return [FixedSkies.of(x, fisher, width) for (_, width), (x, fisher) in sums.items()]
+
+
+class _Skies:
+    """The components' fixed skies, worked out once unless they depend on frequency."""
+
+    def __init__(self, model: Model, lmax: int, sampled: Sequence[bool]) -> None:
+        self.model, self._lmax, self._sampled = model, lmax, sampled
+        self._kept: dict[Signal, Complexes] = {}
+
+    def at(self, frequency: Floats) -> list[Complexes | None]:
+        pairs = zip(signals_of(self.model), self._sampled, strict=True)
+        return [
+            None if sampled else self._sky(component, frequency) for component, sampled in pairs
+        ]
+
+    def _sky(self, component: Signal, frequency: Floats) -> Complexes:
+        if (sky := self._kept.get(component)) is None:
+            nodes = nodes_of(self.model, frequency)
+            sky = component.harmonics(self._lmax, nodes, fixed_values(self.model))
+            if sky.ndim == 1:
+                self._kept[component] = sky
+        return sky
+
+
+def _view(chunk: Any, data: BaselineData, skies: Sequence[Complexes | None], model: Model) -> Seen:
+    frequency, orf, sums = chunk
+    unit = power_per_omega(frequency, model.hubble_constant)
+    seen = [
+        unit[:, np.newaxis] * response(orf, np.ones(1, complex) if sky is None else sky)
+        for sky in skies
+    ]
+    weighed = [weigh(g, sums.weight_moment) for g in seen]
+    x = np.stack([inner(g, sums.data_moment) for g in seen], axis=-1)
+    fisher = np.array([[inner(g, wg) for wg in weighed] for g in seen]).transpose(2, 0, 1)
+
+    # W₀ = T Δf / (P₁P₂). Data of unknown length lasted at least the sidereal time that it covers.
+    record = data.record
+    time = record.live_time or (record.sidereal_coverage or 1) * SIDEREAL_DAY
+    psd = np.sqrt(time * record.grid.step / abs(sums.weight_moment[:, 0].real))
+    return Seen(frequency, x, fisher, psd / (unit * np.sqrt(4 * np.pi) / 5))
+
+
+def _sampled_terms(
+    whole: Sequence[Any],
+    names: Sequence[str],
+    widths: Mapping[str, float],
+    frequency: Floats,
+    skies: _Skies,
+) -> list[Term]:
+    """Make one term of each baseline, so that all its stores share one calibration factor."""
+    terms: list[Term] = []
+    for name in dict.fromkeys(names):
+        own = [products for products, other in zip(whole, names, strict=True) if other == name]
+        at, orf, sums = own[0] if len(own) == 1 else joined(own)
+        orf *= power_per_omega(at, skies.model.hubble_constant)[:, np.newaxis]
+        index = np.searchsorted(frequency, at)
+        moments = (sums.data_moment, sums.weight_moment)
+        terms.append(SampledSkies(index, orf, *moments, skies.at(frequency), widths[name]))
+    return terms
+
+
+def _calibration(data: Sequence[BaselineData], stated: Mapping[str, float]) -> dict[str, float]:
+    """Return each baseline's width. The model may also name baselines that are not in use."""
+    known = DETECTORS | {one.name: one for some in data for one in some.record.detectors}
+    widths = {find_baseline(name, known).in_standard_order().name: w for name, w in stated.items()}
+    if len(widths) < len(stated):
+        raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
+    return {one.record.baseline: widths.get(one.record.baseline, 0.0) for one in data}

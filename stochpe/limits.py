@@ -1,0 +1,14 @@
+"""Sizes past which stochpe refuses at once, before it does any work."""
+
+from stochpe.errors import StochpeError
+
+MAX_LMAX = 64
+MAX_FREQUENCIES = 2**21
+MAX_SEGMENTS = 2**24
+MAX_SETTINGS_BYTES = 1_000_000
+MAX_INTERVAL_ROWS = 100_000
+
+
+def check_lmax(lmax: int) -> None:
+    if isinstance(lmax, bool) or not hasattr(lmax, "__index__") or not 0 <= lmax <= MAX_LMAX:
+        raise StochpeError(f"lmax is {lmax!r}, but must be a whole number from 0 to {MAX_LMAX}.")

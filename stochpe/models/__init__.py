@@ -1,0 +1,1 @@
+"""What is searched for: spectra, skies, priors and the model file."""

@@ -1,0 +1,120 @@
+"""A component's two factors, its spectrum and its sky: a function, and its parameters' values.
+
+A function's signature is its schema. To add a kind, write the function and list it here.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.errors import StochpeError
+from stochpe.files.settings import choose, context, known_keys
+from stochpe.models import skies, sky_files, spectra
+from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
+
+#: A function whose first argument is `file` reads that file and returns the factor's function.
+SPECTRA: dict[str, Callable[..., Any]] = {
+    "power-law": spectra.power_law,
+    "broken-power-law": spectra.broken_power_law,
+    "millisecond-pulsars": spectra.millisecond_pulsars,
+    "table": spectra.TabulatedSpectrum.read,
+}
+SKIES: dict[str, Callable[..., Any]] = {
+    "isotropic": skies.isotropic,
+    "point": skies.point,
+    "dipole": skies.dipole,
+    "kinematic-dipole": skies.kinematic_dipole,
+    "galactic-plane": skies.galactic_plane,
+    "millisecond-pulsars": skies.pulsar_disc,
+    "harmonics": sky_files.read_harmonics,
+    "healpix": sky_files.read_healpix,
+}
+#: The arguments that stochpe fills in, where a sky's function has them.
+_SKY_INPUTS = ("lmax", "ra", "dec", "frequency", "spectrum")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    function: Callable[..., Any]
+    #: The arguments that stochpe fills in.
+    inputs: tuple[str, ...]
+    parameters: dict[str, Parameter]
+    #: The kind and, for a file, which one.
+    origin: dict[str, Any]
+
+    def describe(self) -> dict[str, Any]:
+        return self.origin | {name: describe_parameter(p) for name, p in self.parameters.items()}
+
+
+def parse_spectrum(given: Any) -> Factor:
+    function, table, origin = _find_function(given, SPECTRA, "spectrum")
+    arguments = _arguments(function)
+    if not arguments:
+        raise StochpeError("A spectrum's function takes the frequency first: f(frequency, ...).")
+    return _bind(function, tuple(arguments)[:1], table, origin)
+
+
+def parse_sky(given: Any) -> Factor:
+    function, table, origin = _find_function(given, SKIES, "sky")
+    inputs = tuple(name for name in _arguments(function) if name in _SKY_INPUTS)
+    if set(inputs) - {"frequency", "spectrum"} not in ({"lmax"}, {"ra", "dec"}):
+        raise StochpeError("A sky's function takes either ra and dec, or lmax, by those names.")
+    return _bind(function, inputs, table, origin)
+
+
+def _find_function(
+    given: Any, kinds: Mapping[str, Callable[..., Any]], what: str
+) -> tuple[Callable[..., Any], dict[str, Any], dict[str, Any]]:
+    """Return the function, the settings that remain for its parameters, and its origin."""
+    table = dict(given) if isinstance(given, Mapping) else {"kind": given}
+    key = next((key for key in table if key.lower() == "kind"), None)
+    if key is None:
+        raise StochpeError(f'The {what} needs kind = "..." with one of: {", ".join(kinds)}.')
+    kind = table.pop(key)
+    if callable(kind):
+        return kind, table, {"kind": f"Python: {getattr(kind, '__qualname__', repr(kind))}"}
+    kind = choose(kind, kinds, f"{what} of kind")
+    function = kinds[kind]
+    if "file" not in _arguments(function):
+        return function, table, {"kind": kind}
+
+    settings = known_keys(table, _arguments(function))
+    if not isinstance(settings.get("file"), str | Path):
+        raise StochpeError(f'The {what} "{kind}" needs file = "PATH".')
+    file = Path(settings["file"]).expanduser().absolute()
+    function = function(**settings | {"file": file})
+    checksum = hashlib.sha256(file.read_bytes()).hexdigest()
+    return function, {}, {"kind": kind, **settings, "file": str(file), "sha256": checksum}
+
+
+def _arguments(function: Callable[..., Any]) -> dict[str, Any]:
+    """Return each named argument's default, or None."""
+    return {
+        name: None if argument.default is argument.empty else argument.default
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+    }
+
+
+def _bind(
+    function: Callable[..., Any],
+    inputs: tuple[str, ...],
+    table: dict[str, Any],
+    origin: dict[str, Any],
+) -> Factor:
+    # An argument whose default is no number, such as a table or a switch, is not a parameter.
+    defaults = {
+        name: default
+        for name, default in _arguments(function).items()
+        if name not in inputs and (default is None or type(default) in (int, float, np.float64))
+    }
+    parameters = {}
+    for name, value in (defaults | known_keys(table, defaults)).items():
+        with context(name):
+            parameters[name] = parse_parameter(value)
+    return Factor(function, inputs, parameters, origin)

@@ -1,0 +1,227 @@
+"""A model of the background, as a model file or a program states it."""
+
+import copy
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.errors import StochpeError
+from stochpe.files.settings import Settings, context, known_keys, read_toml
+from stochpe.files.text import PathLike
+from stochpe.limits import MAX_LMAX
+from stochpe.models.factors import parse_sky, parse_spectrum
+from stochpe.models.priors import Parameter, Prior, parse_parameter
+from stochpe.models.signal import Signal, Values
+from stochpe.physics.templates import power_per_omega, response
+
+
+@dataclass(frozen=True, kw_only=True)
+class Component:
+    """One part of a background: Ω_GW(f, n̂) ∝ epsilon × spectrum(f) × sky(n̂).
+
+    `sky` and `spectrum` are each a kind's name, a function, or a dictionary that holds one of those
+    as "kind" beside the values of its parameters. A value is a number, a prior's table as in a
+    model file, or a Bilby prior. One that is not given is left to your own sampler's priors.
+    """
+
+    sky: Any
+    spectrum: Any
+    epsilon: Any = None
+    name: str | None = None
+
+
+class _ModelSettings(Settings):
+    lmax: int | None = pydantic.Field(None, ge=0, le=MAX_LMAX)
+    reference_frequency: pydantic.PositiveFloat = 25.0
+    hubble_constant: float = pydantic.Field(67.9, ge=10, le=1000)
+    calibration: dict[str, pydantic.confloat(ge=0, lt=1)] = {}  # type: ignore[valid-type]
+
+
+class Model:
+    """A sum of components.
+
+    Parameters
+    ----------
+    components
+        One `Component`, or several with names, which then prefix their parameters' names.
+    lmax
+        Where the skies are cut off. By default, at the store's.
+    reference_frequency
+        The frequency in Hz at which each epsilon is the sky-integrated Ω_GW.
+    hubble_constant
+        H₀ in km/s/Mpc.
+    calibration
+        For each baseline named, the fractional 1σ error of its calibration, to be integrated out.
+    """
+
+    def __init__(
+        self,
+        components: Component | Sequence[Component],
+        *,
+        lmax: int | None = None,
+        reference_frequency: float = 25.0,
+        hubble_constant: float = 67.9,
+        calibration: Mapping[str, float] | None = None,
+    ) -> None:
+        settings = _ModelSettings.of(
+            {
+                "lmax": lmax,
+                "reference_frequency": reference_frequency,
+                "hubble_constant": hubble_constant,
+                "calibration": calibration or {},
+            }
+        )
+        self.lmax = settings.lmax
+        self.reference_frequency = settings.reference_frequency
+        self.hubble_constant = settings.hubble_constant
+        self.calibration: dict[str, float] = settings.calibration
+        self._signals = _check([components] if isinstance(components, Component) else components)
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Model":
+        """Read a model file. Files that it names are found relative to it."""
+        table = read_toml(path, "model file")
+        with context(path):
+            return parse_model(table, Path(path).expanduser().parent)
+
+    def priors(self) -> Any:
+        """Return a `bilby.core.prior.PriorDict` of the parameters that have priors."""
+        from bilby.core.prior import PriorDict
+
+        return PriorDict(
+            {
+                name: value.for_bilby(name) if isinstance(value, Prior) else value
+                for name, value in parameters_of(self).items()
+                if value is not None and not isinstance(value, float)
+            }
+        )
+
+    def __repr__(self) -> str:
+        return f"Model({describe_model(self)})"
+
+
+ModelLike = Model | PathLike
+
+
+def as_model(model: ModelLike) -> Model:
+    return model if isinstance(model, Model) else Model.read(model)
+
+
+def parse_model(table: Any, folder: Path) -> Model:
+    """Build a model from a model file's table."""
+    if not isinstance(table, Mapping):
+        raise StochpeError(f"Expected a model's table, not {table!r:.60}.")
+    settings = known_keys(table, ["component", *_ModelSettings.model_fields])
+    tables = settings.pop("component", [])
+    tables = [tables] if isinstance(tables, Mapping) else tables
+    if not isinstance(tables, list) or not all(isinstance(one, Mapping) for one in tables):
+        raise StochpeError("Begin each component with the line [[component]].")
+    return Model([_parse_component(one, folder) for one in tables], **settings)
+
+
+def _parse_component(table: Mapping[str, Any], folder: Path) -> Component:
+    settings = known_keys(table, ["name", "sky", "spectrum", "epsilon"])
+    for key in ("sky", "spectrum"):
+        if key not in settings:
+            raise StochpeError(f'A component has no {key}. Add {key} = {{ kind = "..." }}.')
+        if isinstance(settings[key], Mapping):
+            settings[key] = {
+                name: folder / Path(value).expanduser()
+                if name.lower() == "file" and isinstance(value, str)
+                else value
+                for name, value in settings[key].items()
+            }
+    return Component(**settings)
+
+
+def _check(components: Sequence[Component]) -> list[Signal]:
+    if not components:
+        raise StochpeError("The model has no component. Add one, under [[component]].")
+    several = len(components) > 1
+    signals = []
+    for number, component in enumerate(components, start=1):
+        name = component.name
+        with context(f"component {number}"):
+            if (several or name is not None) and not re.fullmatch(r"[A-Za-z]\w*", str(name or "")):
+                raise StochpeError("It needs a name of letters, digits and underscores.")
+            with context("epsilon"):
+                epsilon = parse_parameter(component.epsilon)
+            with context("spectrum"):
+                spectrum = parse_spectrum(component.spectrum)
+            with context("sky"):
+                sky = parse_sky(component.sky)
+        signals.append(Signal(name, f"{name}_" if several else "", epsilon, spectrum, sky))
+    names = [
+        signal.prefix + name
+        for signal in signals
+        for name in ["epsilon", *signal.spectrum.parameters, *signal.sky.parameters]
+    ]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise StochpeError(f"Two parameters are named {repeated[0]}. Rename one, or its component.")
+    return signals
+
+
+def at_lmax(model: Model, lmax: int) -> Model:
+    changed = copy.copy(model)
+    changed.lmax = lmax
+    return changed
+
+
+def signals_of(model: Model) -> list[Signal]:
+    return model._signals
+
+
+def parameters_of(model: Model) -> dict[str, Parameter]:
+    return {name: p for signal in model._signals for name, p in signal.parameters.items()}
+
+
+def fixed_values(model: Model) -> dict[str, float]:
+    return {name: p for name, p in parameters_of(model).items() if isinstance(p, float)}
+
+
+def free_names(model: Model) -> list[str]:
+    return [name for name, p in parameters_of(model).items() if not isinstance(p, float)]
+
+
+def nodes_of(model: Model, frequency: Floats) -> Floats:
+    """Return the frequencies followed by the reference frequency, as a `Signal` takes them."""
+    return np.append(frequency, model.reference_frequency)
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """Return the model with its defaults filled in, laid out like a model file."""
+    return {
+        "lmax": model.lmax,
+        "reference_frequency": model.reference_frequency,
+        "hubble_constant": model.hubble_constant,
+        "calibration": model.calibration,
+        "component": [signal.describe() for signal in model._signals],
+    }
+
+
+def injected_values(model: Model) -> dict[str, float]:
+    """Return the parameters of a model that is to be injected, which must all be numbers."""
+    if free := free_names(model):
+        raise StochpeError(f"An injection needs a number for {', '.join(free)}.")
+    if model.calibration:
+        raise StochpeError("An injection has no calibration error. Remove that table.")
+    return fixed_values(model)
+
+
+def seen_signal(
+    model: Model, values: Values, frequency: Floats, orf: Complexes, lmax: int
+) -> Complexes:
+    """Return h_m(f) = Σ s g_m over the components, with their skies cut off at `lmax`."""
+    nodes = nodes_of(model, frequency)
+    total = sum(
+        signal.omega(nodes, values)[:, np.newaxis]
+        * response(orf, signal.harmonics(lmax, nodes, values))
+        for signal in model._signals
+    )
+    return np.asarray(total * power_per_omega(frequency, model.hubble_constant)[:, np.newaxis])

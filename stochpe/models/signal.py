@@ -1,0 +1,121 @@
+"""One component of a background, evaluated: P_ℓm(f) = s(f) P̄_ℓm(f)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.errors import StochpeError
+from stochpe.models import skies
+from stochpe.models.factors import Factor
+from stochpe.models.priors import Parameter, describe_parameter
+from stochpe.physics.harmonics import lmax_of, mode_count
+
+Values = Mapping[str, float]
+#: Skies that have no power above some ℓ, so that no more of a store need be read.
+_HIGHEST_ELL = {skies.isotropic: 0, skies.dipole: 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A component whose settings have been checked.
+
+    Methods take `nodes`, the frequencies wanted followed by the reference frequency, and `values`,
+    which holds every parameter by its full name.
+    """
+
+    name: str | None
+    prefix: str
+    epsilon: Parameter
+    spectrum: Factor
+    sky: Factor
+
+    @property
+    def amplitude_name(self) -> str:
+        return self.prefix + "epsilon"
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        own = {"epsilon": self.epsilon} | self.spectrum.parameters | self.sky.parameters
+        return {self.prefix + name: parameter for name, parameter in own.items()}
+
+    @property
+    def sky_parameter_names(self) -> list[str]:
+        """The parameters on which the sky depends, which may include the spectrum's."""
+        names = [*self.sky.parameters]
+        if "spectrum" in self.sky.inputs:
+            names += self.spectrum.parameters
+        return [self.prefix + name for name in names]
+
+    def highest_ell(self, lmax: int) -> int:
+        known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
+        return min([lmax, *known])
+
+    def shape(self, nodes: Floats, values: Values) -> Floats:
+        """Return Ω_GW(f) / ε, which is 1 at the reference frequency."""
+        shape = self._spectrum(values, nodes)
+        if not 0 < abs(shape[-1]) < np.inf:
+            raise StochpeError(
+                f"The spectrum is {shape[-1]:g} at the reference frequency, {nodes[-1]:g} Hz, so "
+                "epsilon cannot be defined there. Set reference_frequency to where it has power."
+            )
+        return shape[:-1] * (1 / shape[-1])
+
+    def omega(self, nodes: Floats, values: Values) -> Floats:
+        """Return Ω_GW(f), integrated over the sky."""
+        return values[self.amplitude_name] * self.shape(nodes, values)
+
+    def harmonics(self, lmax: int, nodes: Floats, values: Values) -> Complexes:
+        """Return P̄_ℓm, of shape (mode,) or (frequency, mode). It may stop short of `lmax`.
+
+        P̄₀₀ is 1 at the reference frequency.
+        """
+        sky = np.asarray(self._sky(lmax, nodes, values), dtype=np.complex128)
+        count = sky.shape[-1] if sky.ndim else 0
+        if sky.shape[:-1] not in ((), nodes.shape) or not 0 < count == mode_count(lmax_of(count)):
+            raise StochpeError(
+                f"The sky's function returned shape {sky.shape}. Return (lmax + 1)^2 coefficients, "
+                "or one row of them for each frequency."
+            )
+        monopole = (sky[0] if sky.ndim == 1 else sky[-1, 0]).real
+        if not (np.isfinite(sky).all() and monopole > 1e-12 * abs(sky).max()):
+            raise StochpeError(
+                "The sky must be finite, with positive total power, as epsilon is that total."
+            )
+        return (sky if sky.ndim == 1 else sky[:-1])[..., : mode_count(lmax)] / monopole
+
+    def describe(self) -> dict[str, Any]:
+        return ({"name": self.name} if self.name else {}) | {
+            "sky": self.sky.describe(),
+            "spectrum": self.spectrum.describe(),
+            "epsilon": describe_parameter(self.epsilon),
+        }
+
+    def _own(self, factor: Factor, values: Values) -> dict[str, float]:
+        return {name: values[self.prefix + name] for name in factor.parameters}
+
+    def _spectrum(self, values: Values, frequency: Floats) -> Floats:
+        shape = self.spectrum.function(frequency, **self._own(self.spectrum, values))
+        if np.shape(shape) != frequency.shape:
+            if np.ndim(shape):
+                raise StochpeError("The spectrum's function must return one value per frequency.")
+            return np.full(frequency.shape, shape, dtype=np.float64)
+        return np.asarray(shape)
+
+    def _sky(self, lmax: int, nodes: Floats, values: Values) -> Any:
+        offered = {"lmax": lmax, "frequency": nodes, "spectrum": partial(self._spectrum, values)}
+        arguments = {name: offered[name] for name in self.sky.inputs if name in offered}
+        sky = partial(self.sky.function, **arguments, **self._own(self.sky, values))
+        if "lmax" in arguments:
+            return sky()
+
+        def project(**more: Any) -> Complexes:
+            return skies.from_brightness(lambda ra, dec: sky(ra=ra, dec=dec, **more), lmax)
+
+        if "frequency" not in arguments:
+            return project()
+        batches = np.array_split(nodes, -(-nodes.size // 128))
+        return np.concatenate([project(frequency=batch[:, None, None]) for batch in batches])

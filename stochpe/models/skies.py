@@ -1,0 +1,112 @@
+"""Skies. Each returns equatorial P_ℓm = ∫ P conj(Y_ℓm) dΩ, up to a factor that P̄₀₀ = 1 sets."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import erfcx, eval_legendre, roots_legendre
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.errors import StochpeError
+from stochpe.physics.coordinates import AXES, angles, unit_vector
+from stochpe.physics.harmonics import SphereRule, harmonics, modes, rotate
+
+#: Beyond ℓmax, the degree to which a function on the sky is resolved: features down to about 1°.
+_RESOLVED_DEGREE = 256
+_CMB_RA, _CMB_DEC = np.degrees(angles(unit_vector(*np.radians([264.0, 48.3])) @ AXES["galactic"]))
+
+
+def isotropic(lmax: int) -> Complexes:
+    return np.ones(1, dtype=np.complex128)
+
+
+def point(lmax: int, ra_deg: float, dec_deg: float) -> Complexes:
+    """P = δ(n̂ − n̂₀), so P_ℓm = conj(Y_ℓm(n̂₀))."""
+    if abs(dec_deg) > 90:
+        raise StochpeError(f"dec_deg is {dec_deg:g}, but a declination lies from -90 to 90.")
+    return harmonics(lmax, np.radians(90 - dec_deg), np.radians(ra_deg)).conj()
+
+
+def dipole(lmax: int, strength: float, ra_deg: float, dec_deg: float) -> Complexes:
+    """P = 1 + strength n̂·n̂₀."""
+    return _about_axis(np.array([1.0, strength / 3])[: lmax + 1], ra_deg, dec_deg)
+
+
+def kinematic_dipole(
+    lmax: int,
+    frequency: Floats,
+    spectrum: Callable[[Floats], Floats],
+    beta: float = 1.23e-3,
+    ra_deg: float = float(_CMB_RA),
+    dec_deg: float = float(_CMB_DEC),
+) -> Complexes:
+    """A background that is isotropic in its own frame, seen at velocity β towards n̂₀.
+
+    Ω(f, n̂) = D⁴ Ω'(f/D), with D = √(1 − β²) / (1 − β n̂·n̂₀), to all orders in β.
+    """
+    if not abs(beta) <= 0.5:
+        raise StochpeError(f"beta is {beta:g}, but must lie from -0.5 to 0.5. It is v/c.")
+    cosine, weight = roots_legendre(lmax + 12)
+    doppler = np.sqrt(1 - beta**2) / (1 - beta * cosine)
+    shifted = frequency[:, np.newaxis] / doppler
+    boosted = doppler**4 * spectrum(shifted.ravel()).reshape(shifted.shape)
+    at_rest = spectrum(frequency)[:, np.newaxis]
+    brightness = np.divide(boosted, at_rest, out=np.ones_like(boosted), where=at_rest != 0)
+    polynomials = eval_legendre(np.arange(lmax + 1), cosine[:, np.newaxis])
+    return _about_axis((brightness * weight) @ polynomials, ra_deg, dec_deg)
+
+
+def galactic_plane(lmax: int, width_deg: float = 10.0, contrast: float = 5.0) -> Complexes:
+    """A mock Galactic plane: P = exp(−b² / 2σ²) contrast^(½ cos l).
+
+    `width_deg` is the full width at half maximum, and the centre is `contrast` times as bright as
+    the anticentre.
+    """
+    if width_deg < 1 or contrast <= 0:
+        raise StochpeError("The plane needs a width_deg of 1 or more, and a positive contrast.")
+    sigma = np.radians(width_deg) / np.sqrt(8 * np.log(2))
+
+    def brightness(longitude: Floats, latitude: Floats) -> Floats:
+        return np.exp(-(latitude**2) / (2 * sigma**2)) * contrast ** (np.cos(longitude) / 2)
+
+    return _from_galactic(brightness, lmax)
+
+
+def pulsar_disc(
+    lmax: int,
+    radial_scale_kpc: float = 7.5,
+    scale_height_kpc: float = 0.5,
+    sun_radius_kpc: float = 8.5,
+) -> Complexes:
+    """The millisecond pulsars: P = ∫ ρ dr from the Sun, with ρ = exp(−R² / 2σ_R²) exp(−|z| / z₀).
+
+    Along a line of sight ρ ∝ exp(−a r² − b r), whose integral is ½ √(π/a) erfcx(b / 2√a).
+    """
+    if min(radial_scale_kpc, scale_height_kpc) <= 0 or sun_radius_kpc < 0:
+        raise StochpeError("The disc's scales must be positive. They are in kpc.")
+
+    def brightness(longitude: Floats, latitude: Floats) -> Floats:
+        root_a = np.cos(latitude) / (np.sqrt(2) * radial_scale_kpc)
+        inward = sun_radius_kpc * np.cos(latitude) * np.cos(longitude) / radial_scale_kpc**2
+        b = np.abs(np.sin(latitude)) / scale_height_kpc - inward
+        return erfcx(b / (2 * root_a)) / root_a
+
+    return _from_galactic(brightness, lmax)
+
+
+def from_brightness(brightness: Callable[[Floats, Floats], Floats], lmax: int) -> Complexes:
+    """Project power per steradian, a function of right ascension and declination in radians."""
+    rule = SphereRule.of_degree(lmax + _RESOLVED_DEGREE)
+    ra, dec = angles(rule.directions)
+    values = np.asarray(brightness(ra, dec), dtype=np.float64)
+    return rule.analyse(np.broadcast_to(values, np.broadcast_shapes(values.shape, ra.shape)), lmax)
+
+
+def _from_galactic(brightness: Callable[[Floats, Floats], Floats], lmax: int) -> Complexes:
+    rule = SphereRule.of_degree(lmax + _RESOLVED_DEGREE).split_at_equator()
+    return rotate(rule.analyse(brightness(*angles(rule.directions)), lmax), AXES["galactic"])
+
+
+def _about_axis(profile: Floats, ra_deg: float, dec_deg: float) -> Complexes:
+    """Return P_ℓm of a sky that depends on μ = n̂·n̂₀ alone, from ∫ P P_ℓ(μ) dμ at each ℓ."""
+    lmax = profile.shape[-1] - 1
+    return profile[..., modes(lmax)[0]] * point(lmax, ra_deg, dec_deg)

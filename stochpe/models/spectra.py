@@ -1,0 +1,63 @@
+"""Spectra. Each is the shape of Ω_GW(f), up to a factor that the reference frequency sets.
+
+The paper's H(f) is Ω_GW(f) / f³.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stochpe.arrays import Floats
+from stochpe.errors import StochpeError
+from stochpe.files.tables import read_table
+from stochpe.limits import MAX_FREQUENCIES
+
+
+def power_law(frequency: Floats, alpha: float) -> Floats:
+    """Ω ∝ f^α."""
+    return frequency**alpha
+
+
+def broken_power_law(
+    frequency: Floats, alpha_1: float, alpha_2: float, break_frequency: float
+) -> Floats:
+    """Ω ∝ (f/f₀)^α₁ below the break f₀, and (f/f₀)^α₂ from it up."""
+    return (frequency / break_frequency) ** np.where(frequency < break_frequency, alpha_1, alpha_2)
+
+
+def millisecond_pulsars(frequency: Floats, mu: float = 6.1, sigma: float = 0.58) -> Floats:
+    """Ω ∝ f⁷ p(f), where p is the log-normal density of the pulsars' frequencies in Hz."""
+    return frequency**6 * np.exp(-((np.log(frequency) - mu) ** 2) / (2 * sigma**2))
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedSpectrum:
+    """Ω from a table: a power law between rows, or a straight line next to a zero."""
+
+    file: Path
+    frequencies: Floats
+    omega: Floats
+
+    @classmethod
+    def read(cls, file: Path) -> "TabulatedSpectrum":
+        table = read_table(file, "spectrum", ("frequency in Hz", "Omega"), MAX_FREQUENCIES)
+        frequencies, omega = table.values.T
+        table.require(np.isfinite(table.values).all(axis=1), "the values must be finite.")
+        table.require(np.diff(frequencies, prepend=0) > 0, "frequencies must be positive and rise.")
+        table.require(omega >= 0, "Omega cannot be negative.")
+        return cls(file, frequencies, omega)
+
+    def __call__(self, frequency: Floats) -> Floats:
+        low, high = self.frequencies[[0, -1]]
+        if frequency.min() < low or frequency.max() > high:
+            raise StochpeError(
+                f"The spectrum {self.file} covers {low:g} to {high:g} Hz, but the band and the "
+                f"reference frequency need {frequency.min():g} to {frequency.max():g} Hz. "
+                "Extend the table (zeros will do), or narrow the band."
+            )
+        positive = self.omega > 0
+        log_omega = np.log(np.where(positive, self.omega, 1.0))
+        curved = np.exp(np.interp(np.log(frequency), np.log(self.frequencies), log_omega))
+        beside_zero = np.interp(frequency, self.frequencies, ~positive) > 0
+        return np.where(beside_zero, np.interp(frequency, self.frequencies, self.omega), curved)

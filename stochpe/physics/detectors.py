@@ -1,0 +1,104 @@
+"""Where detectors stand and how their arms point, in Earth-fixed coordinates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stochpe.arrays import Floats
+from stochpe.physics.coordinates import unit_vector
+
+_WGS84_EQUATORIAL_RADIUS = 6378137.0
+_WGS84_POLAR_RADIUS = 6356752.314
+
+
+@dataclass(frozen=True)
+class Detector:
+    """An interferometer's site and arms.
+
+    Latitude and longitude are geodetic (WGS-84), with east positive. As in Bilby, an arm's azimuth
+    runs anticlockwise from east, and its tilt is its angle above the horizontal.
+    """
+
+    name: str
+    latitude_deg: float
+    longitude_deg: float
+    xarm_azimuth_deg: float
+    yarm_azimuth_deg: float
+    elevation_m: float = 0.0
+    xarm_tilt_rad: float = 0.0
+    yarm_tilt_rad: float = 0.0
+
+    @property
+    def position(self) -> Floats:
+        """The vertex, in metres from the Earth's centre."""
+        up = self._local_axes[2]
+        radii = np.array([_WGS84_EQUATORIAL_RADIUS, _WGS84_EQUATORIAL_RADIUS, _WGS84_POLAR_RADIUS])
+        return radii**2 * up / np.linalg.norm(radii * up) + self.elevation_m * up
+
+    @property
+    def tensor(self) -> Floats:
+        """The response tensor d = (x̂⊗x̂ − ŷ⊗ŷ) / 2."""
+        x = unit_vector(np.radians(self.xarm_azimuth_deg), self.xarm_tilt_rad) @ self._local_axes
+        y = unit_vector(np.radians(self.yarm_azimuth_deg), self.yarm_tilt_rad) @ self._local_axes
+        return (np.outer(x, x) - np.outer(y, y)) / 2
+
+    @property
+    def _local_axes(self) -> Floats:
+        """East, north and up, as rows."""
+        longitude, latitude = np.radians([self.longitude_deg, self.latitude_deg])
+        up = unit_vector(longitude, latitude)
+        east = unit_vector(longitude + np.pi / 2, 0.0)
+        return np.array([east, np.cross(up, east), up])
+
+
+_HANFORD = Detector(
+    "H1", 46.455146667, -119.407657139, 125.9994, 215.9994, 142.554, -6.195e-4, 1.25e-5
+)
+
+#: The surveyed or planned sites, as in LALSuite. A1 is LIGO-India, Cosmic Explorer stands in at
+#: Hanford, and the Einstein Telescope is a triangle beside Virgo.
+DETECTORS = {
+    detector.name: detector
+    for detector in [
+        _HANFORD,
+        Detector(
+            "L1", 30.562894333, -90.774240389, 197.7165, 287.7165, -6.574, -3.121e-4, -6.107e-4
+        ),
+        Detector("V1", 43.631414472, 10.504496611, 70.5674, 160.5674, 51.884),
+        Detector(
+            "K1", 36.411860339, 137.305956031, 29.603765, 119.603576, 414.181, 3.1414e-3, -3.627e-3
+        ),
+        Detector("A1", 19.613306028, 77.030861028, 117.6157, 207.6165, 440.0),
+        replace(_HANFORD, name="CE"),
+        Detector("ET1", 43.631414472, 10.504496611, 70.5674, 130.5674, 51.884),
+        Detector(
+            "ET2", 43.716283276, 10.545780316, 190.538872, 250.538887, 59.735, -7.836e-4, -1.5702e-3
+        ),
+        Detector(
+            "ET3", 43.699756461, 10.423819293, 310.623105, 10.623134, 59.727, -1.5685e-3, -7.819e-4
+        ),
+    ]
+}
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """An ordered pair of detectors. Its CSD is (2/τ) conj(s̃₁) s̃₂."""
+
+    first: Detector
+    second: Detector
+
+    @property
+    def name(self) -> str:
+        return self.first.name + self.second.name
+
+    @property
+    def separation(self) -> Floats:
+        """The vector b = x₂ − x₁, in metres."""
+        return self.second.position - self.first.position
+
+    def in_standard_order(self) -> "Baseline":
+        """Return the pair in the order of `DETECTORS`, with other detectors last, by name."""
+        rank = {name: index for index, name in enumerate(DETECTORS)}
+        pair = (self.first, self.second)
+        return Baseline(*sorted(pair, key=lambda one: (rank.get(one.name, len(rank)), one.name)))

@@ -1,0 +1,98 @@
+"""The evenly spaced frequency bins on which data lie."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+
+from stochpe.arrays import Floats, Ints
+from stochpe.errors import StochpeError
+from stochpe.limits import MAX_FREQUENCIES
+
+Band = tuple[float, float]
+#: Frequencies that differ by less than this part of a bin are the same.
+_SAME = 1e-6
+#: A printed frequency may have been rounded by up to this part of a bin.
+_ROUNDING = 0.2
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The bins' centres in Hz are start + step × (0 … count − 1)."""
+
+    start: float
+    step: float
+    count: int
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.start < np.inf and 0 < self.step < np.inf and self.count > 0):
+            raise StochpeError("Its frequencies must be positive and rise in even steps.")
+        if self.count > MAX_FREQUENCIES:
+            raise StochpeError(
+                f"It has more frequencies than the limit of {MAX_FREQUENCIES:,}. "
+                "Use a narrower band or a coarser resolution."
+            )
+
+    @classmethod
+    def spanning(cls, low: float, high: float, step: float) -> "Grid":
+        steps = (high - low) / step if step > 0 else -1
+        count = int(min(steps + _SAME, MAX_FREQUENCIES)) + 1 if steps >= 0 else 0
+        return cls(float(low), float(step), count)
+
+    @classmethod
+    def through(cls, frequency: Floats) -> tuple["Grid", Ints]:
+        """Return the grid on which frequencies lie, and their bins. They may be rounded or skip."""
+        gaps = np.diff(frequency)
+        if not gaps.size or not np.isfinite(frequency).all() or (gaps <= 0).any():
+            raise StochpeError("It needs two or more frequencies, in rising order.")
+        with np.errstate(all="ignore"):
+            multiples = np.rint(gaps / gaps[gaps < 1.7 * gaps.min()].mean())
+        if not multiples.sum() < MAX_FREQUENCIES:
+            raise StochpeError(f"Its frequencies are uneven, or more than {MAX_FREQUENCIES:,}.")
+        index = np.append(0, np.cumsum(multiples)).astype(np.int64)
+        start, step = float(frequency[0]), float(frequency[-1] - frequency[0]) / index[-1]
+
+        def misfit(candidate: tuple[float, float]) -> float:
+            return abs(candidate[0] + candidate[1] * index - frequency).max() / candidate[1]
+
+        # Rounding blurs the ends too, so prefer a simple step whose multiples fit as well.
+        simple = [float(Fraction(step).limit_denominator(most)) for most in (64, 4096)]
+        candidates = [(round(start / one) * one, one) for one in simple if one > 0]
+        good_enough = max(2 * misfit((start, step)), 1e-9)
+        best = next((one for one in candidates if misfit(one) <= good_enough), (start, step))
+        if misfit(best) > _ROUNDING:
+            raise StochpeError("Its frequencies are not evenly spaced. Print more digits of them.")
+        return cls(float(best[0]), float(best[1]), int(index[-1]) + 1), index
+
+    @property
+    def frequencies(self) -> Floats:
+        return self.start + self.step * np.arange(self.count)
+
+    @property
+    def end(self) -> float:
+        return self.start + self.step * (self.count - 1)
+
+    def bins_in(self, band: Band | None) -> slice:
+        """Return the bins above 0 Hz whose centres are in the band, edges included."""
+        low, high = band or (0.0, np.inf)
+        first = max(np.ceil((low - self.start) / self.step - _SAME), 0 if self.start else 1)
+        last = min(np.floor((high - self.start) / self.step + _SAME), self.count - 1)
+        return slice(int(first), int(last) + 1) if first <= last else slice(0, 0)
+
+    def part(self, bins: slice) -> "Grid":
+        return Grid(self.start + self.step * bins.start, self.step, bins.stop - bins.start)
+
+    def offset_of(self, part: "Grid") -> int:
+        return round((part.start - self.start) / self.step)
+
+    def matches(self, other: "Grid") -> bool:
+        drift = max(abs(self.start - other.start), abs(self.end - other.end))
+        return self.count == other.count and drift <= _SAME * self.step
+
+    def __str__(self) -> str:
+        return f"{self.start:g} to {self.end:g} Hz at {self.step:g} Hz"
+
+
+def check_band(band: Band | None) -> None:
+    if band is not None and not (len(band) == 2 and 0 <= band[0] <= band[1]):
+        raise StochpeError(f"The band is {band}. Give its low and then its high edge, in Hz.")

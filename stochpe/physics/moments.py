@@ -1,0 +1,97 @@
+"""The sidereal moments: all that the sum over time leaves of a baseline's data.
+
+    D_m(f) = Σ_t w C exp(−i m φ_t)      for m = −ℓmax … ℓmax
+    W_k(f) = Σ_t w exp(i k φ_t)         for k = 0 … 2ℓmax, with W_−k = conj(W_k)
+
+Each is a matrix product over a block of segments, and adds across blocks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochpe.arrays import Bools, Complexes, Floats, Ints
+
+
+class Sums(NamedTuple):
+    """A baseline's sums over time. Each has frequency as its first axis."""
+
+    data_moment: Complexes
+    weight_moment: Complexes
+    #: Σ w|C|², Σ ln w and the number of cells that have weight, for the noise evidence.
+    data_power: Floats
+    log_weight: Floats
+    cell_count: Ints
+
+    @classmethod
+    def zeros(cls, frequencies: int, lmax: int) -> "Sums":
+        moments = (np.zeros((frequencies, 2 * lmax + 1), np.complex128) for _ in range(2))
+        noise = (np.zeros(frequencies, dtype) for dtype in (np.float64, np.float64, np.int64))
+        return cls._make([*moments, *noise])
+
+    def accumulate(self, other: "Sums") -> None:
+        for total, more in zip(self, other, strict=True):
+            np.add(total, more, out=total)
+
+    def at(self, bins: slice | Bools) -> "Sums":
+        return Sums._make(array[bins] for array in self)
+
+    def up_to(self, lmax: int) -> "Sums":
+        return self._replace(
+            data_moment=central_orders(self.data_moment, lmax),
+            weight_moment=self.weight_moment[:, : 2 * lmax + 1],
+        )
+
+    def noise_log_likelihood(self) -> float:
+        """Return ln L with no signal, Σ (ln(w/π) − w|C|²), for complex Gaussian cells."""
+        return float(np.sum(self.log_weight - self.cell_count * np.log(np.pi) - self.data_power))
+
+
+def data_moments(angle: Floats, weighted_csd: Complexes, lmax: int) -> Complexes:
+    """Return D, of shape (frequency, m), from wC of shape (time, frequency)."""
+    parts = np.ascontiguousarray(weighted_csd).view(np.float64)
+    cos, sin = (sums.view(np.complex128) for sums in _fourier_sums(angle, parts, lmax))
+    return np.concatenate([(cos + 1j * sin)[:0:-1], cos - 1j * sin]).T
+
+
+def weight_moments(angle: Floats, weight: Floats, lmax: int) -> Complexes:
+    """Return W, of shape (frequency, k), from w of shape (time, frequency)."""
+    cos, sin = _fourier_sums(angle, weight, 2 * lmax)
+    return (cos + 1j * sin).T
+
+
+def _fourier_sums(angle: Floats, values: Floats, highest: int) -> tuple[Floats, Floats]:
+    """Return Σ_t values cos(kφ_t) and Σ_t values sin(kφ_t), for k = 0 … highest.
+
+    Real products do half the arithmetic of complex ones, as ±k share theirs.
+    """
+    phase = np.outer(np.arange(highest + 1), angle)
+    sums = np.concatenate([np.cos(phase), np.sin(phase)]) @ values
+    return sums[: highest + 1], sums[highest + 1 :]
+
+
+def central_orders(by_order: Complexes, lmax: int) -> Complexes:
+    """Return the columns |m| ≤ lmax of an array whose last axis runs over a wider range of m."""
+    zero = by_order.shape[-1] // 2
+    return by_order[..., zero - lmax : zero + lmax + 1]
+
+
+def weight_matrix(weight_moment: Complexes) -> Complexes:
+    """Return W_{m'−m}, of shape (frequency, m, m'), as a view that copies no element twice."""
+    all_lags = np.concatenate([weight_moment[:, :0:-1].conj(), weight_moment], axis=1)
+    orders = weight_moment.shape[1]
+    return np.lib.stride_tricks.sliding_window_view(all_lags, orders, axis=1)[:, ::-1]
+
+
+def dirty_map(orf: Complexes, m: Ints, data_moment: Complexes) -> Complexes:
+    """Return X_ℓm(f) = conj(γ_ℓm) D_m, of shape (frequency, mode), for modes of orders `m`."""
+    return orf.conj() * data_moment[:, m + data_moment.shape[1] // 2]
+
+
+def fisher(
+    orf: Complexes, m: Ints, orf2: Complexes, m2: Ints, weight_moment: Complexes
+) -> Complexes:
+    """Return Γ_ℓm,ℓ'm'(f) = conj(γ_ℓm) γ_ℓ'm' W_{m'−m}, of shape (frequency, mode, mode2)."""
+    zero = weight_moment.shape[1] // 2
+    weights = weight_matrix(weight_moment)[:, zero + m[:, np.newaxis], zero + m2]
+    return orf.conj()[:, :, np.newaxis] * weights * orf2[:, np.newaxis, :]

@@ -1,0 +1,48 @@
+"""A sky template as a baseline sees it, and its products with the sidereal moments.
+
+For a signal P_ℓm(f) = s(f) P̄_ℓm, the mean CSD is s Σ_m g_m exp(i m φ_t), and
+
+    ln L − ln L_noise = Σ_f (2 s x − s² F),      x = ⟨g, D⟩,      F = ⟨g, weigh(g, W)⟩
+"""
+
+import numpy as np
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.physics.harmonics import lmax_of, modes
+from stochpe.physics.moments import weight_matrix
+
+_METRES_PER_MEGAPARSEC = 3.085677581491367e22
+
+
+def power_per_omega(frequency: Floats, hubble_constant: float) -> Floats:
+    """Return s(f) / Ω_GW(f) = 3H₀² / (2π² f³ √(4π)), for H₀ in km/s/Mpc."""
+    hubble_rate = hubble_constant * 1e3 / _METRES_PER_MEGAPARSEC
+    return 3 * hubble_rate**2 / (2 * np.pi**2 * frequency**3 * np.sqrt(4 * np.pi))
+
+
+def response(orf: Complexes, sky: Complexes) -> Complexes:
+    """Return g_m(f) = Σ_ℓ γ_ℓm P̄_ℓm, of shape (frequency, m).
+
+    The sky has shape (mode,) or (frequency, mode). Modes that it lacks count as zero.
+    """
+    lmax, count = lmax_of(orf.shape[1]), sky.shape[-1]
+    has_order = modes(lmax)[1][:count, np.newaxis] == np.arange(-lmax, lmax + 1)
+    if sky.ndim == 1:
+        return orf[:, :count] @ (sky[:, np.newaxis] * has_order)
+    return (orf[:, :count] * sky) @ has_order.astype(np.complex128)
+
+
+def mean_csd(signal: Complexes, angle: Floats) -> Complexes:
+    """Return ⟨C⟩ = Σ_m h_m exp(i m φ_t), of shape (time, frequency), for the signal h = s g."""
+    lmax = signal.shape[1] // 2
+    return np.exp(1j * np.outer(angle, np.arange(-lmax, lmax + 1))) @ signal.T
+
+
+def weigh(signal: Complexes, weight_moment: Complexes) -> Complexes:
+    """Return Σ_m' W_{m'−m} h_m': the data moments that the signal h gives with no noise."""
+    return np.einsum("fmn,fn->fm", weight_matrix(weight_moment), signal)
+
+
+def inner(signal: Complexes, data_moment: Complexes) -> Floats:
+    """Return ⟨h, D⟩ = Re Σ_m conj(h_m) D_m at each frequency."""
+    return np.vecdot(signal, data_moment).real

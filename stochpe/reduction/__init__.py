@@ -1,0 +1,1 @@
+"""Work over segments on a Dask cluster: precompute, fold and simulate."""

@@ -1,0 +1,121 @@
+"""Getting a Dask client: the user's, one joined to a running scheduler, or a local one."""
+
+import json
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from stochpe.errors import StochpeError
+from stochpe.files.text import read_text
+from stochpe.limits import MAX_SETTINGS_BYTES
+from stochpe.log import count, logger
+
+_LOOPBACK = "127.0.0.1"
+#: More local workers than this must be asked for, as the machine may be a shared login node.
+_MOST_WORKERS_UNASKED = 8
+_SECONDS_TO_CONNECT = 15
+
+
+def check_choice(workers: int | None, scheduler: Any) -> None:
+    if workers is not None and scheduler is not None:
+        raise StochpeError(
+            "Give --workers for a local cluster or --scheduler to join one, not both."
+        )
+    if workers is not None and workers < 1:
+        raise StochpeError(f"--workers is {workers}, but must be 1 or more.")
+
+
+@contextmanager
+def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator[Any]:
+    """Yield a client, and close afterwards only what was started here.
+
+    With neither `workers` nor `scheduler`, this is the program's own client if it has one, and
+    otherwise a local cluster with no more workers than there are `tasks`.
+    """
+    import distributed
+    from dask.system import CPU_COUNT
+
+    with ExitStack() as stack:
+        if isinstance(scheduler, distributed.Client):
+            client = scheduler
+        elif scheduler is not None:
+            client = stack.enter_context(join(scheduler))
+        elif workers is not None or (client := _current_client()) is None:
+            size = workers or max(min(CPU_COUNT, _MOST_WORKERS_UNASKED, tasks), 1)
+            client = stack.enter_context(join(stack.enter_context(local_cluster(size))))
+        present = len(client.nthreads())
+        waiting = "" if present else " (waiting for some)"
+        logger.info(
+            "Dask: %s%s, dashboard at %s", count(present, "worker"), waiting, client.dashboard_link
+        )
+        yield client
+
+
+def _current_client() -> Any:
+    import distributed
+
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Any]:
+    """Start workers on loopback only, as whoever reaches a scheduler can run code."""
+    import distributed
+
+    with (
+        _main_script_hidden(),
+        distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            dashboard_address=f"{_LOOPBACK}:0",
+            worker_dashboard_address=f"{_LOOPBACK}:0",
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Keep new workers from running the user's script again, so that it needs no main guard."""
+    main = vars(sys.modules["__main__"])
+    hidden: dict[str, Any] = {key: main.pop(key) for key in ("__file__", "__spec__") if key in main}
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
+def join(scheduler: Any) -> Any:
+    """Return a client of a cluster object, or of a scheduler given by its address or its file."""
+    import distributed
+
+    address = scheduler
+    if isinstance(scheduler, str | os.PathLike):
+        address = os.fspath(scheduler)
+        if ":" not in address or Path(address).is_file():
+            address = _read_address(address)
+    try:
+        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise StochpeError(
+            f"The scheduler {scheduler} cannot be reached: {error}. Check that it is running."
+        ) from None
+
+
+def _read_address(path: str) -> str:
+    try:
+        return str(json.loads(read_text(path, "scheduler file", MAX_SETTINGS_BYTES))["address"])
+    except (ValueError, KeyError, TypeError):
+        raise StochpeError(
+            f"{path} is not a scheduler file. Give one, or an address like tcp://HOST:8786."
+        ) from None

@@ -1,0 +1,120 @@
+"""What precompute, fold and simulate share: their identity, their finished parts, their checks."""
+
+import os
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import zarr
+
+from stochpe.errors import StochpeError
+from stochpe.files import sealed
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import digest, read_json, write_json
+from stochpe.log import count, logger
+from stochpe.segments.inputs import Catalogue
+from stochpe.segments.options import InputOptions
+from stochpe.version import __version__
+
+
+def identify(
+    command: str, catalogue: Catalogue, options: InputOptions, **settings: Any
+) -> dict[str, Any]:
+    """Return all that a job's result depends on, under names that a user will recognise.
+
+    `skip_unreadable` is not among them, so that a job which met a bad file can go on with it.
+    """
+    series = catalogue.series
+    headers = [header for one in series for header in one.headers]
+    return {
+        "command": command,
+        "stochpe version": __version__,
+        **settings,
+        **options.model_dump(exclude={"notch", "veto", "skip_unreadable"}),
+        "notches": [zlib.crc32(one.notched.tobytes()) for one in series if one.notched.any()],
+        "vetoes": [zlib.crc32(one.times.tobytes()) for one in series if one.vetoed],
+        "input files": stamp_inputs(catalogue),
+        "what the inputs state": digest(
+            [
+                [h.label, h.baseline.name, str(h.grid), h.duration, h.correlation, h.details]
+                for h in headers
+            ]
+            + [[zlib.crc32(source.times.tobytes()) for source in one.sources] for one in series]
+        ),
+    }
+
+
+def stamp_inputs(catalogue: Catalogue) -> str:
+    """Return a digest of the data files' names, sizes and times of change."""
+    return digest([stamp for path in _paths(catalogue) for stamp in _stamps(path)])
+
+
+def check_unchanged(catalogue: Catalogue, job: Mapping[str, Any]) -> None:
+    if stamp_inputs(catalogue) != job["input files"]:
+        raise StochpeError(
+            "An input file changed while it was being read. Once the inputs are final, "
+            "start afresh with --force."
+        )
+
+
+def check_output(catalogue: Catalogue, out: PathLike) -> None:
+    target = os.path.realpath(os.path.expanduser(out))
+    zarrs = (path for path in _paths(catalogue) if not path.endswith(".gwf"))
+    if any(os.path.realpath(path) == target for path in zarrs):
+        raise StochpeError(f"{out} is one of the inputs. Choose another output.")
+
+
+def _paths(catalogue: Catalogue) -> list[str]:
+    return sorted({source.path for one in catalogue.series for source in one.sources} - {""})
+
+
+def _stamps(path: str) -> Iterator[tuple[str, int, int]]:
+    try:
+        status = os.stat(path)
+        if status.st_mode & 0o040000:
+            for name in sorted(os.listdir(path)):
+                yield from _stamps(os.path.join(path, name))
+        else:
+            yield path, status.st_size, status.st_mtime_ns
+    except OSError:  # a worker will report it
+        yield path, -1, -1
+
+
+def announce(catalogue: Catalogue) -> None:
+    """Say what was found, and what had to be assumed about it."""
+    for series in catalogue.series:
+        formats = ", ".join(dict.fromkeys(header.format for header in series.headers))
+        segments = count(series.times.size, "segment")
+        logger.info("%s: %s, %s (%s)", series.baseline.name, segments, series.grid, formats)
+        assumed = Counter(text for header in series.headers for text in header.assumptions)
+        for text, times in assumed.items():
+            among = (
+                f" ({times} of {len(series.headers)} inputs)" if times < len(series.headers) else ""
+            )
+            logger.info("  Assumed: %s%s", text, among)
+
+
+def declare_once(folder: Path, declare: Callable[[Path], sealed.Seal]) -> sealed.Seal:
+    """Lay out the output, unless an earlier run has, and return the seal of its axes."""
+    root, note = folder / "output", folder / "declared.json"
+    (folder / "parts").mkdir(exist_ok=True)
+    if (earlier := read_note(note, root)) is not None:
+        return dict(earlier["seal"])
+    note.unlink(missing_ok=True)
+    zarr.open_group(root, mode="w", zarr_format=3)
+    seal = declare(root)
+    write_json(note, {"seal": seal})
+    return seal
+
+
+def read_note(path: Path, root: Path) -> Any:
+    """Return the note of a task that wrote chunks, if they are still as it left them."""
+    note = read_json(path)
+    return None if note is None or sealed.broken_files(root, note["seal"]) else note
+
+
+def say_resumed(done: int, total: int) -> None:
+    if done:
+        logger.info("Resuming: %d of %d parts are already done", done, total)

@@ -1,0 +1,183 @@
+"""Reducing segments to a store: plan the parts, reduce each, assemble the chunks, finish."""
+
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.errors import StochpeError
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import check_space, workspace
+from stochpe.limits import check_lmax
+from stochpe.log import logger
+from stochpe.physics.moments import Sums
+from stochpe.reduction import job as jobs
+from stochpe.reduction import partials, records
+from stochpe.reduction.cluster import check_choice, connect
+from stochpe.reduction.plan import Part, plan_parts
+from stochpe.reduction.repeats import check_for_repeats
+from stochpe.reduction.tasks import run_tasks
+from stochpe.segments.inputs import Catalogue, Inputs, open_inputs
+from stochpe.segments.options import InputOptions
+from stochpe.segments.series import Series
+from stochpe.segments.stream import Tally
+from stochpe.store import schema, write
+from stochpe.store.read import Store
+
+
+def precompute(
+    inputs: Inputs,
+    out: PathLike,
+    *,
+    lmax: int,
+    workers: int | None = None,
+    scheduler: Any = None,
+    force: bool = False,
+    **options: Any,
+) -> Store:
+    """Reduce cross-spectral densities to a store on a Dask cluster, and return the store.
+
+    If an earlier call with the same inputs and settings was interrupted, this finishes its work.
+
+    Parameters
+    ----------
+    inputs
+        One or more of: a file, a folder or a pattern; an `xarray.Dataset` in the segment layout;
+        a dictionary of a simulation's settings.
+    out
+        Where the store goes. The workers must see the inputs and this at the same paths.
+    lmax
+        The highest ℓ. The store also serves every lower one.
+    workers
+        The size of the local cluster to start.
+    scheduler
+        A running cluster instead: a `distributed.Client`, a cluster, an address or a scheduler
+        file. By default the program's own client is used, if it has one.
+    force
+        Replace an existing store, or an unfinished job with other settings.
+    **options
+        `band`, `notch`, `veto`, `stationarity_cut`, `skip_unreadable`, and for what a file does not
+        state, `baseline`, `window`, `bias`, `segment_duration`, `hubble_constant` and `channel`.
+    """
+    check_choice(workers, scheduler)
+    settings = InputOptions.of(options)
+    catalogue = open_for_precompute(inputs, out, lmax, settings)
+    jobs.announce(catalogue)
+    job = jobs.identify("precompute", catalogue, settings, lmax=int(lmax))
+    with workspace(out, job, force) as folder:
+        run = _Run(catalogue, int(lmax), folder, settings.skip_unreadable)
+        with connect(workers, scheduler, len(run.parts)) as client:
+            fingerprints = [check_for_repeats(client, series) for series in catalogue.series]
+            run.reduce(client)
+            run.assemble(client)
+        jobs.check_unchanged(catalogue, job)
+        run.finish(fingerprints)
+    logger.info("Wrote %s", out)
+    return Store(out)
+
+
+def open_for_precompute(
+    inputs: Inputs, out: PathLike, lmax: int, options: InputOptions
+) -> Catalogue:
+    """Make every check that needs neither a cluster nor the output's lock."""
+    check_lmax(lmax)
+    catalogue = open_inputs(inputs, options)
+    jobs.check_output(catalogue, out)
+    for series in catalogue.series:
+        if lmax > 0 and series.headers[0].kind == "isotropic":
+            raise StochpeError(
+                f"{series.headers[0].label} is an isotropic spectrum, which holds nothing above "
+                "l = 0. Give --lmax 0."
+            )
+    return catalogue
+
+
+class _Run:
+    """A job's parts and chunks, and which of them are done."""
+
+    def __init__(
+        self, catalogue: Catalogue, lmax: int, folder: Path, skip_unreadable: bool
+    ) -> None:
+        self.catalogue, self.lmax, self.folder = catalogue, lmax, folder
+        self.root = folder / "output"
+        self.series = {series.baseline.name: series for series in catalogue.series}
+        self.parts = [part for series in catalogue.series for part in plan_parts(series)]
+        self.chunks = [
+            (series, chunk)
+            for series in catalogue.series
+            for chunk in schema.frequency_chunks(series.grid.count)
+        ]
+        self.tallies: dict[str, Tally] = {
+            part.name: tally
+            for part in self.parts
+            if (tally := partials.read_tally(folder, part))
+            and (skip_unreadable or not tally.unreadable)
+        }
+        self.notes: dict[Path, Any] = {}
+        for path in (self._note_path(series, chunk) for series, chunk in self.chunks):
+            if len(self.tallies) < len(self.parts):
+                path.unlink(missing_ok=True)
+            elif note := jobs.read_note(path, self.root):
+                self.notes[path] = note
+        check_space(folder, self._bytes_to_come())
+        self.seal = jobs.declare_once(folder, self._declare)
+        jobs.say_resumed(len(self.tallies), len(self.parts))
+
+    def reduce(self, client: Any) -> None:
+        to_do = [part for part in self.parts if part.name not in self.tallies]
+        tasks = map(self._reduce_task, to_do)
+        tallies = run_tasks(client, "Reducing segments", tasks, len(to_do), len(self.tallies))
+        self.tallies |= {part.name: tally for part, tally in zip(to_do, tallies, strict=True)}
+
+    def assemble(self, client: Any) -> None:
+        to_do = [one for one in self.chunks if self._note_path(*one) not in self.notes]
+        tasks = (self._assemble_task(*one) for one in to_do)
+        notes = run_tasks(client, "Writing the store", tasks, len(to_do), len(self.notes))
+        self.notes |= {self._note_path(*one): note for one, note in zip(to_do, notes, strict=True)}
+
+    def finish(self, fingerprints: list[list[str]]) -> None:
+        unreadable = dict(self.catalogue.unreadable)
+        finished = []
+        for series, digests in zip(self.catalogue.series, fingerprints, strict=True):
+            parts = self._parts_of(series)
+            tallies = [self.tallies[part.name] for part in parts]
+            unreadable |= {path: cause for one in tallies for path, cause in one.unreadable.items()}
+            totals: Counter[str] = Counter()
+            for chunk in schema.frequency_chunks(series.grid.count):
+                note = self.notes[self._note_path(series, chunk)]
+                self.seal |= note["seal"]
+                totals.update({key: note[key] for key in ("cells", "bins_without_data")})
+            bands = sum(part.rows.start == 0 for part in parts)
+            finished.append(records.full_record(series, self.lmax, tallies, bands, totals, digests))
+        records.report(finished, unreadable)
+        write.finish(self.root, write.attributes_of(finished), self.seal, unreadable)
+
+    def _reduce_task(self, part: Part) -> Any:
+        selection = self.series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))
+        return partial(partials.reduce_part, selection, part, self.lmax, self.folder)
+
+    def _assemble_task(self, series: Series, chunk: slice) -> Any:
+        parts = [part for part in self._parts_of(series) if part.covers(chunk)]
+        where = (series.baseline, series.grid, chunk)
+        return partial(partials.assemble_chunk, *where, parts, self.lmax, self.folder)
+
+    def _parts_of(self, series: Series) -> list[Part]:
+        return [part for part in self.parts if part.baseline == series.baseline.name]
+
+    def _note_path(self, series: Series, chunk: slice) -> Path:
+        return partials.chunk_note(self.folder, series.baseline.name, chunk)
+
+    def _declare(self, root: Path) -> dict[str, str]:
+        self.notes.clear()
+        bare = [records.bare_record(series, self.lmax) for series in self.catalogue.series]
+        return {key: stamp for record in bare for key, stamp in write.declare(root, record).items()}
+
+    def _bytes_to_come(self) -> int:
+        store = sum(
+            write.bytes_needed(records.bare_record(s, self.lmax)) for s in self.series.values()
+        )
+        bins = sum(p.bins.stop - p.bins.start for p in self.parts if p.name not in self.tallies)
+        per_bin = sum(array.nbytes for array in Sums.zeros(1, self.lmax))
+        return int(store * (1 - len(self.notes) / len(self.chunks))) + bins * per_bin

@@ -1,0 +1,139 @@
+"""The record of what went into a baseline, and the report of what was left out."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stochpe.arrays import Bools, Floats
+from stochpe.errors import StochpeError
+from stochpe.log import count, logger
+from stochpe.physics.intervals import around, union
+from stochpe.physics.sidereal import SIDEREAL_DAY, sidereal_angle
+from stochpe.segments.series import Series
+from stochpe.segments.stream import Tally
+from stochpe.store.schema import Record
+
+#: Each count of something left out: what it counts, and why.
+LEFT_OUT = {
+    "rejected_segments": ("segment", "rejected by pygwb"),
+    "vetoed_segments": ("segment", "vetoed"),
+    "nonstationary_segments": ("segment", "not stationary"),
+    "empty_segments": ("segment", "empty or unreadable"),
+    "notched_bins": ("bin", "notched"),
+    "empty_cells": ("cell", "empty or not finite"),
+}
+
+
+def bare_record(series: Series, lmax: int) -> Record:
+    detectors = (series.baseline.first, series.baseline.second)
+    return Record(baseline=series.baseline.name, detectors=detectors, lmax=lmax, grid=series.grid)
+
+
+def full_record(
+    series: Series,
+    lmax: int,
+    tallies: Sequence[Tally],
+    bands: int,
+    totals: Mapping[str, int],
+    fingerprints: Sequence[str] = (),
+) -> Record:
+    """Describe a series after reading it in `bands` ranges of frequency.
+
+    `totals` has the number of `cells` with weight and of `bins_without_data`, if they were counted.
+    """
+    unused = np.array([index for tally in tallies for index in tally.unused], dtype=np.int64)
+    used = np.bincount(unused, minlength=series.times.size) < bands
+    nonstationary = sum(len(tally.nonstationary) for tally in tallies)
+    counts = {
+        "segments": int(used.sum()),
+        "rejected_segments": sum(h.details.get("rejected_by_pygwb", 0) for h in series.headers),
+        "vetoed_segments": series.vetoed,
+        "notched_bins": int(series.notched.sum()),
+    }
+    if totals:
+        counts |= {
+            "nonstationary_segments": nonstationary,
+            "empty_segments": int(np.sum(~used)) - nonstationary,
+            "empty_cells": int(used.sum() * np.sum(~series.notched)) - totals["cells"],
+            "negative_weight_cells": sum(tally.negative_cells for tally in tallies),
+            **totals,
+        }
+    return Record.model_validate(
+        dict(bare_record(series, lmax))
+        | {
+            "inputs": _inputs(series),
+            "counts": counts,
+            "observed": series.observed(used).tolist(),
+            "dated": all(header.dated for header in series.headers),
+            "fingerprints": list(fingerprints),
+            "sidereal_hours": _sidereal_hours(series, used).tolist(),
+        }
+    )
+
+
+def _inputs(series: Series) -> list[dict[str, Any]]:
+    files: dict[Any, set[str]] = {header: set() for header in series.headers}
+    segments: Counter[Any] = Counter()
+    for source, kept in zip(series.sources, np.bincount(series.source_index), strict=False):
+        files[source.header].add(source.path)
+        segments[source.header] += int(kept)
+    settings = series.options.model_dump(mode="json", exclude_defaults=True)
+    return [
+        {
+            "path": header.label,
+            "format": header.format,
+            "kind": header.kind,
+            "baseline": header.baseline.name,
+            "files": len(files[header] - {""}),
+            "segments": segments[header],
+            "segment_duration": header.duration,
+            "overlap_correlation": header.correlation,
+            "assumptions": list(header.assumptions),
+            "details": header.details,
+            "settings": settings,
+        }
+        for header in series.headers
+    ]
+
+
+def _sidereal_hours(series: Series, used: Bools) -> Floats:
+    if series.headers[0].kind == "isotropic":
+        return np.empty((0, 2))
+    middle = sidereal_angle(series.times[used]) * (12 / np.pi)
+    lengths = series.durations[used] * (24 / SIDEREAL_DAY)
+    # A folded bin's time need not be its middle, which leaves slivers between neighbours.
+    join = 1e-4 if series.unfolded.all() else 0.9 * lengths.min(initial=24.0)
+    hours = union(around(middle, lengths), join)
+    wrapped = np.clip(np.concatenate([hours - 24, hours, hours + 24]), 0, 24)
+    return union(wrapped[wrapped[:, 1] > wrapped[:, 0]], join=0.0)
+
+
+def left_out(counts: Mapping[str, int]) -> list[str]:
+    return [
+        f"{count(counts[key], noun)} {why}"
+        for key, (noun, why) in LEFT_OUT.items()
+        if counts.get(key)
+    ]
+
+
+def report(records: Sequence[Record], unreadable: Mapping[str, str]) -> None:
+    """Tell the user what was left out, and refuse if that was everything."""
+    for path, cause in unreadable.items():
+        logger.warning("Skipped %s: %s.", path, cause)
+    for record in records:
+        if reasons := left_out(record.counts):
+            logger.info("%s: left out %s", record.baseline, "; ".join(reasons))
+        if not record.counts["cells"]:
+            raise StochpeError(
+                f"Nothing of {record.baseline} is left: {'; '.join(reasons)}. "
+                "Check the band, the notches and the cuts."
+            )
+        if negative := record.counts["negative_weight_cells"]:
+            logger.warning(
+                "%s: the overlap correction gives negative weight to %s, where a segment is far "
+                "noisier than its neighbours. Sigma is then too small; veto such segments.",
+                record.baseline,
+                count(negative, "cell"),
+            )

@@ -1,0 +1,1 @@
+"""Figures and HTML pages. They draw numbers that were worked out elsewhere."""

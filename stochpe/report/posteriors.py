@@ -1,0 +1,122 @@
+"""Figures of a posterior: the corner plot, and the spectrum beside the data's sensitivity."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from stochpe.arrays import Floats
+from stochpe.report.style import COLOURS, literal, new_figure, series_style, symbol
+
+LEVELS = (0.68, 0.95)
+
+
+def corner_figure(
+    samples: Mapping[str, Floats],
+    weights: Floats,
+    logarithmic: Collection[str],
+    truths: Mapping[str, float],
+    title: str,
+) -> Figure:
+    import corner
+
+    columns, labels, marks = [], [], []
+    for name, values in samples.items():
+        truth, label = np.float64(truths.get(name, np.nan)), symbol(name)
+        if name in logarithmic:
+            values, label = np.log10(values), rf"$\log_{{10}}$ {label}"
+            truth = np.log10(truth) if truth > 0 else np.float64(np.nan)
+        values, truth, label = _readable(values, weights, truth, label)
+        columns.append(values)
+        labels.append(label)
+        marks.append(truth)
+    limits = [_limits(values, weights, mark) for values, mark in zip(columns, marks, strict=True)]
+
+    side = max(2.3 * len(columns) + 0.9, 4.6)
+    figure = Figure(figsize=(side, side))
+    corner.corner(
+        np.column_stack(columns),
+        weights=weights,
+        fig=figure,
+        bins=36,
+        range=limits,
+        labels=labels,
+        color=COLOURS[0],
+        levels=LEVELS,
+        smooth=1.0,
+        plot_datapoints=False,
+        plot_density=False,
+        fill_contours=True,
+        max_n_ticks=4,
+        truths=[None if np.isnan(mark) else mark for mark in marks],
+        truth_color=COLOURS[1],
+        quiet=True,
+    )
+    keys = [
+        Line2D([], [], color=COLOURS[0], label="Posterior" + (": 68%, 95%" * (len(columns) > 1)))
+    ]
+    if not np.isnan(marks).all():
+        keys.append(Line2D([], [], color=COLOURS[1], marker="s", label="Injected"))
+    figure.legend(
+        handles=keys, loc="upper right", bbox_to_anchor=(0.96, 0.95), frameon=False, fontsize=9
+    )
+    figure.suptitle(title, y=1.01, fontsize=10)
+    return figure
+
+
+def _readable(
+    values: Floats, weights: Floats, truth: np.float64, label: str
+) -> tuple[Floats, np.float64, str]:
+    """Take out a centre and a power of ten, where tick labels would need too many digits."""
+    mean = np.average(values, weights=weights)
+    spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    if not spread > 0:
+        return values, truth, label
+    power, centre = int(np.floor(np.log10(spread))), 0.0
+    if spread < 3e-4 * abs(mean):
+        centre = round(float(mean), -power)
+        label = f"({label} {'−' if centre > 0 else '+'} {abs(centre):.15g})"
+    if -3 <= power <= 3:
+        return values - centre, truth - centre, label
+    unit = 10.0**power
+    return (values - centre) / unit, (truth - centre) / unit, f"{label} / $10^{{{power}}}$"
+
+
+def _limits(values: Floats, weights: Floats, mark: np.float64) -> tuple[float, float]:
+    low, high = np.quantile(values, [2e-4, 1 - 2e-4], weights=weights, method="inverted_cdf")
+    margin = (high - low) * 0.05 or 1.0
+    if low - 60 * margin < mark < high + 60 * margin:
+        low, high = min(low, mark - margin), max(high, mark + margin)
+    return (low, high) if low < high else (low - margin, high + margin)
+
+
+class SpectrumBand(NamedTuple):
+    name: str
+    #: The 5%, 50% and 95% points of Ω at each frequency.
+    quantiles: Floats
+    sensitivity: Floats
+    sensitivity_label: str
+
+
+def spectrum_figure(frequency: Floats, bands: Sequence[SpectrumBand]) -> Figure:
+    figure, axes = new_figure(len(bands), squeeze=False)
+    for panel, (name, (low, median, high), sensitivity, label) in zip(axes[0], bands, strict=True):
+        panel.fill_between(
+            frequency, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="90% of the posterior"
+        )
+        panel.plot(frequency, median, label="Median", **series_style(0))
+        panel.plot(frequency, sensitivity, label=label, **series_style(1))
+        floor = np.clip(np.min(median), sensitivity.min() / 1e4, sensitivity.min() / 10)
+        panel.set(
+            xscale="log",
+            yscale="log",
+            ylim=(floor, 3 * max(high.max(), min(sensitivity.max(), 1e3 * sensitivity.min()))),
+            xlabel="Frequency [Hz]",
+            ylabel=r"$\Omega_\mathrm{GW}(f)$, whole sky",
+            title=literal(name),
+        )
+        panel.margins(x=0)
+        panel.legend(frameon=False, fontsize=9)
+    return figure

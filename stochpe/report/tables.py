@@ -1,0 +1,144 @@
+"""Results as rows of text, the same for a terminal, a page and a notebook."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+Table = tuple[list[str], list[list[str]]]
+
+
+def to_precision(value: float, error: float) -> str:
+    """Write a value with the digits that its error warrants, and no fewer than four."""
+    digits = 2 + math.ceil(math.log10(abs(value) / error)) if value and error > 0 else 4
+    return f"{value:.{min(max(digits, 4), 16)}g}"
+
+
+def log_bayes_text(value: float, error: float) -> str:
+    if abs(value) >= 1e9:
+        return f"{value:.7g} ± {error:.2g}"
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 4) if error > 0 else 4
+    return f"{value:.{decimals}f} ± {max(error, 10.0**-decimals):.{decimals}f}"
+
+
+def with_reference(name: str, reference_frequency: float) -> str:
+    """An amplitude means nothing without its reference frequency, so that stands beside it."""
+    is_amplitude = name == "epsilon" or name.endswith("_epsilon")
+    return f"{name} at {reference_frequency:g} Hz" if is_amplitude else name
+
+
+def estimate_table(summary: Mapping[str, Any]) -> Table:
+    return ["Parameter", "Estimate", "Sigma", "Estimate / sigma"], [
+        [
+            with_reference(name, summary["reference_frequency"]),
+            to_precision(found["estimate"], found["sigma"] / 100),
+            f"{found['sigma']:.5g}",
+            f"{found['estimate'] / found['sigma']:.2f}",
+        ]
+        for name, found in summary["parameters"].items()
+    ]
+
+
+def fit_table(summary: Mapping[str, Any]) -> Table:
+    injected = summary.get("injected") or {}
+    header = ["Parameter", *["Injected"] * bool(injected), "Median", "Std", "95% upper limit"]
+    return header, [
+        [
+            with_reference(name, summary["reference_frequency"]),
+            *[f"{injected[name]:.10g}" if name in injected else "-"] * bool(injected),
+            to_precision(found["median"], found["std"]),
+            f"{found['std']:.3g}",
+            to_precision(found["upper_limit_95"], found["std"])
+            + (f" ± {found['upper_limit_95_error']:.2g}" if found["upper_limit_95_error"] else ""),
+        ]
+        for name, found in summary["parameters"].items()
+    ]
+
+
+def evidence_line(summary: Mapping[str, Any]) -> str:
+    text = log_bayes_text(summary["log_bayes_factor"], summary["log_bayes_factor_error"])
+    return f"ln B (signal against noise) = {text}"
+
+
+def ranking_table(rows: list[Mapping[str, Any]], key: str, title: str) -> Table:
+    return [title, "ln B against noise", "Relative to the best"], [
+        [
+            str(row[key]),
+            log_bayes_text(row["log_bayes_factor"], row["log_bayes_factor_error"]),
+            log_bayes_text(row["relative_to_best"], row["relative_to_best_error"])
+            if row["relative_to_best_error"]
+            else "best",
+        ]
+        for row in rows
+    ]
+
+
+def map_parts(summary: Mapping[str, Any]) -> list[Table | str]:
+    kept = (
+        f"At {summary['reference_frequency']:g} Hz and lmax {summary['lmax']}. The eigenvalue cut "
+        f"of {summary['eigenvalue_cut']:g} keeps {summary['modes_kept']} of "
+        f"{summary['modes']} modes."
+    )
+    peaks = [
+        [name, f"{peak['value']:.4g}", f"{peak['ra_deg']:.1f}", f"{peak['dec_deg']:.1f}"]
+        for name, peak in summary["peaks"].items()
+    ]
+    power = [
+        [str(ell), f"{value:.4g}", f"{sigma:.4g}"]
+        for ell, (value, sigma) in enumerate(
+            zip(summary["c_ell"], summary["c_ell_sigma"], strict=True)
+        )
+    ]
+    peak_header, power_header = (
+        ["Map", "Peak", "RA [deg]", "Dec [deg]"],
+        ["l", "C_l [1/sr^2]", "Sigma"],
+    )
+    return [kept, "", (peak_header, peaks), "", (power_header, power), ""]
+
+
+def data_table(data: list[Mapping[str, Any]]) -> Table:
+    return ["Baseline", "Band", "Live time", "Store"], [
+        [one["baseline"], _band(one["band"]), _duration(one["live_time"]), one["store"]]
+        for one in data
+    ]
+
+
+def info_table(description: Mapping[str, Any]) -> Table:
+    """Return one column for each baseline of what `info` found."""
+    columns = [_info_column(one) for one in description["baselines"].values()]
+    labels = dict.fromkeys(label for column in columns for label in column)
+    return ["", *description["baselines"]], [
+        [label, *(column.get(label, "") for column in columns)] for label in labels
+    ]
+
+
+def _info_column(one: Mapping[str, Any]) -> dict[str, str]:
+    counts, coverage = one["counts"], one["sidereal_coverage"]
+    counted = "cells" in counts
+    column = {
+        "Format": ", ".join(dict.fromkeys(source["format"] for source in one["inputs"])),
+        "Files": f"{sum(source['files'] for source in one['inputs']):,}",
+        "Segments": f"{counts['segments']:,}, "
+        + ", ".join(dict.fromkeys(s["kind"] for s in one["inputs"])),
+        "Band": _band(one["band"]),
+        "Bins": f"{one['frequencies']:,} of {one['frequency_resolution']:g} Hz",
+        "lmax": str(one.get("lmax", "")),
+        "GPS span": "{:.0f} to {:.0f}".format(*one["gps_span"])
+        if one["gps_span"]
+        else "not stated",
+        "Live time": _duration(one["live_time"]),
+        "Sidereal coverage": "none" if coverage is None else f"{coverage:.1%}",
+        "Masked": "; ".join(one["masked"] + ["cells not counted"] * (not counted)) or "nothing",
+        "Bins without data": f"{counts['bins_without_data']:,}" if counted else "",
+        "Injections": str(len(one["injections"]) or ""),
+    }
+    return {label: text for label, text in column.items() if text}
+
+
+def _band(band: list[float]) -> str:
+    return f"{band[0]:g} to {band[1]:g} Hz"
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "not stated"
+    return f"{seconds / 86400:.4g} days" if seconds >= 2 * 86400 else f"{seconds / 3600:.4g} hours"

@@ -1,0 +1,1 @@
+"""Cross-spectral densities from any input, as blocks of weighted segments."""

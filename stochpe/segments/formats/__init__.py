@@ -1,0 +1,38 @@
+"""The input formats. Each module has a `NAME`, `recognises(path, head)` and `open_sources`."""
+
+import os
+import re
+from types import ModuleType
+
+from stochpe.errors import UnreadableError
+from stochpe.segments.formats import dataset, frames, isotropic, pygwb, pystoch, simulation
+
+FORMATS = (dataset, frames, pystoch, pygwb, simulation, isotropic)
+NAMES = [module.NAME for module in FORMATS]
+
+_HEAD_BYTES = 65536
+#: A file with such a name was meant as data, so it is damaged if its content is not recognised.
+_DATA_NAME = re.compile(r".*\.gwf|.*_compressed\.hdf5|psds_csds_.*\.npz")
+_SIDE_FILE_NAME = re.compile(r"framesets\.ini|.*_final\.ini|point_estimate_sigma_.*\.npz")
+
+
+def recognise(path: str) -> ModuleType | None:
+    """Return the module that reads a file, judged by its content, or None."""
+    if frames.has_standard_name(path):  # there may be half a million: workers check them
+        return frames
+    head = b""
+    try:
+        if os.path.isfile(path) or not os.path.exists(path):
+            with open(path, "rb") as file:
+                head = file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise UnreadableError(path, str(error.strerror).lower()) from None
+    found = next((module for module in FORMATS if module.recognises(path, head)), None)
+    if found is None and _DATA_NAME.fullmatch(os.path.basename(path)):
+        raise UnreadableError(path, "it is empty, cut short or not what its name says")
+    return found
+
+
+def is_side_file(path: str) -> bool:
+    """Say whether a file is one that is read along with the data beside it."""
+    return bool(_SIDE_FILE_NAME.fullmatch(os.path.basename(path)))

@@ -1,0 +1,220 @@
+"""The segment layout: any pipeline's data as an xarray Dataset, in memory or in Zarr.
+
+`stochpe simulate` and `stochpe fold` write it too. It is specified in docs/inputs.md.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+import xarray as xr
+
+from stochpe.arrays import Floats, Ints
+from stochpe.errors import StochpeError, UnreadableError
+from stochpe.files import sealed
+from stochpe.files.settings import Settings, context
+from stochpe.physics import windows
+from stochpe.physics.detectors import DETECTORS, Baseline, Detector
+from stochpe.physics.grid import Grid
+from stochpe.physics.naming import find_baseline
+from stochpe.segments.options import Scan, sample_window
+from stochpe.segments.source import (
+    SEGMENTS_PER_SOURCE,
+    Header,
+    Segments,
+    rows_per_block,
+    spans,
+    weight_from_psds,
+)
+
+NAME = "xarray layout"
+FORMAT = "stochpe-segments"
+FORMAT_VERSION = 1
+_SEGMENTS_PER_MESSAGE = 256
+
+
+class _Attributes(Settings):
+    baseline: str | None = None
+    detectors: tuple[Detector, Detector] | None = None
+    segment_duration: pydantic.PositiveFloat | None = None
+    folded: bool = False
+    window: str | None = None
+    bias: float | None = pydantic.Field(None, ge=1)
+    observed: list[tuple[float, float]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetPiece:
+    header: Header
+    path: str
+    times: Floats
+    #: The weight times P₁P₂, or None where the weight itself is stored.
+    factor: float | None
+    #: The data if it is in memory; otherwise the Zarr group and the row at which this piece starts.
+    data: xr.Dataset | None = None
+    group: str | None = None
+    first_row: int = 0
+
+    def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
+        with _reading(self.path or self.header.label):
+            data = self.data or sealed.open_group(Path(self.path), self.group, dask=False)
+            data = data[_variables(data)]
+            chunk = data["csd"].encoding.get("preferred_chunks", {}).get("time", 1)
+            height = max(rows_per_block(bins) // chunk, 1) * chunk
+            for span, keep in spans(self.first_row + rows, height):
+                block = data.isel(time=span, frequency=bins).compute(scheduler="synchronous")
+                csd, *others = (
+                    np.ascontiguousarray(array.transpose("time", "frequency").values[keep])
+                    for array in block.data_vars.values()
+                )
+                weight = (
+                    others[0] if self.factor is None else weight_from_psds(self.factor, *others)
+                )
+                yield Segments(csd, weight)
+
+
+def is_zarr(path: str) -> bool:
+    return any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup"))
+
+
+def recognises(path: str, head: bytes) -> bool:
+    return not head and is_zarr(path) and bool(_groups(Path(path)))
+
+
+def open_sources(path: str, scan: Scan) -> Iterator[DatasetPiece]:
+    root = Path(path)
+    attributes = sealed.root_attributes(root)
+    groups = _groups(root)
+    if attributes.get("format") == FORMAT:
+        sealed.check_version(root, attributes, FORMAT_VERSION)
+        with _reading(path):
+            sealed.check_seal(root, attributes)
+        groups = attributes["baselines"]
+    for group in groups:
+        with _reading(path):
+            data = sealed.open_group(root, group, dask=False)
+        label = os.path.join(path, group) if group else path
+        with context(group or "its Dataset"):
+            header, factor = _describe(data, label, scan, in_memory=False)
+        times = data["time"].values.astype(np.float64)
+        for first in range(0, times.size, SEGMENTS_PER_SOURCE):
+            piece = times[first : first + SEGMENTS_PER_SOURCE]
+            yield DatasetPiece(header, path, piece, factor, group=group, first_row=first)
+
+
+def from_memory(data: xr.Dataset, scan: Scan) -> Iterator[DatasetPiece]:
+    """Split a Dataset into pieces small enough to send. One backed by Dask stays lazy."""
+    from dask.base import tokenize
+
+    header, factor = _describe(data, "a Dataset", scan, in_memory=True)
+    header.details["token"] = tokenize(data)
+    for first in range(0, data.sizes["time"], _SEGMENTS_PER_MESSAGE):
+        piece = data[_variables(data)].isel(time=slice(first, first + _SEGMENTS_PER_MESSAGE))
+        yield DatasetPiece(header, "", piece["time"].values.astype(np.float64), factor, piece)
+
+
+def _groups(root: Path) -> list[Any]:
+    if (root / "csd").is_dir():
+        return [None]
+    return sorted(csd.parent.name for csd in root.glob("*/csd"))
+
+
+def _variables(data: xr.Dataset) -> list[str]:
+    return ["csd", "weight"] if "weight" in data else ["csd", "psd_1", "psd_2"]
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    try:
+        yield
+    except sealed.DamagedError as error:
+        raise UnreadableError(path, error.cause) from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise UnreadableError(path, str(error)) from None
+
+
+def _describe(
+    data: xr.Dataset, label: str, scan: Scan, *, in_memory: bool
+) -> tuple[Header, float | None]:
+    _check_arrays(data)
+    stated = _Attributes.of(_own_attributes(data.attrs))
+    grid, index = Grid.through(data["frequency"].values.astype(np.float64))
+    if index.size != grid.count:
+        raise StochpeError("Its frequencies skip some bins. Keep those bins, with zero weight.")
+    assumptions = []
+
+    def settle(name: str) -> Any:
+        value = getattr(stated, name)
+        if value is None and (value := scan.take(name)) is not None:
+            assumptions.append(f"{name} is {value}, from --{name.replace('_', '-')}")
+        return value
+
+    known = DETECTORS | {detector.name: detector for detector in stated.detectors or ()}
+    name = settle("baseline")
+    baseline: Baseline = find_baseline(name, known) if name else scan.baseline(None, "")
+    duration, window = settle("segment_duration"), settle("window")
+    if duration is None or (window is None and "weight" not in data):
+        missing = "window" if duration else "segment_duration"
+        raise StochpeError(f"It has no attribute '{missing}'. Add it, or give it as a flag.")
+
+    factor = None
+    if "weight" not in data:
+        if stated.folded:
+            raise StochpeError("Folded data must give its weight, and not psd_1 and psd_2.")
+        if (bias := settle("bias")) is None:
+            assumptions.append("the PSDs are exact, so the bias is 1 (--bias)")
+        window_factor = windows.window_factor(sample_window(window))
+        factor = windows.segment_weight(duration, grid.step, window_factor, bias or 1.0)
+    header = Header(
+        NAME,
+        label,
+        "folded" if stated.folded else "unfolded",
+        baseline,
+        grid,
+        duration,
+        correlation=windows.overlap_correlation(sample_window(window)) if window else None,
+        whole_rows=in_memory,
+        observed=np.array(stated.observed) if stated.folded and stated.observed else None,
+        assumptions=tuple(assumptions),
+        details={"window": window, "factor": factor} | _own_history(data.attrs),
+    )
+    return header, factor
+
+
+def _own_attributes(attributes: dict[Any, Any]) -> dict[str, Any]:
+    """Keep our attributes, and any so like one of them that it must be a slip to be reported."""
+    from difflib import get_close_matches
+
+    return {
+        key: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        for key, value in attributes.items()
+        if get_close_matches(str(key).lower(), _Attributes.model_fields, cutoff=0.85)
+    }
+
+
+def _own_history(attributes: dict[Any, Any]) -> dict[str, Any]:
+    return {"made_from": attributes["inputs"]} if "inputs" in attributes else {}
+
+
+def _check_arrays(data: xr.Dataset) -> None:
+    for name in ("time", "frequency"):
+        axis = data.coords.get(name) if name in data.indexes else None
+        if axis is None or axis.dtype.kind not in "fiu" or axis.dtype.itemsize < 8:
+            raise StochpeError(f"It needs a float64 coordinate '{name}', in GPS seconds or Hz.")
+    times = data["time"].values
+    if not times.size or not ((times > 1e8) & (times < 2**31)).all():
+        raise StochpeError("Its times must be the GPS times of the segments' middles.")
+    for name in _variables(data):
+        dtype = "complex128" if name == "csd" else "float64"
+        if name not in data or set(data[name].dims) != {"time", "frequency"}:
+            raise StochpeError(
+                f"It has no variable {name}(time, frequency). "
+                "It needs csd, and either weight or both psd_1 and psd_2."
+            )
+        if data[name].dtype != dtype:
+            raise StochpeError(f"Its {name} is {data[name].dtype}, but must be {dtype}.")

@@ -1,0 +1,161 @@
+"""PyStoch's folded HDF5 files, whose grid and factors are in a `framesets.ini`."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import get_close_matches
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from stochpe.arrays import Floats, Ints
+from stochpe.errors import StochpeError, UnreadableError
+from stochpe.files.settings import Settings, context, read_ini
+from stochpe.physics.detectors import DETECTORS
+from stochpe.physics.grid import Grid
+from stochpe.physics.naming import find_baseline, match_baseline
+from stochpe.physics.windows import segment_weight
+from stochpe.segments.options import Scan
+from stochpe.segments.source import Header, Segments, rows_per_block, spans
+
+NAME = "PyStoch HDF5"
+_DATASETS = ("csd", "sigma_sq_inv", "gps_times_mid")
+
+
+class _Frameset(Settings):
+    ifo1: str
+    ifo2: str
+    flow: pydantic.NonNegativeFloat
+    fhigh: pydantic.PositiveFloat
+    deltaF: pydantic.PositiveFloat
+    segDuration: pydantic.PositiveFloat
+    winFactor: float = pydantic.Field(gt=0, le=1)
+    bias: pydantic.PositiveFloat
+
+
+@dataclass(frozen=True, eq=False)
+class PyStochFile:
+    header: Header
+    path: str
+    times: Floats
+    #: The weight divided by `sigma_sq_inv`.
+    factor: float
+
+    def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
+        with _opened(self.path) as file:
+            csd, inverse = file["csd"], file["sigma_sq_inv"]
+            for span, keep in spans(rows, rows_per_block(bins)):
+                with np.errstate(over="ignore"):
+                    weight = self.factor * inverse[span, bins][keep]
+                yield Segments(csd[span, bins][keep], weight)
+
+
+def recognises(path: str, head: bytes) -> bool:
+    if not head.startswith(b"\x89HDF"):
+        return False
+    with _opened(path) as file:
+        return "sigma_sq_inv" in file
+
+
+def open_sources(path: str, scan: Scan) -> list[PyStochFile]:
+    with _opened(path) as file:
+        csd, inverse, times = (file[name] for name in _DATASETS)
+        times, shape = np.ravel(times[()]).astype(np.float64), csd.shape
+        if shape != inverse.shape or shape[:-1] != times.shape or not np.isfinite(times).all():
+            raise UnreadableError(path, f"its {', '.join(_DATASETS)} do not fit together")
+        if (csd.dtype, inverse.dtype) != (np.complex128, np.float64):
+            raise UnreadableError(path, "its csd must be complex128 and sigma_sq_inv float64")
+
+    where, frameset = _find_frameset(Path(path))
+    with context(where):
+        baseline = find_baseline(frameset.ifo1 + frameset.ifo2)
+        # PyStoch takes the bin nearest to fhigh as the last.
+        high = frameset.fhigh + frameset.deltaF / 2
+        grid = Grid.spanning(frameset.flow, high * (1 - 1e-9), frameset.deltaF)
+        if grid.count != shape[1]:
+            raise StochpeError(
+                f"It gives {grid.count} frequencies ({grid}), but the data has {shape[1]}. "
+                "Correct flow, fhigh or deltaF."
+            )
+    # segDuration is the step between sidereal bins: half of a segment's length.
+    duration = 2 * frameset.segDuration
+    factor = segment_weight(duration, grid.step, frameset.winFactor, frameset.bias)
+    header = Header(
+        NAME,
+        path,
+        "folded",
+        baseline,
+        grid,
+        frameset.segDuration,
+        assumptions=(f"segments of {duration:g} s, twice the segDuration in {where}",),
+        details=frameset.model_dump(),
+    )
+    return [PyStochFile(header, path, times, factor)]
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    import h5py
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise UnreadableError(path, str(error).strip("\"'")) from None
+
+
+def _find_frameset(file: Path) -> tuple[str, _Frameset]:
+    """Return the section for a file, from the nearest `framesets.ini` that has one."""
+    named = match_baseline(file.name.partition("_")[0], DETECTORS.values())
+    inis = [ini for folder in file.parents[:5] if (ini := folder / "framesets.ini").is_file()]
+    for ini in inis:
+        sections = read_ini(ini, "frameset list")
+        fits = {
+            name: _fit(name, section, ini.parent, file.parent)
+            for name, section in sections.items()
+            if named is None or _may_be(section, named.name)
+        }
+        # A folder that was moved along with its only section is still described by it.
+        least = 0 if ini.parent == file.parent else 1
+        best = [name for name, fit in fits.items() if fit == max(fits.values()) >= least]
+        framesets = [_parse(sections[name], f"{ini} [{name}]") for name in best]
+        if len(set(framesets)) > 1:
+            raise StochpeError(
+                f"The sections {' and '.join(best)} of {ini} both fit it, and differ. "
+                "Set the right one's path to this file's folder."
+            )
+        if best:
+            return f"{ini} [{best[0]}]", framesets[0]
+    problem = f"No section of {inis[0]} has its folder and detectors" if inis else "It has no grid"
+    raise StochpeError(
+        f"{problem}. Put the framesets.ini that PyStoch's read_frames wrote beside it or above "
+        "it, with the section's path set to this file's folder."
+    )
+
+
+def _may_be(section: dict[str, str], baseline: str) -> bool:
+    stated = match_baseline(section.get("ifo1", "") + section.get("ifo2", ""), DETECTORS.values())
+    return stated is None or stated.name == baseline
+
+
+def _fit(name: str, section: dict[str, str], ini_folder: Path, folder: Path) -> int:
+    """Score a section: its path is the folder, or else ends like it, as after a move."""
+    stated = Path(section.get("path", name).replace("\\", "/"))
+    if os.path.realpath(ini_folder / stated) == os.path.realpath(folder):
+        return 1000
+    alike = map(str.__eq__, reversed(stated.parts), reversed(folder.parts))
+    return max(len(list(takewhile(bool, alike))), name == folder.name)
+
+
+def _parse(section: dict[str, str], where: str) -> _Frameset:
+    with context(where):
+        for key in _Frameset.model_fields:
+            if key.lower() not in section:
+                near = get_close_matches(key.lower(), section, n=1, cutoff=0.75)
+                remedy = f"Is '{near[0]}' a misspelling of it?" if near else "Add it."
+                raise StochpeError(f"The setting '{key}' is missing. {remedy}")
+        return _Frameset.of({key: section[key.lower()] for key in _Frameset.model_fields})

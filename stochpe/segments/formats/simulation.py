@@ -1,0 +1,154 @@
+"""Simulated segments: Gaussian noise with the detectors' PSDs, plus the mean CSD of a signal.
+
+Noise is drawn in fixed tiles, each from its own seed, so a cell's value does not depend on which
+task asks for it, or on what else that task asks for.
+"""
+
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.arrays import Complexes, Floats, Ints
+from stochpe.errors import StochpeError
+from stochpe.files.settings import read_toml
+from stochpe.files.text import decode
+from stochpe.models.model import injected_values, seen_signal
+from stochpe.physics.detectors import Baseline, Detector
+from stochpe.physics.intervals import around, overlapping, union
+from stochpe.physics.overlap import overlap
+from stochpe.physics.sidereal import SIDEREAL_DAY, fold_times, sidereal_angle
+from stochpe.physics.templates import mean_csd
+from stochpe.segments.formats.simulation_settings import Simulation, parse_simulation
+from stochpe.segments.options import Scan
+from stochpe.segments.source import SEGMENTS_PER_SOURCE, Header, Segments, spans
+
+NAME = "simulation"
+#: The tiles' size is part of what a seed means. Changing it changes every simulated data set.
+_TILE_ROWS, _TILE_BINS = 128, 512
+_LOCK_STRETCH = 3600.0
+_A_SETTING = re.compile(r"^\s*\"?(detectors|days|band|seed)\"?\s*=", re.IGNORECASE | re.MULTILINE)
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedPiece:
+    header: Header
+    path: str
+    times: Floats
+    simulation: Simulation
+    first_row: int
+    #: For folded data, how many segments fell in each row.
+    counts: Floats | None = None
+
+    def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
+        settings, baseline = self.simulation.settings, self.header.baseline
+        frequency = self.header.grid.frequencies[bins]
+        psd_1, psd_2 = (
+            self.simulation.psd(one, frequency) for one in (baseline.first, baseline.second)
+        )
+        weight = settings.segment_duration * self.header.grid.step / (psd_1 * psd_2)
+        # Var C = 1/w is shared between the real and imaginary parts.
+        sigma = np.sqrt(np.divide(0.5, weight, out=np.zeros_like(weight), where=weight > 0))
+        signal = self._signal(frequency)
+
+        for span, keep in spans(rows, _TILE_ROWS):
+            times = self.times[span][keep]
+            csd = self._noise(span, bins, sigma)[keep]
+            weights = np.broadcast_to(weight, csd.shape)
+            if self.counts is not None:
+                counts = self.counts[span][keep, np.newaxis]
+                csd, weights = csd / np.sqrt(counts), weights * counts
+            if signal is not None:
+                csd += mean_csd(signal, sidereal_angle(times))
+            yield Segments(csd, weights)
+
+    def _signal(self, frequency: Floats) -> Complexes | None:
+        if (model := self.simulation.injection) is None:
+            return None
+        lmax = self.simulation.injection_lmax
+        orf = overlap(self.header.baseline, frequency, lmax)
+        return seen_signal(model, injected_values(model), frequency, orf, lmax)
+
+    def _noise(self, span: slice, bins: slice, sigma: Floats) -> Complexes:
+        settings = self.simulation.settings
+        noise = np.zeros((span.stop - span.start, bins.stop - bins.start), dtype=np.complex128)
+        if not settings.add_noise:
+            return noise
+        tile_row, skipped = divmod(self.first_row + span.start, _TILE_ROWS)
+        for first in range(bins.start // _TILE_BINS * _TILE_BINS, bins.stop, _TILE_BINS):
+            width = min(_TILE_BINS, self.header.grid.count - first)
+            random = _generator(self.simulation, self.header.baseline.name, tile_row, first)
+            tile = random.standard_normal((skipped + len(noise), 2 * width)).view(np.complex128)
+            low, high = max(first, bins.start), min(first + width, bins.stop)
+            wanted = slice(low - bins.start, high - bins.start)
+            np.multiply(tile[skipped:, low - first : high - first], sigma[wanted], noise[:, wanted])
+        return noise
+
+
+def recognises(path: str, head: bytes) -> bool:
+    text = decode(head)
+    return len(set(_A_SETTING.findall(text))) >= 2 and "\0" not in text
+
+
+def open_sources(path: str, scan: Scan) -> list[SimulatedPiece]:
+    table = read_toml(path, "simulation file")
+    return list(_pieces(parse_simulation(table, Path(path).parent), path))
+
+
+def from_settings(table: Mapping[Any, Any]) -> list[SimulatedPiece]:
+    return list(_pieces(parse_simulation(table, Path()), ""))
+
+
+def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
+    settings = simulation.settings
+    length = settings.segment_duration
+    times = settings.start + length * (np.arange(settings.segment_count) + 0.5)
+    times = times[~overlapping(around(times, length), np.array(settings.gaps))]
+    observing = {one: _is_observing(simulation, one, times) for one in simulation.detectors}
+    details = simulation.describe()
+
+    for pair in combinations(simulation.detectors, 2):
+        baseline = Baseline(*pair).in_standard_order()
+        shared = times[observing[pair[0]] & observing[pair[1]]]
+        if not shared.size:
+            raise StochpeError(
+                f"{baseline.name} gets no segment. Simulate more days or fewer gaps."
+            )
+        counts, observed, duration = None, None, length
+        if settings.folded:
+            bins = max(round(SIDEREAL_DAY / length), 1)
+            observed, duration = union(around(shared, length)), SIDEREAL_DAY / bins
+            shared, place = fold_times(shared, bins)
+            counts = np.bincount(place)
+        header = Header(
+            NAME,
+            path or "a simulation",
+            "folded" if settings.folded else "unfolded",
+            baseline,
+            simulation.grid,
+            duration,
+            observed=observed,
+            details=details,
+        )
+        for first in range(0, shared.size, SEGMENTS_PER_SOURCE):
+            piece = slice(first, first + SEGMENTS_PER_SOURCE)
+            piece_counts = None if counts is None else counts[piece].astype(np.float64)
+            yield SimulatedPiece(header, path, shared[piece], simulation, first, piece_counts)
+
+
+def _is_observing(simulation: Simulation, detector: Detector, times: Floats) -> Any:
+    """Draw, for each hour, whether the detector observes through it."""
+    hour = ((times - simulation.settings.start) // _LOCK_STRETCH).astype(np.int64)
+    draws = _generator(simulation, detector.name).random(hour.max(initial=0) + 1)
+    return draws[hour] < simulation.settings.duty_cycle
+
+
+def _generator(simulation: Simulation, name: str, *tile: int) -> np.random.Generator:
+    """Return an independent stream. Runs that start at different times share none."""
+    key = (int(simulation.settings.start), zlib.crc32(name.encode()), *tile)
+    return np.random.default_rng(np.random.SeedSequence(simulation.settings.seed, spawn_key=key))

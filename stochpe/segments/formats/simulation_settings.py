@@ -1,0 +1,142 @@
+"""The simulation file, which docs/simulation.md describes."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pydantic
+
+from stochpe.arrays import Floats
+from stochpe.errors import StochpeError
+from stochpe.files.settings import Settings, context
+from stochpe.limits import MAX_LMAX, MAX_SEGMENTS
+from stochpe.models.model import (
+    Model,
+    describe_model,
+    injected_values,
+    parse_model,
+    signals_of,
+)
+from stochpe.physics.detectors import DETECTORS, Detector
+from stochpe.physics.grid import Grid
+from stochpe.physics.naming import find_detectors
+from stochpe.segments.noise_curves import DEFAULT_CURVES, NoiseCurve, load_curve
+
+
+class _Site(Settings):
+    latitude_deg: float = pydantic.Field(ge=-90, le=90)
+    longitude_deg: float = pydantic.Field(ge=-360, le=360)
+    xarm_azimuth_deg: float
+    yarm_azimuth_deg: float
+    elevation_m: float = 0.0
+    xarm_tilt_rad: float = pydantic.Field(0.0, ge=-1, le=1)
+    yarm_tilt_rad: float = pydantic.Field(0.0, ge=-1, le=1)
+
+
+class SimulationSettings(Settings):
+    detectors: list[str]
+    seed: pydantic.NonNegativeInt
+    days: pydantic.PositiveFloat
+    start: float = pydantic.Field(1368975618.0, gt=1e8, lt=2**31)
+    segment_duration: pydantic.PositiveFloat = 192.0
+    band: tuple[pydantic.PositiveFloat, pydantic.PositiveFloat] = (20.0, 500.0)
+    frequency_resolution: pydantic.PositiveFloat = 0.25
+    folded: bool = False
+    duty_cycle: float = pydantic.Field(1.0, gt=0, le=1)
+    gaps: list[tuple[float, float]] = []
+    add_noise: bool = True
+    noise_curves: dict[str, Any] = {}
+    sites: dict[str, _Site] = {}
+    injection: Any = None
+
+    @property
+    def segment_count(self) -> int:
+        return int(self.days * 86400 / self.segment_duration + 1e-9)
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> "SimulationSettings":
+        end = self.start + self.days * 86400
+        if end >= 2**31 or self.days * 86400 > MAX_SEGMENTS * self.segment_duration:
+            raise ValueError(f"The run must end by GPS 2^31, in at most {MAX_SEGMENTS:,} segments")
+        if self.segment_duration * self.frequency_resolution < 1 - 1e-9:
+            raise ValueError("frequency_resolution cannot be finer than 1 / segment_duration")
+        if not all(low < high and low < end and high > self.start for low, high in self.gaps):
+            raise ValueError(
+                f"Each gap must be GPS [start, end] within {self.start:.0f} to {end:.0f}"
+            )
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The settings, with the detectors, files and model that they name."""
+
+    settings: SimulationSettings
+    grid: Grid
+    detectors: list[Detector]
+    curves: dict[str, NoiseCurve]
+    injection: Model | None
+    injection_lmax: int
+
+    def psd(self, detector: Detector, frequency: Floats) -> Floats:
+        return self.curves[detector.name](frequency)
+
+    def describe(self) -> dict[str, Any]:
+        return self.settings.model_dump(exclude={"injection", "noise_curves"}) | {
+            "noise_curves": {name: curve.describe() for name, curve in self.curves.items()},
+            "injection": self.injection and describe_model(self.injection),
+        }
+
+
+def parse_simulation(table: Mapping[str, Any], folder: Path) -> Simulation:
+    """Check a simulation's settings. Files that they name are found relative to `folder`."""
+    settings = SimulationSettings.of(table)
+    with context("band"):
+        grid = Grid.spanning(*settings.band, settings.frequency_resolution)
+    known = DETECTORS | _own_detectors(settings.sites)
+    detectors = [one for name in settings.detectors for one in find_detectors(name, known)]
+    if len(set(detectors)) != len(detectors) or len(detectors) < 2:
+        raise StochpeError("detectors must name two or more detectors, each once.")
+
+    chosen: dict[str, Any] = dict(DEFAULT_CURVES)
+    for name, curve in settings.noise_curves.items():
+        chosen |= {one.name: curve for one in find_detectors(name, known)}
+    curves = {}
+    for detector in detectors:
+        with context(f"noise_curves.{detector.name}"):
+            curves[detector.name] = load_curve(chosen.get(detector.name), folder, grid)
+
+    injection, lmax = settings.injection, 0
+    if injection is not None:
+        with context("injection"):
+            injection = (
+                injection if isinstance(injection, Model) else parse_model(injection, folder)
+            )
+            lmax = _injection_lmax(injection)
+    return Simulation(settings, grid, detectors, curves, injection, lmax)
+
+
+def _own_detectors(sites: Mapping[str, _Site]) -> dict[str, Detector]:
+    for name in sites:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]{1,15}", name):
+            raise StochpeError(f"The site '{name}' needs a name of 2 to 16 letters and digits.")
+        try:
+            find_detectors(name)
+        except StochpeError:
+            continue
+        raise StochpeError(f"The site '{name}' has the name of a known detector. Choose another.")
+    return {
+        name.upper(): Detector(name.upper(), **site.model_dump()) for name, site in sites.items()
+    }
+
+
+def _injection_lmax(model: Model) -> int:
+    injected_values(model)
+    unlimited = MAX_LMAX + 1
+    lmax = unlimited if model.lmax is None else model.lmax
+    lmax = max(signal.highest_ell(lmax) for signal in signals_of(model))
+    if lmax == unlimited:
+        raise StochpeError("It needs an lmax, at which the injected sky is cut off.")
+    return lmax

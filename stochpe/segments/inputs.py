@@ -1,0 +1,146 @@
+"""From the files, folders and patterns that a user names, to one series per baseline."""
+
+import glob
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from stochpe.errors import StochpeError, UnreadableError
+from stochpe.files.settings import context
+from stochpe.log import logger
+from stochpe.physics.naming import find_baseline
+from stochpe.segments import formats
+from stochpe.segments.exclusions import by_baseline, read_notches, read_vetoes
+from stochpe.segments.formats import dataset, simulation
+from stochpe.segments.options import InputOptions, Scan
+from stochpe.segments.series import Series, build_series
+from stochpe.segments.source import Source
+
+#: A path or pattern, a Dataset in the segment layout, or the settings of a simulation.
+Input = str | os.PathLike[str] | xr.Dataset | Mapping[str, Any]
+Inputs = Input | Iterable[Input]
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """Everything that the inputs hold, found without reading their bulk."""
+
+    series: list[Series]
+    #: The files that were left out, and why.
+    unreadable: dict[str, str]
+
+
+def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> Catalogue:
+    scan = Scan(options, describing=describing)
+    unreadable: dict[str, str] = {}
+    by_name: dict[str, list[Source]] = {}
+    names: dict[Any, str] = {}
+    for source in _sources(inputs, scan, unreadable):
+        if source.header not in names:
+            names[source.header] = source.header.baseline.in_standard_order().name
+        by_name.setdefault(names[source.header], []).append(source)
+    if not by_name:
+        raise StochpeError("No input could be read. Name at least one sound file or folder.")
+    _check_hints(scan, [header.baseline for header in names])
+
+    groups = [sorted(by_name[name], key=lambda source: source.path) for name in sorted(by_name)]
+    baselines = [group[0].header.baseline.in_standard_order() for group in groups]
+    notches = by_baseline(options.notch, read_notches, baselines)
+    vetoes = by_baseline(options.veto, read_vetoes, baselines)
+    series = [
+        build_series(group, options, notches[baseline.name], vetoes[baseline.name])
+        for group, baseline in zip(groups, baselines, strict=True)
+    ]
+    return Catalogue(series, unreadable)
+
+
+def _sources(inputs: Inputs, scan: Scan, unreadable: dict[str, str]) -> Iterator[Source]:
+    single = isinstance(inputs, str | os.PathLike | Mapping)
+    seen: set[str] = set()
+    for item in [inputs] if single else inputs:  # type: ignore[union-attr]
+        if isinstance(item, xr.Dataset):
+            with context("The Dataset"):
+                yield from dataset.from_memory(item, scan)
+        elif isinstance(item, Mapping):
+            with context("The simulation"):
+                yield from simulation.from_settings(item)
+        else:
+            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, seen, unreadable)  # type: ignore[arg-type]
+
+
+def _sources_at(
+    pattern: str, scan: Scan, seen: set[str], unreadable: dict[str, str]
+) -> Iterator[Source]:
+    named = os.path.exists(pattern)
+    matches = [pattern] if named else sorted(glob.glob(pattern, recursive=True))
+    if not matches:
+        raise StochpeError(f"There is no file or folder {pattern}. Check the path.")
+    # "**" matches a folder and its files too, which does not mean that they are given twice.
+    paths = list(dict.fromkeys(path for match in matches for path in _walk(os.path.abspath(match))))
+    passed_over = []
+    for path in paths:
+        try:
+            if (reader := formats.recognise(path)) is None:
+                passed_over.append(path)
+                continue
+            if path in seen:
+                raise StochpeError(f"{path} is given twice, and would count twice. Give it once.")
+            seen.add(path)
+            with context(path):
+                yield from reader.open_sources(path, scan)
+        except UnreadableError as error:
+            if not scan.options.skip_unreadable:
+                raise
+            unreadable[path] = error.cause
+
+    # The shell expands "folder/*" to side files as well as data.
+    strangers = [path for path in passed_over if not formats.is_side_file(path)]
+    if len(strangers) == len(paths) or (passed_over == paths and not os.path.isfile(pattern)):
+        _refuse_or_skip(pattern, paths, scan, unreadable)
+    elif strangers:
+        shown = ", ".join(Path(path).name for path in strangers[:4])
+        more = f" and {len(strangers) - 4} more" if len(strangers) > 4 else ""
+        logger.info("Passed over in %s, as not data: %s%s", pattern, shown, more)
+
+
+def _refuse_or_skip(pattern: str, paths: list[str], scan: Scan, unreadable: dict[str, str]) -> None:
+    if not (os.path.isfile(pattern) and scan.options.skip_unreadable):
+        raise StochpeError(
+            f"{pattern} holds no data in a format that stochpe knows. "
+            f"The formats are: {', '.join(formats.NAMES)}."
+        )
+    unreadable[paths[0]] = "its format is unknown"
+
+
+def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
+    """Yield the files and Zarr directories at or below a path, but no hidden or unfinished ones."""
+    if not os.path.isdir(path) or dataset.is_zarr(path):
+        yield path
+        return
+    if (real := os.path.realpath(path)) in above:
+        return
+    try:
+        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
+    except OSError as error:
+        raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
+    for entry in entries:
+        if not entry.name.startswith(".") and not entry.name.endswith(".partial"):
+            yield from _walk(entry.path, above | {real}) if entry.is_dir() else [entry.path]
+
+
+def _check_hints(scan: Scan, baselines: list[Any]) -> None:
+    """Tell the user of a setting that had no effect, lest they think that it had one."""
+    for hint in scan.unused_hints():
+        if hint != "baseline":
+            flag = "--" + hint.replace("_", "-")
+            logger.warning("%s has no effect: no input needs it.", flag)
+        elif (named := find_baseline(str(scan.options.baseline))) not in baselines:
+            found = ", ".join(sorted({baseline.name for baseline in baselines}))
+            raise StochpeError(
+                f"--baseline is {named.name}, but the inputs say that they hold {found}. "
+                "Leave the flag out: it is only for files that do not name their detectors."
+            )

@@ -1,0 +1,119 @@
+"""What a user can say about inputs: what to leave out, and what the files do not state."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from stochpe.arrays import Floats
+from stochpe.errors import StochpeError
+from stochpe.files.settings import Settings
+from stochpe.physics.detectors import DETECTORS, Baseline
+from stochpe.physics.grid import Band, check_band
+from stochpe.physics.naming import find_baseline
+
+#: Settings that only fill in what a file does not state.
+_HINTS = ("baseline", "window", "bias", "segment_duration", "hubble_constant", "channel")
+#: Stands in for a baseline that is not known, where an input is only being described.
+UNKNOWN_BASELINE = Baseline(replace(DETECTORS["H1"], name="?"), replace(DETECTORS["L1"], name="?"))
+
+
+def as_file_list(files: Any) -> list[str]:
+    """Return a path, a list of them, or a table of them by baseline, as "[BASELINE=]PATH" items."""
+    if isinstance(files, Mapping):
+        return [f"{name}={file}" for name, some in files.items() for file in as_file_list(some)]
+    if isinstance(files, str | os.PathLike):
+        return [os.fspath(files)]
+    if files is None or isinstance(files, list | tuple):
+        return [file for some in files or () for file in as_file_list(some)]
+    raise StochpeError(f"Expected a file or a list of files, not {files!r:.60}.")
+
+
+class InputOptions(Settings):
+    """The settings of `precompute`, `fold` and `info`, which docs/inputs.md describes."""
+
+    band: Band | None = None
+    notch: list[str] = []
+    veto: list[str] = []
+    stationarity_cut: pydantic.PositiveFloat | None = 0.2
+    skip_unreadable: bool = False
+    baseline: str | None = None
+    window: str | None = None
+    bias: float | None = pydantic.Field(None, ge=1)
+    segment_duration: pydantic.PositiveFloat | None = None
+    hubble_constant: float | None = pydantic.Field(None, ge=10, le=1000)
+    channel: dict[str, str] = {}
+
+    @pydantic.field_validator("notch", "veto", mode="before")
+    @classmethod
+    def _list_files(cls, files: Any) -> list[str]:
+        return as_file_list(files)
+
+    @pydantic.field_validator("stationarity_cut", mode="before")
+    @classmethod
+    def _allow_off(cls, cut: Any) -> Any:
+        return None if str(cut).lower() == "off" else cut
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> "InputOptions":
+        check_band(self.band)
+        if self.baseline is not None:
+            find_baseline(self.baseline)
+        if self.window is not None:
+            sample_window(self.window)
+        return self
+
+
+class Scan:
+    """The options during one look through the inputs, and what that look has learnt."""
+
+    def __init__(self, options: InputOptions, *, describing: bool = False) -> None:
+        self.options = options
+        self._describing = describing
+        #: For formats to share work between files.
+        self.memo: dict[Any, Any] = {}
+        self._taken: set[str] = set()
+
+    def take(self, hint: str) -> Any:
+        """Return a setting that a file does not state, or None if the user did not give it."""
+        self._taken.add(hint)
+        return getattr(self.options, hint)
+
+    def unused_hints(self) -> list[str]:
+        return [hint for hint in _HINTS if getattr(self.options, hint) and hint not in self._taken]
+
+    def baseline(self, stated: Baseline | None, where: str) -> Baseline:
+        """Settle the baseline of a file that holds none, from the flag or from `where`."""
+        flag = find_baseline(name) if (name := self.take("baseline")) else None
+        if stated and flag and stated != flag:
+            raise StochpeError(
+                f"--baseline is {flag.name}, but {where} says {stated.name}. Correct one of them."
+            )
+        if baseline := stated or flag:
+            return baseline
+        if self._describing:
+            return UNKNOWN_BASELINE
+        raise StochpeError(
+            "It does not say which detectors it is from. Give --baseline, as in --baseline H1L1."
+        )
+
+
+@lru_cache
+def sample_window(name: str) -> Floats:
+    """Return the samples of a SciPy window, named like "hann" or "tukey,0.25"."""
+    from scipy.signal import get_window
+
+    kind, *shape = name.lower().replace(",", " ").split() or [""]
+    try:
+        window = get_window((kind, *map(float, shape)) if shape else kind, 2**14)
+    except (ValueError, TypeError, IndexError):
+        window = np.zeros(1)
+    if not 0 < np.sum(window**4) < np.inf:
+        raise StochpeError(
+            f"'{name}' is not a window. Name one of SciPy's, as in hann or tukey,0.25."
+        )
+    return window

@@ -1,0 +1,174 @@
+"""From sources to weighted blocks: masking, cuts, and the correction for overlapping segments."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from stochpe.arrays import Bools, Complexes, Floats, Ints
+from stochpe.errors import StochpeError, UnreadableError
+from stochpe.physics.detectors import Baseline
+from stochpe.physics.grid import Grid
+from stochpe.physics.windows import decorrelate
+from stochpe.segments.source import Segments, Source, rows_per_block
+from stochpe.segments.stationarity import delta_sigma, sensitivity_kernel
+
+#: Folding tools mark an empty cell with a PSD product near the largest float.
+_SMALLEST_WEIGHT = 1e-200
+
+
+class Block(NamedTuple):
+    """Weighted segments, with shape (time, frequency). An empty cell is zero throughout."""
+
+    #: Each segment's place in its series.
+    number: Ints
+    times: Floats
+    csd: Complexes
+    #: v, the weight of a segment on its own.
+    own_weight: Floats
+    #: w and wC, which allow for overlapping neighbours.
+    weight: Floats
+    weighted_csd: Complexes
+
+
+class _Rows(NamedTuple):
+    #: Each segment's place in the selection.
+    place: Ints
+    csd: Complexes
+    weight: Floats
+
+
+@dataclass
+class Tally:
+    """What was left out while reading. Segments are given by their place in the series."""
+
+    #: Segments of which no cell had weight, for whatever reason.
+    unused: list[int] = field(default_factory=list)
+    nonstationary: list[int] = field(default_factory=list)
+    unreadable: dict[str, str] = field(default_factory=dict)
+    negative_cells: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """Some segments of a series, and their overlapping neighbours. It travels to a worker."""
+
+    baseline: Baseline
+    grid: Grid
+    notched: Bools
+    #: The sources in the order of reading, each with its rows.
+    runs: list[tuple[Source, Ints]]
+    index: Ints
+    times: Floats
+    #: False for a segment that is read only as a neighbour.
+    wanted: Bools
+    #: r between each segment and the next of the series.
+    correlation: Floats
+    stationarity_cut: float | None
+    skip_unreadable: bool
+
+    def blocks(self, bins: slice, tally: Tally) -> Iterator[Block]:
+        """Yield the wanted segments in these bins of the grid, and note what is left out."""
+        used = np.zeros(self.index.size, dtype=bool)
+        batches = _batched(self._read(bins, tally), rows_per_block(bins))
+        for before, rows, after in _with_neighbours(batches):
+            block = self._weigh(before, rows, after)
+            used[rows.place] = rows.weight.any(axis=1)
+            if not (keep := self.wanted[rows.place]).all():
+                block = Block._make(array[keep] for array in block)
+            if block.weight is not block.own_weight:
+                tally.negative_cells += int(np.count_nonzero(block.weight < 0))
+            if block.number.size:
+                yield block
+        tally.unused += self.index[self.wanted & ~used].tolist()
+
+    def _read(self, bins: slice, tally: Tally) -> Iterator[_Rows]:
+        kernel = None
+        first = 0
+        for source, rows in self.runs:
+            place, first = first, first + rows.size
+            for segments in self._read_source(source, rows, bins, tally):
+                places = place + np.arange(len(segments.csd))
+                place += places.size
+                csd, weight = _masked(segments, self.notched[bins])
+                if source.header.baseline != self.baseline:
+                    csd = csd.conj()
+                if segments.local_weight is not None and self.stationarity_cut is not None:
+                    if kernel is None:
+                        kernel = sensitivity_kernel(self.baseline, self.grid.frequencies[bins])
+                    change = delta_sigma(weight, segments.local_weight, kernel)
+                    steady = (change < self.stationarity_cut).all(axis=1)
+                    cut = places[~steady & weight.any(axis=1) & self.wanted[places]]
+                    tally.nonstationary += self.index[cut].tolist()
+                    places, csd, weight = places[steady], csd[steady], weight[steady]
+                if places.size:
+                    yield _Rows(places, csd, weight)
+
+    def _read_source(
+        self, source: Source, rows: Ints, bins: slice, tally: Tally
+    ) -> Iterator[Segments]:
+        offset = source.header.grid.offset_of(self.grid)
+        try:
+            yield from source.read(rows, slice(bins.start + offset, bins.stop + offset))
+        except UnreadableError as error:
+            # Other tasks may have read other parts of a file that is read piece by piece.
+            if not source.header.whole_rows:
+                remedy = "Replace it, or leave it out of the inputs."
+                raise StochpeError(
+                    f"{error.path} cannot be read: {error.cause}. {remedy}"
+                ) from None
+            if not self.skip_unreadable:
+                raise
+            tally.unreadable[error.path] = error.cause
+
+    def _weigh(self, before: _Rows | None, rows: _Rows, after: _Rows | None) -> Block:
+        common = (self.index[rows.place], self.times[rows.place], rows.csd, rows.weight)
+        if not self.correlation[max(rows.place[0] - 1, 0) : rows.place[-1] + 1].any():
+            return Block(*common, rows.weight, rows.weight * rows.csd)
+        padded = _joined([piece for piece in (before, rows, after) if piece is not None])
+        adjacent = np.diff(self.index[padded.place]) == 1
+        correlation = self.correlation[padded.place[:-1]] * adjacent
+        weight, weighted_csd = decorrelate(padded.weight, padded.csd, correlation)
+        own = slice(int(before is not None), len(padded.place) - int(after is not None))
+        return Block(*common, weight[own], weighted_csd[own])
+
+
+def _masked(segments: Segments, notched: Bools) -> tuple[Complexes, Floats]:
+    """Zero the cells that are notched, empty or not finite."""
+    csd, weight = segments.csd, segments.weight
+    valid = (weight > _SMALLEST_WEIGHT) & (weight < np.inf) & np.isfinite(csd) & ~notched
+    if valid.all():
+        return csd, weight
+    return np.where(valid, csd, 0), np.where(valid, weight, 0)
+
+
+def _joined(pieces: list[_Rows]) -> _Rows:
+    return pieces[0] if len(pieces) == 1 else _Rows(*map(np.concatenate, zip(*pieces, strict=True)))
+
+
+def _batched(pieces: Iterable[_Rows], height: int) -> Iterator[_Rows]:
+    """Join short pieces, such as single frames, until they are worth a matrix product."""
+    waiting: list[_Rows] = []
+    count = 0
+    for piece in pieces:
+        waiting.append(piece)
+        count += piece.place.size
+        if 2 * count > height:
+            batch, waiting, count = _joined(waiting), [], 0
+            yield batch
+    if waiting:
+        yield _joined(waiting)
+
+
+def _with_neighbours(
+    batches: Iterator[_Rows],
+) -> Iterator[tuple[_Rows | None, _Rows, _Rows | None]]:
+    """Yield each batch between the row before it and the row after it."""
+    before, current = None, next(batches, None)
+    for following in chain(batches, [None]):
+        if current is None:
+            return
+        yield before, current, following and _Rows._make(array[:1] for array in following)
+        before, current = _Rows._make(array[-1:].copy() for array in current), following

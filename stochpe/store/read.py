@@ -1,0 +1,180 @@
+"""Opening a store. Nothing bulky is read until it is asked for, and every read is checked."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pydantic
+import xarray as xr
+
+from stochpe.errors import StochpeError
+from stochpe.files import sealed
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import partial_folder
+from stochpe.physics import moments
+from stochpe.physics.grid import Band
+from stochpe.physics.harmonics import mode_count
+from stochpe.physics.moments import Sums
+from stochpe.physics.naming import names_baseline
+from stochpe.store import schema
+from stochpe.store.schema import Products, Record
+
+#: Keeps a block of the Fisher matrix near 32 MB.
+_FREQUENCIES_PER_FISHER_BLOCK = 512
+
+
+class StoredBaseline:
+    """One group of a store."""
+
+    def __init__(self, root: Path, name: str) -> None:
+        self.root = root
+        try:
+            self.record = Record.model_validate(sealed.root_attributes(root / name))
+        except pydantic.ValidationError:
+            raise sealed.DamagedError(root, f"the attributes of {name} are not valid") from None
+
+    @cached_property
+    def _arrays(self) -> xr.Dataset:
+        return sealed.open_group(self.root, self.record.baseline, dask=False)
+
+    def read(self, bins: slice, lmax: int) -> Products:
+        """Read these bins, and only the chunks of the overlap that `lmax` needs."""
+        orf = self._arrays["orf"].variable[bins, : mode_count(lmax)].values
+        sums = Sums._make(self.read_one(name, bins) for name in Sums._fields)
+        return Products(self.read_one("frequency", bins), orf, sums.up_to(lmax))
+
+    def read_one(self, name: str, bins: slice = slice(None)) -> Any:
+        return self._arrays[name].variable[bins].values
+
+    def chunks(self, band: Band | None) -> list[slice]:
+        """Split the band's bins where the store's chunks end."""
+        bins = self.record.grid.bins_in(band)
+        return [
+            slice(max(chunk.start, bins.start), min(chunk.stop, bins.stop))
+            for chunk in schema.frequency_chunks(self.record.grid.count)
+            if chunk.start < bins.stop and chunk.stop > bins.start
+        ]
+
+
+class Store(Mapping[str, xr.Dataset]):
+    """A store, as a mapping from each baseline's name to a lazy `xarray.Dataset`.
+
+    Beside the stored arrays, each Dataset has `dirty_map(frequency, mode)` and
+    `fisher(frequency, mode, mode2)`, computed when they are asked for.
+    """
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._attributes = _checked_attributes(self.path)
+        self._groups = {
+            name: StoredBaseline(self.path, name) for name in self._attributes["baselines"]
+        }
+
+    def __getitem__(self, baseline: str) -> xr.Dataset:
+        for name, group in self._groups.items():
+            if names_baseline(str(baseline), group.record.pair):
+                return _with_derived(sealed.open_group(self.path, name, dask=True))
+        raise KeyError(f"{self.path} has no baseline {baseline}, only {', '.join(self)}")
+
+    def __contains__(self, baseline: object) -> bool:
+        return any(names_baseline(str(baseline), one.record.pair) for one in self._groups.values())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {name}: lmax {group.record.lmax}, {group.record.grid}"
+            for name, group in self._groups.items()
+        ]
+        return "\n".join([f"<stochpe.Store {self.path}>", *lines])
+
+
+Stores = PathLike | Iterable[PathLike]
+
+
+def open_store(path: PathLike) -> Store:
+    """Open a store lazily. One that is unfinished or damaged is refused."""
+    return Store(path)
+
+
+def open_stores(stores: Stores) -> list[Store]:
+    paths = [stores] if isinstance(stores, str | os.PathLike) else list(stores)
+    if not paths:
+        raise StochpeError("No store is given. Name at least one.")
+    return [Store(path) for path in paths]
+
+
+def groups_of(store: Store) -> list[StoredBaseline]:
+    return list(store._groups.values())
+
+
+def unreadable_of(stores: Iterable[Store]) -> dict[str, str]:
+    return {
+        path: cause for store in stores for path, cause in store._attributes["unreadable"].items()
+    }
+
+
+def identity_of(store: Store) -> Any:
+    """Return something that differs between any two stores with different contents."""
+    return store._attributes["seal"]
+
+
+def is_store(path: PathLike) -> bool:
+    """Say whether a path is meant as a store, sound or not."""
+    root = Path(path).expanduser()
+    if sealed.root_attributes(root).get("format") == schema.FORMAT:
+        return True
+    return any(root.glob("*/data_moment")) or (not root.exists() and partial_folder(root).is_dir())
+
+
+def _checked_attributes(root: Path) -> dict[str, Any]:
+    attributes = sealed.root_attributes(root)
+    if attributes.get("format") == schema.FORMAT:
+        sealed.check_version(root, attributes, schema.FORMAT_VERSION)
+        sealed.check_seal(root, attributes)
+        sealed_groups = {key.partition("/")[0] for key in attributes["seal"]}
+        if set(attributes.get("baselines", ())) != sealed_groups:
+            raise sealed.DamagedError(root, "its list of baselines has changed")
+        return attributes
+    if not root.exists():
+        if partial_folder(root).is_dir():
+            raise StochpeError(
+                f"The store {root} is not finished. Wait for the run that is making it, or, if "
+                "that has stopped, give the same command again."
+            )
+        raise StochpeError(f"There is no store {root}. Check the path.")
+    if is_store(root):
+        raise sealed.DamagedError(root, "it has no mark of completion")
+    raise StochpeError(f"{root} is not a store. Make one from it with stochpe precompute.")
+
+
+def _with_derived(data: xr.Dataset) -> xr.Dataset:
+    import dask.array as da
+
+    orf, orders = data["orf"].data, data["m"].values
+    m = da.from_array(orders, chunks=(orf.chunks[1],))
+    options = {"dtype": orf.dtype, "meta": orf._meta, "concatenate": True}
+    dirty_map = da.blockwise(
+        moments.dirty_map, "fa", orf, "fa", m, "a", data["data_moment"].data, "fk", **options
+    )
+    orf, weights = (
+        array.rechunk({0: _FREQUENCIES_PER_FISHER_BLOCK})
+        for array in (orf, data["weight_moment"].data)
+    )
+    fisher = da.blockwise(
+        moments.fisher, "fab", orf, "fa", m, "a", orf, "fb", m, "b", weights, "fk", **options
+    )
+    derived = {
+        name: (variable.dims, array, {"long_name": variable.meaning})
+        for (name, variable), array in zip(schema.DERIVED.items(), (dirty_map, fisher), strict=True)
+    }
+    return data.assign(derived).assign_coords(mode2=data["mode"].values)

@@ -1,0 +1,107 @@
+"""What a store holds, declared once. docs/store.md is its specification."""
+
+from typing import Any, NamedTuple
+
+import pydantic
+
+from stochpe.arrays import Complexes, Floats
+from stochpe.physics.detectors import Baseline, Detector
+from stochpe.physics.grid import Grid
+from stochpe.physics.moments import Sums
+
+FORMAT = "stochpe-store"
+FORMAT_VERSION = 1
+
+FREQUENCIES_PER_CHUNK = 2048
+MODES_PER_CHUNK = 64
+
+CONVENTIONS = {
+    "csd": "C = (2/tau) conj(s1) s2, for the baseline's detectors in the order named",
+    "weight": "w = 1 / Var C, for complex C and one-sided PSDs",
+    "overlap": "gamma = (F1+ F2+ + F1x F2x) / 2 * exp(2 pi i f n.(x2 - x1) / c), n to the source",
+    "harmonics": "complex Y_lm with the Condon-Shortley phase, equatorial; mode = l (l + 1) + m",
+    "rotation": "gamma_lm(f, t) = orf_lm(f) exp(i m phi_t), phi_t the Greenwich sidereal angle",
+    "likelihood": "ln L = sum over f > 0 and t of ln(w / pi) - w |C - sum gamma_lm P_lm|^2",
+}
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: str
+    meaning: str
+
+
+AXES = {
+    "frequency": Variable(("frequency",), "float64", "the middle of each bin, in Hz"),
+    "mode": Variable(("mode",), "int64", "l (l + 1) + m"),
+    "ell": Variable(("mode",), "int64", "the degree l of each mode"),
+    "m": Variable(("mode",), "int64", "the order m of each mode"),
+    "order": Variable(("order",), "int64", "m, from -lmax to lmax"),
+    "lag": Variable(("lag",), "int64", "k, from 0 to 2 lmax"),
+}
+#: `orf`, then the fields of `Sums`.
+DATA = {
+    "orf": Variable(("frequency", "mode"), "complex128", "integral of gamma Y_lm, at phi_t = 0"),
+    "data_moment": Variable(("frequency", "order"), "complex128", "sum of w C exp(-i m phi_t)"),
+    "weight_moment": Variable(("frequency", "lag"), "complex128", "sum of w exp(i k phi_t)"),
+    "data_power": Variable(("frequency",), "float64", "sum of w |C|^2"),
+    "log_weight": Variable(("frequency",), "float64", "sum of ln w"),
+    "cell_count": Variable(("frequency",), "int64", "number of segments that have weight"),
+}
+#: Computed on demand, and written only by `export`.
+DERIVED = {
+    "dirty_map": Variable(("frequency", "mode"), "complex128", "sum of conj(gamma_lm) w C"),
+    "fisher": Variable(
+        ("frequency", "mode", "mode2"), "complex128", "sum of conj(gamma_lm) w gamma_l'm'"
+    ),
+}
+
+
+class Products(NamedTuple):
+    """A baseline's arrays over some of its frequencies."""
+
+    frequency: Floats
+    orf: Complexes
+    sums: Sums
+
+
+class Record(pydantic.BaseModel):
+    """The attributes of a baseline's group: what it is, and what went into it."""
+
+    model_config = pydantic.ConfigDict(frozen=True)
+
+    baseline: str
+    detectors: tuple[Detector, Detector]
+    lmax: int
+    grid: Grid
+    #: One entry for each input, with its format, factors and assumptions, and the settings used.
+    inputs: list[dict[str, Any]] = []
+    #: What was put in or redrawn afterwards, in order.
+    injections: list[dict[str, Any]] = []
+    #: How many segments, cells and bins were used or left out, and why.
+    counts: dict[str, int] = {}
+    #: The GPS intervals of the data that is dated, and whether all of it is.
+    observed: list[tuple[float, float]] = []
+    dated: bool = True
+    #: A digest of each segment that is not dated.
+    fingerprints: list[str] = []
+    #: The intervals of Greenwich sidereal time, in hours, that have data.
+    sidereal_hours: list[tuple[float, float]] = []
+
+    @property
+    def pair(self) -> Baseline:
+        return Baseline(*self.detectors)
+
+    @property
+    def live_time(self) -> float | None:
+        """The seconds of data, if that is known."""
+        return sum(end - start for start, end in self.observed) if self.dated else None
+
+    @property
+    def sidereal_coverage(self) -> float:
+        return sum(end - start for start, end in self.sidereal_hours) / 24
+
+
+def frequency_chunks(count: int) -> list[slice]:
+    starts = range(0, count, FREQUENCIES_PER_CHUNK)
+    return [slice(start, min(start + FREQUENCIES_PER_CHUNK, count)) for start in starts]

@@ -1,0 +1,1 @@
+"""Whole analyses: run the inference, then write its results, figures and report."""

@@ -1,0 +1,154 @@
+"""Model selection: several models, or several ℓmax, on one set of data."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.errors import StochpeError
+from stochpe.files.settings import context
+from stochpe.files.text import PathLike
+from stochpe.inference.data import BaselineData, select_data, settle_lmax
+from stochpe.inference.engines import Engine, summarise
+from stochpe.inference.projection import project
+from stochpe.limits import check_lmax
+from stochpe.log import logger, progress
+from stochpe.models.model import Model, ModelLike, as_model, at_lmax
+from stochpe.store.read import Stores
+from stochpe.workflows import output
+
+#: What is the same for every model, and so stands once in the summary.
+_COMMON = ("data", "engine", "seed", "versions", "log_noise_evidence")
+
+
+def compare(
+    stores: Stores,
+    models: Mapping[str, ModelLike] | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    engine: str = "dynesty",
+    seed: int | None = None,
+    sampler_options: Mapping[str, Any] | None = None,
+    processes: int = 1,
+    **selection: Any,
+) -> dict[str, Any]:
+    """Rank models by their Bayes factors, and return what `stochpe compare --json` prints.
+
+    `models` maps names to models, or lists model files. `out` is a folder for the summary and a
+    figure. The other arguments are those of `fit`.
+    """
+    named = {name: as_model(model) for name, model in _by_name(models).items()}
+    chosen = Engine.of(engine, seed, sampler_options, processes)
+    data = select_data(stores, **selection)
+    folder = _check(named, chosen, data, out)
+    rows, common = _fit_all(named, chosen, data)
+    rows.sort(key=lambda row: -row["relative_to_best"])
+    summary = {"best": rows[0]["name"], "models": rows, **common}
+    if folder:
+        from stochpe.report import evidence, style
+
+        with output.results(folder, summary):
+            style.save(evidence.ranking_figure(rows), folder / "compare.png")
+    return summary
+
+
+def scan_lmax(
+    stores: Stores,
+    model: ModelLike,
+    out: PathLike | None = None,
+    *,
+    lmax: int | None = None,
+    engine: str = "dynesty",
+    seed: int | None = None,
+    sampler_options: Mapping[str, Any] | None = None,
+    processes: int = 1,
+    **selection: Any,
+) -> dict[str, Any]:
+    """Fit a model at each ℓmax from 0 up, and return what `stochpe scan-lmax --json` prints.
+
+    The scan ends at `lmax`, by default the store's, whatever ℓmax the model states. The other
+    arguments are those of `compare`.
+    """
+    model = as_model(model)
+    chosen = Engine.of(engine, seed, sampler_options, processes)
+    data = select_data(stores, **selection)
+    check_lmax(highest := settle_lmax(data, lmax))
+    named = {f"lmax {one}": at_lmax(model, one) for one in range(highest + 1)}
+    folder = _check(named, chosen, data, out)
+    fits, common = _fit_all(named, chosen, data)
+    rows = [{"lmax": one, **row} for one, row in enumerate(fits)]
+    best = max(rows, key=lambda row: row["relative_to_best"])["lmax"]
+    # A difference in ln B below 1 is no evidence, however precisely it is known.
+    level = [
+        r["lmax"] for r in rows if -r["relative_to_best"] < 1 + 2 * r["relative_to_best_error"]
+    ]
+    summary = {
+        "best_lmax": best,
+        "about_as_good": [one for one in level if one != best],
+        "scan": rows,
+        **common,
+    }
+    if folder:
+        from stochpe.report import evidence, style
+
+        with output.results(folder, summary):
+            style.save(evidence.lmax_figure(rows, best), folder / "scan-lmax.png")
+    return summary
+
+
+def _by_name(models: Mapping[str, ModelLike] | Sequence[PathLike]) -> Mapping[str, ModelLike]:
+    if isinstance(models, Mapping) and len(models) > 1:
+        return models
+    if not isinstance(models, list | tuple) or not all(
+        isinstance(m, str | os.PathLike) for m in models
+    ):
+        raise StochpeError(
+            "Give a list of model files, or a dictionary of two or more named models."
+        )
+    if len({str(path) for path in models}) < max(len(models), 2):
+        raise StochpeError(
+            "A comparison needs two or more models, each once. Give --model for each."
+        )
+    by_stem = {Path(path).stem: path for path in models}
+    return by_stem if len(by_stem) == len(models) else {str(path): path for path in models}
+
+
+def _check(
+    models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData], out: PathLike | None
+) -> Path | None:
+    """Refuse before the first fit starts, and return the output's folder."""
+    for name, model in models.items():
+        with context(name):
+            engine.check(model)
+            settle_lmax(data, model.lmax)
+    return None if out is None else output.prepare(out)
+
+
+def _fit_all(
+    models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    rows, parts = [], []
+    with progress("Fitting", len(models)) as advance:
+        for name, model in models.items():
+            with context(name):
+                projection, priors = project(data, model), model.priors()
+                posterior = engine.run(projection, priors)
+            summary = summarise(posterior, projection, priors, data, engine)
+            common = {key: summary.pop(key) for key in _COMMON}
+            rows.append({"name": name, **summary})
+            parts.append((posterior.offset, posterior.log_evidence, posterior.log_evidence_error))
+            advance()
+
+    # Offsets are taken from each other first. Where they are equal, no precision is lost.
+    offset, remainder, error = np.array(parts).T
+    best = int(np.argmax(offset - offset.max() + remainder))
+    rounding = np.where(offset == offset[best], 0.0, 2 * np.spacing(offset.max()))
+    errors = np.sqrt(error**2 + error[best] ** 2 + rounding**2) * (np.arange(len(rows)) != best)
+    behind = offset - offset[best] + (remainder - remainder[best])
+    for row, difference, its_error in zip(rows, behind.tolist(), errors.tolist(), strict=True):
+        row |= {"relative_to_best": difference, "relative_to_best_error": its_error}
+        for warning in row["warnings"]:
+            logger.warning("%s: %s", row["name"], warning)
+    return rows, common

@@ -1,0 +1,31 @@
+"""The whole job in a minute: simulate, reduce and fit, from the example files."""
+
+from importlib import resources
+from typing import Any
+
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import writing
+from stochpe.log import logger
+from stochpe.reduction.precompute import precompute
+from stochpe.workflows import output
+from stochpe.workflows.fit import fit
+
+
+def example_text(name: str) -> str:
+    return resources.files("stochpe").joinpath("examples", name).read_text(encoding="utf-8")
+
+
+def demo(out: PathLike) -> dict[str, Any]:
+    """Run the demo, and return the fit's summary. Files that the user has edited are kept."""
+    folder = output.prepare(out)
+    simulation, model, store = (
+        folder / name for name in ("simulation.toml", "model.toml", "store.zarr")
+    )
+    with writing(folder):
+        for path in (simulation, model):
+            if not path.exists():
+                path.write_text(example_text(path.name), encoding="utf-8")
+    logger.info("$ stochpe precompute %s --out %s --lmax 7", simulation, store)
+    precompute(simulation, store, lmax=7, force=True)
+    logger.info("$ stochpe fit %s --model %s --out %s --seed 1", store, model, folder / "fit")
+    return dict(fit(store, model, folder / "fit", seed=1).meta_data["stochpe"])

@@ -1,0 +1,100 @@
+"""A fit's figures and its report."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from stochpe.arrays import Floats
+from stochpe.inference.posterior import Posterior
+from stochpe.inference.projection import Projection
+from stochpe.inference.sensitivity import power_law_sensitivity
+from stochpe.models.model import fixed_values, nodes_of, signals_of
+from stochpe.report import tables
+from stochpe.report.page import Page
+from stochpe.report.posteriors import SpectrumBand, corner_figure, spectrum_figure
+from stochpe.report.skies import template_figure
+from stochpe.report.style import literal, save
+
+_SPECTRA_DRAWN, _FREQUENCIES_DRAWN = 1000, 200
+
+
+def write_fit_report(
+    folder: Path,
+    posterior: Posterior,
+    projection: Projection,
+    priors: Any,
+    summary: Mapping[str, Any],
+) -> None:
+    page = Page("stochpe fit")
+    page.paragraph(f"{tables.evidence_line(summary)}, by {summary['engine']}.")
+    page.table(*tables.fit_table(summary))
+    page.warnings(summary["warnings"])
+
+    page.heading("Posterior")
+    corner = corner_plot(posterior, priors, summary["injected"], summary["reference_frequency"])
+    page.figure(save(corner, folder / "corner.png"), "The marginal posteriors.")
+    page.figure(
+        save(_spectrum_plot(posterior, projection), folder / "spectrum.png"),
+        "The spectrum. A power law that touches the sensitivity curve would be found at 2σ.",
+    )
+
+    page.heading("Sky")
+    model = projection.model
+    best = int(np.argmax(posterior.log_likelihood))
+    values = fixed_values(model) | {name: one[best] for name, one in posterior.samples.items()}
+    for old in folder.glob("sky-template*.png"):
+        old.unlink()
+    for signal, sampled in zip(signals_of(model), projection.sampled, strict=True):
+        nodes = nodes_of(model, np.array([model.reference_frequency]))
+        sky = signal.harmonics(projection.lmax, nodes, values).ravel()
+        kind = literal(signal.sky.origin["kind"])
+        title = rf"{signal.prefix.replace('_', ': ')}{kind}, to $\ell$ = {summary['model']['lmax']}"
+        path = folder / f"sky-template{'-' * bool(signal.prefix)}{signal.prefix[:-1]}.png"
+        caption = "The sky template" + (", at the likeliest sample." if sampled else ".")
+        page.figure(save(template_figure(sky, title), path), caption)
+
+    page.heading("Data and settings")
+    page.table(*tables.data_table(summary["data"]))
+    page.details("Model", summary["model"])
+    page.details(
+        "Engine and versions",
+        {key: summary[key] for key in ("engine", "sampler_options", "seed", "versions")},
+    )
+    page.write(folder / "report.html")
+
+
+def corner_plot(
+    posterior: Posterior, priors: Any, truths: Mapping[str, float], reference_frequency: float
+) -> Figure:
+    logarithmic = [name for name, prior in priors.items() if type(prior).__name__ == "LogUniform"]
+    evidence = tables.log_bayes_text(posterior.log_bayes_factor, posterior.log_bayes_factor_error)
+    title = rf"$\ln B$ = {evidence};  $\epsilon$ at {reference_frequency:g} Hz"
+    return corner_figure(posterior.samples, posterior.weights, logarithmic, truths, title)
+
+
+def _spectrum_plot(posterior: Posterior, projection: Projection) -> Figure:
+    model = projection.model
+    frequency: Floats = np.geomspace(projection.nodes[0], projection.nodes[-2], _FREQUENCIES_DRAWN)
+    nodes = nodes_of(model, frequency)
+    draws = [
+        fixed_values(model) | {name: one[index] for name, one in posterior.samples.items()}
+        for index in posterior.equal[:_SPECTRA_DRAWN]
+    ]
+    return spectrum_figure(
+        frequency,
+        [
+            SpectrumBand(
+                signal.prefix[:-1],
+                np.quantile([signal.omega(nodes, one) for one in draws], [0.05, 0.5, 0.95], axis=0),
+                2
+                * power_law_sensitivity(
+                    [(v.frequency, v.fisher[:, n, n]) for v in projection.views], frequency
+                ),
+                r"2$\sigma$ sensitivity" + " (isotropic sky)" * projection.sampled[n],
+            )
+            for n, signal in enumerate(signals_of(model))
+        ],
+    )

@@ -1,0 +1,134 @@
+"""Sky maps and the angular power spectrum."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stochpe.errors import StochpeError
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import whole_file
+from stochpe.inference import maps
+from stochpe.inference.data import select_data, settle_lmax
+from stochpe.inference.engines import versions
+from stochpe.inference.estimate import require_fixed
+from stochpe.limits import check_lmax
+from stochpe.models.model import ModelLike, as_model, signals_of
+from stochpe.store.read import Stores
+from stochpe.workflows import output
+
+_LARGEST_NSIDE = 256
+_OMEGA = r"$\Omega_\mathrm{GW}$ [sr$^{-1}$]"
+#: Each map's title, and the label of its colour bar.
+_MAPS = {
+    "dirty": ("Dirty map", r"$X$ [sr]"),
+    "dirty_snr": ("Dirty map over its sigma", "SNR"),
+    "clean": ("Clean map", _OMEGA),
+    "sigma": ("Sigma of the clean map", _OMEGA),
+    "snr": ("Clean map over its sigma", "SNR"),
+}
+
+
+def sky_map(
+    stores: Stores,
+    model: ModelLike,
+    out: PathLike | None = None,
+    *,
+    lmax: int | None = None,
+    eigenvalue_cut: float = 1e-3,
+    nside: int = 32,
+    **selection: Any,
+) -> xr.Dataset:
+    """Make the dirty and clean maps and C_ℓ. docs/maps.md lists the Dataset's variables.
+
+    Parameters
+    ----------
+    stores, **selection
+        As for `Likelihood`.
+    model
+        One component with a fixed spectrum. Its sky and amplitude play no part.
+    out
+        A folder for HEALPix FITS files, figures and a summary.
+    lmax
+        By default the model's, or else the store's.
+    eigenvalue_cut
+        Modes of the Fisher matrix below this part of its largest eigenvalue are left out.
+    nside
+        The resolution at which the maps are sampled.
+    """
+    model = as_model(model)
+    [signal, *others] = signals_of(model)
+    if others:
+        raise StochpeError("A map is made for one spectrum. Give a model with one component.")
+    require_fixed(model, [signal.amplitude_name, *signal.sky.parameters], "map")
+    if not 1e-14 <= eigenvalue_cut < 1:
+        raise StochpeError(
+            f"The eigenvalue cut is {eigenvalue_cut:g}, but must be from 1e-14 to below 1."
+        )
+    if not 1 <= nside <= _LARGEST_NSIDE or nside & (nside - 1):
+        raise StochpeError(f"nside is {nside}, but must be a power of 2 up to {_LARGEST_NSIDE}.")
+    data = select_data(stores, **selection)
+    check_lmax(lmax := settle_lmax(data, model.lmax if lmax is None else lmax))
+    folder = None if out is None else output.prepare(out)
+
+    found = maps.solve(*maps.broadband(data, model, lmax), lmax, eigenvalue_cut, nside)
+    found.attrs |= {
+        "reference_frequency": model.reference_frequency,
+        "hubble_constant": model.hubble_constant,
+        "spectrum": signal.spectrum.describe(),
+        "data": [one.describe() for one in data],
+    }
+    if folder:
+        with output.results(folder, summarise_map(found)):
+            _write(found, folder)
+    return found
+
+
+def summarise_map(found: xr.Dataset) -> dict[str, Any]:
+    """Return what `stochpe map --json` prints."""
+    import healpy
+
+    def peak(name: str) -> dict[str, float]:
+        pixel = int(np.argmax(found[name].values))
+        ra, dec = healpy.pix2ang(found.attrs["nside"], pixel, lonlat=True)
+        return {"ra_deg": float(ra), "dec_deg": float(dec), "value": float(found[name][pixel])}
+
+    return found.attrs | {
+        "modes": found.sizes["mode"],
+        "peaks": {name: peak(name) for name in ("clean", "snr", "dirty_snr")},
+        "c_ell": found["c_ell"].values.tolist(),
+        "c_ell_sigma": found["c_ell_sigma"].values.tolist(),
+        "versions": versions(),
+    }
+
+
+def _write(found: xr.Dataset, folder: Path) -> None:
+    import healpy
+
+    from stochpe.report import skies, style
+
+    cards = [
+        ("LMAX", found.attrs["lmax"]),
+        ("EIGCUT", found.attrs["eigenvalue_cut"], "relative to the largest eigenvalue"),
+        ("FREF", found.attrs["reference_frequency"], "reference frequency in Hz"),
+        ("H0", found.attrs["hubble_constant"], "km/s/Mpc"),
+    ]
+    setting = r"$\ell_\mathrm{{max}}$ = {lmax}, at {reference_frequency:g} Hz".format(**found.attrs)
+    for name, (title, quantity) in _MAPS.items():
+        pixels, units = found[name].values, found[name].attrs.get("units", "")
+        with whole_file(folder / f"{name}.fits") as temporary:
+            healpy.write_map(
+                temporary,
+                pixels,
+                coord="C",
+                dtype=np.float64,
+                column_names=[name.upper()],
+                column_units=[units.replace("1/sr", "sr-1")],
+                extra_header=cards,
+            )
+        style.save(
+            skies.healpix_figure(pixels, f"{title}: {setting}", quantity), folder / f"{name}.png"
+        )
+    figure = skies.angular_power_figure(found["c_ell"].values, found["c_ell_sigma"].values)
+    style.save(figure, folder / "c_ell.png")
