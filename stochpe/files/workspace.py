@@ -134,9 +134,12 @@ def _locked(partial: Path) -> Iterator[None]:
                 f"Another run is writing {partial.with_suffix('')}. "
                 "Wait for it to end, or choose another output."
             )
-        yield
-    with suppress(OSError):  # NFS keeps a removed file, and so its folder, until it is closed
-        partial.rmdir()
+        try:
+            yield
+        finally:
+            lock.close()  # NFS keeps a removed file, and so its folder, until it is closed
+            with suppress(OSError):
+                partial.rmdir()
 
 
 def _check_replaceable(out: Path, force: bool) -> None:

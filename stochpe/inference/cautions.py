@@ -48,7 +48,8 @@ def about_strength(projection: Projection, values: Values) -> list[str]:
 
 def about_posterior(posterior: Posterior, priors: Any, amplitudes: list[str]) -> list[str]:
     warnings = []
-    if posterior.information < _LEAST_INFORMATION:
+    # A sampler's estimate of the information is noisy, but a flat likelihood is plain to see.
+    if min(posterior.information, np.ptp(posterior.log_likelihood)) < _LEAST_INFORMATION:
         warnings.append("The data does not constrain the model: any limit is the prior's own.")
     for name, prior in priors.items():
         limits = posterior.quantiles(posterior.samples[name], [0.01, 0.5, 0.99])

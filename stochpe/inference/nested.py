@@ -1,5 +1,6 @@
 """The default engine: Bilby's dynesty, which handles every model."""
 
+import copy
 import logging
 import shutil
 import tempfile
@@ -27,6 +28,7 @@ _QUIET = 1e6
 #: A posterior is a thin ridge if some template fits the data with a log ratio above this.
 _RIDGE = 50.0
 _PROBES = 64
+_MOST_FOR_ELLIPSOIDS = 6
 _SECONDS_BETWEEN_LINES = 10.0
 #: What a user may set, as Bilby and dynesty name it.
 OPTIONS = (
@@ -116,7 +118,10 @@ def sample(
             "The model has no signal where there is data. Check the spectrum and band."
         )
     settings = _settings(target, len(priors)) | known_keys(options, OPTIONS)
-    sampled = dict(priors)
+    sampled = {name: copy.copy(prior) for name, prior in priors.items()}
+    for prior in sampled.values():
+        # dynesty's ellipsoids may cross a periodic edge, and it does not wrap what they draw.
+        prior.boundary = None
     if target.sheared:
         sampled[target.amplitude] = bilby.core.prior.Uniform(0, 1, target.amplitude)
 
@@ -147,10 +152,19 @@ def sample(
 
 
 def _settings(target: _Target, dimensions: int) -> dict[str, Any]:
-    common = {"nlive": 1000, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
-    if dimensions <= 2:
-        return common | {"sample": "unif", "bootstrap": 0, "enlarge": 1.5}
-    return common | {"sample": "rslice"}
+    """Return the defaults, whose reasons are in docs/method.md."""
+    # A ridge takes ten times as many iterations, and its Bayes factor is beyond doubt.
+    nlive = 500 if target.sheared else 1000
+    common = {"nlive": nlive, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
+    if dimensions > _MOST_FOR_ELLIPSOIDS:
+        return common | {"sample": "rslice"}
+    return common | {
+        "sample": "unif",
+        "bootstrap": 0,
+        "enlarge": 1.5 if dimensions <= 2 else 2.0,
+        "update_interval": 3.0,
+        "first_update": {"min_ncall": 0, "min_eff": 60},
+    }
 
 
 def _posterior(

@@ -50,15 +50,19 @@ def corner_figure(
         plot_density=False,
         fill_contours=True,
         max_n_ticks=4,
-        truths=[None if np.isnan(mark) else mark for mark in marks],
-        truth_color=COLOURS[1],
         quiet=True,
     )
+    panels = np.reshape(figure.axes, (len(marks), len(marks)))
+    for row, column in zip(*np.tril_indices(len(marks)), strict=True):
+        if np.isfinite(marks[column]):
+            panels[row, column].axvline(marks[column], **series_style(1))
+        if row != column and np.isfinite(marks[row]):
+            panels[row, column].axhline(marks[row], **series_style(1))
     keys = [
         Line2D([], [], color=COLOURS[0], label="Posterior" + (": 68%, 95%" * (len(columns) > 1)))
     ]
     if not np.isnan(marks).all():
-        keys.append(Line2D([], [], color=COLOURS[1], marker="s", label="Injected"))
+        keys.append(Line2D([], [], label="Injected", **series_style(1)))
     figure.legend(
         handles=keys, loc="upper right", bbox_to_anchor=(0.96, 0.95), frameon=False, fontsize=9
     )

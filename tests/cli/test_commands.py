@@ -1,0 +1,173 @@
+"""The command line, run as a user runs it."""
+
+import inspect
+import json
+import subprocess
+import sys
+
+import pytest
+from typer.testing import CliRunner
+
+import stochpe
+from stochpe.cli import app
+from stochpe.workflows.demo import example_text
+
+from helpers import (
+    amplitude,
+    assert_refused,
+    command,
+    command_json,
+    overlapping_run,
+    power_law,
+    write_sid,
+)
+
+FIXED = '[[component]]\nsky = "galactic-plane"\nspectrum = { kind = "power-law", alpha = 2 }\nepsilon = 1e-7\n'
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a command in this process, which saves starting Python for each."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "fixed.toml").write_text(FIXED)
+    (tmp_path / "free.toml").write_text(example_text("model.toml").replace("lmax = 7", ""))
+
+    def invoke(line):
+        return CliRunner().invoke(app, line.split(), catch_exceptions=False).stdout
+
+    return invoke
+
+
+def test_data_commands(run, client, tmp_path):
+    client.write_scheduler_file(tmp_path / "scheduler.json")
+    cluster = "--scheduler scheduler.json"
+    (tmp_path / "sim.toml").write_text(
+        'detectors = ["H1", "V1"]\nseed = 1\ndays = 2\nband = [20, 40]'
+    )
+    (tmp_path / "notch.txt").write_text("25, 25.1")
+    write_sid(
+        tmp_path / "sid",
+        overlapping_run(),
+        lambda c, row: {k.replace("ReCSD", "Re"): v for k, v in c.items()},
+    )
+
+    run(f"simulate sim.toml --out sim.zarr {cluster}")
+    run(f"fold sim.zarr --out folded.zarr --bins 100 {cluster}")
+    made = json.loads(run(f"precompute folded.zarr --out a --lmax 2 --band 20 30 {cluster} --json"))
+    assert made["baselines"]["H1V1"]["counts"]["segments"] == 100
+    run(
+        f"precompute sid/*.gwf --out b --lmax 2 --channel csd_real=Re --notch HL=notch.txt --stationarity-cut off {cluster}"
+    )
+    run("merge a b --out both")
+    run("inject both --model fixed.toml --noise-seed 1 --out injected")
+    run("export injected --out dense.zarr --lmax 1")
+    assert (tmp_path / "dense.zarr" / "H1V1" / "fisher").is_dir()
+    described = run("info injected")
+    for words in ("H1L1", "H1V1", "20 to 30 Hz", "2 days", "1 bin notched", "100.0%"):
+        assert words in described
+    assert json.loads(run("info sim.toml --json"))["baselines"]["H1V1"]["live_time"] == 2 * 86400
+
+
+def test_analysis_commands(run, network, injected, tmp_path):
+    store = injected(network, power_law("galactic-plane", 2, 1e-7)).path
+    found = json.loads(
+        run(f"estimate {store} --model fixed.toml --baselines hl,H1V1 --band 30 80 --json")
+    )
+    expected = amplitude(
+        store, power_law("galactic-plane", 2), baselines=["H1L1", "H1V1"], band=(30, 80)
+    )
+    assert tuple(found["parameters"]["epsilon"].values()) == expected
+    assert "epsilon at 25 Hz" in run(f"estimate {store} --model fixed.toml")
+
+    (tmp_path / "flat.toml").write_text(
+        (tmp_path / "free.toml").read_text().replace("galactic-plane", "isotropic")
+    )
+    ranking = run(
+        f"compare {store} --model flat.toml --model free.toml --engine quadrature"
+    ).splitlines()
+    assert (ranking[2].split()[0], ranking[2].split()[-1]) == ("free", "best")
+    assert "Best lmax: 4" in run(
+        f"scan-lmax {store} --model free.toml --engine quadrature --out scan"
+    )
+    assert "keeps 9 of 9 modes" in run(
+        f"map {store} --alpha 2 --lmax 2 --nside 4 --eigenvalue-cut 1e-9 --out map"
+    )
+
+
+def test_fit_prints_one_json_object_and_loads_no_cluster(network, tmp_path):
+    (tmp_path / "m.toml").write_text(example_text("model.toml").replace("lmax = 7", ""))
+    script = "import sys, atexit; atexit.register(lambda: 'distributed' in sys.modules and print('loaded')); import stochpe.cli; stochpe.cli.main()"
+    arguments = [
+        "fit",
+        network,
+        "--model",
+        "m.toml",
+        "--out",
+        "out",
+        "--seed",
+        "1",
+        "--sampler-option",
+        "nlive=50",
+        "--json",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    found = json.loads(done.stdout)
+    assert abs(found["log_bayes_factor"]) < 3 > found["log_bayes_factor_error"] > 0
+    assert {"median", "std", "upper_limit_95"} <= set(found["parameters"]["epsilon"]) & set(
+        found["parameters"]["alpha"]
+    )
+    assert found == json.loads((tmp_path / "out" / "summary.json").read_text())
+
+
+def test_bad_input_gives_one_message_and_no_traceback(tmp_path):
+    (tmp_path / "m.toml").write_text("lmaks = 3")
+    done = command("estimate", "absent", "--model", "m.toml", "--json", cwd=tmp_path)
+    assert_refused(done, "m.toml", "Did you mean 'lmax'")
+    assert len(done.stderr.splitlines()) == 1
+    assert_refused(command("precompute", "x", "--out", "y", "--lmax", 65, cwd=tmp_path), "0 to 64")
+
+
+def test_a_workers_refusal_reaches_the_user_as_one_message(client, tmp_path):
+    paths = write_sid(tmp_path / "in", overlapping_run())
+    paths[9].write_bytes(paths[9].read_bytes()[:900])
+    done = command(
+        "precompute",
+        "in",
+        "--out",
+        "out",
+        "--lmax",
+        1,
+        "--scheduler",
+        client.scheduler.address,
+        cwd=tmp_path,
+    )
+    assert_refused(done, paths[9].name, "--skip-unreadable", "dashboard at http://127.0.0.1")
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, stochpe.cli; print(sorted({'numpy', 'bilby', 'pydantic', 'dask'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_workers_do_not_import_bilby(client, year):
+    assert set(client.run(lambda: "bilby" in sys.modules).values()) == {False}
+
+
+def test_every_public_name_is_there_and_documented():
+    for name in set(stochpe.__all__) - {"__version__"}:
+        assert not inspect.ismodule(getattr(stochpe, name))
+        assert getattr(stochpe, name).__doc__
+
+
+@pytest.mark.slow
+def test_demo_recovers_what_it_injects(tmp_path):
+    found = command_json("demo", "--out", tmp_path / "demo")
+    assert set(found["injected"]) == {"epsilon", "alpha"}
+    for name, value in found["injected"].items():
+        assert (
+            abs(found["parameters"][name]["median"] - value)
+            < 4 * found["parameters"][name]["std"]
+            < value / 10
+        )

@@ -1,0 +1,77 @@
+import itertools
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import stochpe
+from stochpe.reduction.cluster import join, local_cluster
+
+pytest.register_assert_rewrite("helpers")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    if not (folder := os.environ.get("STOCHPE_REFERENCE_DATA")):
+        pytest.skip("STOCHPE_REFERENCE_DATA does not name the folder of reference data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A real cluster of two worker processes."""
+    with local_cluster(2) as cluster, join(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def fresh(tmp_path_factory):
+    """Return a path that has not been used."""
+    folder, numbers = tmp_path_factory.mktemp("outputs"), itertools.count()
+    return lambda: folder / f"{next(numbers)}.zarr"
+
+
+@pytest.fixture(scope="session")
+def reduce(client, fresh):
+    def run(inputs, lmax=2, **options):
+        return stochpe.precompute(inputs, fresh(), lmax=lmax, scheduler=client, **options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def year(reduce):
+    """A folded year of H1–L1 noise, at a coarse resolution."""
+    settings = {"detectors": ["H1", "L1"], "seed": 1, "days": 365, "folded": True}
+    return reduce(settings | {"frequency_resolution": 2}, lmax=8)
+
+
+@pytest.fixture(scope="session")
+def network(reduce):
+    """A month of H1–L1–V1 noise in a narrow band."""
+    settings = {"detectors": ["H1", "L1", "V1"], "seed": 2, "days": 30, "folded": True}
+    return reduce(settings | {"band": [20, 120], "frequency_resolution": 2}, lmax=4)
+
+
+@pytest.fixture(scope="session")
+def injected(fresh):
+    return lambda store, model, **options: stochpe.inject(store, fresh(), model=model, **options)
+
+
+@pytest.fixture(scope="session")
+def o3(reference, reduce):
+    return reduce(reference / "o3", lmax=0)
+
+
+@pytest.fixture(scope="session")
+def point_source(reference, reduce):
+    return reduce(reference / "point-source" / "pystoch", lmax=16)

@@ -1,0 +1,279 @@
+"""Things that tests build, and answers worked out without stochpe's own kernels."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import lal
+import lalframe
+import numpy as np
+import xarray as xr
+from scipy.special import sph_harm_y
+
+import stochpe
+
+GPS = 1240000000.0
+LOG_UNIFORM = {"prior": "log-uniform", "minimum": 1e-13, "maximum": 1e-5}
+UNIFORM = LOG_UNIFORM | {"prior": "uniform"}
+GAUSSIAN = {"prior": "gaussian", "mu": 0, "sigma": 3.5}
+HANN_FACTOR, HANN_CORRELATION = 18 / 35, 3 / 70
+STOCHPE = [sys.executable, "-m", "stochpe"]
+
+
+def uniform(low, high):
+    return {"prior": "uniform", "minimum": low, "maximum": high}
+
+
+def component(sky="isotropic", alpha=0.0, epsilon=None, name=None):
+    spectrum = {"kind": "power-law", "alpha": alpha}
+    return stochpe.Component(sky=sky, spectrum=spectrum, epsilon=epsilon, name=name)
+
+
+def power_law(sky="isotropic", alpha=0.0, epsilon=None, **settings):
+    return stochpe.Model(component(sky, alpha, epsilon), **settings)
+
+
+def point(ra, dec):
+    return {"kind": "point", "ra_deg": np.degrees(ra), "dec_deg": np.degrees(dec)}
+
+
+def amplitude(stores, model, **selection):
+    found = stochpe.estimate(stores, model, **selection)["parameters"]["epsilon"]
+    return found["estimate"], found["sigma"]
+
+
+def summary(result):
+    return result.meta_data["stochpe"]
+
+
+def power_of_omega(frequency, hubble_constant=67.9):
+    """P₀₀(f) for Ω = 1, with LAL's constants."""
+    rate = hubble_constant * 1e3 / (1e6 * lal.PC_SI)
+    return 3 * rate**2 / (2 * np.pi**2 * frequency**3 * np.sqrt(4 * np.pi))
+
+
+def ell_and_m(lmax):
+    return np.array([(ell, m) for ell in range(lmax + 1) for m in range(-ell, ell + 1)]).T
+
+
+def bilby_interferometer(detector):
+    from bilby.gw.detector import Interferometer
+
+    return Interferometer(
+        detector.name, None, 1, 2048, 4, detector.latitude_deg, detector.longitude_deg,
+        detector.elevation_m, detector.xarm_azimuth_deg, detector.yarm_azimuth_deg,
+        detector.xarm_tilt_rad, detector.yarm_tilt_rad,
+    )  # fmt: skip
+
+
+def brute_force_overlap(baseline, frequency, gps, lmax):
+    """γ_ℓm(f, t) as a sum over the sky of Bilby's antenna patterns and delays."""
+    from bilby_cython.geometry import greenwich_mean_sidereal_time
+
+    one, two = map(bilby_interferometer, (baseline.first, baseline.second))
+    phase = 2 * np.pi * max(frequency) * np.linalg.norm(one.vertex - two.vertex) / lal.C_SI
+    degree = int(phase + 10 * phase ** (1 / 3)) + lmax + 12
+    cosine, weight = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    ra, theta = (a.ravel() for a in np.meshgrid(np.arange(degree + 1.0), np.arccos(cosine)))
+    ra *= 2 * np.pi / (degree + 1)
+    area = np.repeat(weight, degree + 1) * 2 * np.pi / (degree + 1)
+    # Bilby's sidereal time differs from LAL's in the last digits.
+    shift = greenwich_mean_sidereal_time(gps) - lal.GreenwichMeanSiderealTime(gps)
+
+    product, delay = np.zeros(ra.size), np.zeros(ra.size)
+    for n, at in enumerate(zip(ra + shift, np.pi / 2 - theta, strict=True)):
+        for mode in ("plus", "cross"):
+            product[n] += (
+                one.antenna_response(*at, gps, 0, mode)
+                * two.antenna_response(*at, gps, 0, mode)
+                / 2
+            )
+        delay[n] = one.time_delay_from_geocenter(*at, gps) - two.time_delay_from_geocenter(*at, gps)
+    ell, m = ell_and_m(lmax)
+    waves = area * product * np.exp(2j * np.pi * np.outer(frequency, delay))
+    return waves @ sph_harm_y(ell, m, theta[:, None], ra[:, None])
+
+
+def random_segments(seed, times, frequency, **attributes):
+    """Noise with changing PSDs, in the segment layout."""
+    random = np.random.default_rng(seed)
+    shape, dims = (len(times), len(frequency)), ("time", "frequency")
+    psd_1, psd_2 = 1e-46 * random.uniform(1, 2, (2, *shape))
+    sigma = np.sqrt(psd_1 * psd_2 / (2 * 192 * (frequency[1] - frequency[0]) * HANN_FACTOR))
+    csd = sigma * (random.normal(size=shape) + 1j * random.normal(size=shape))
+    return xr.Dataset(
+        {"csd": (dims, csd), "psd_1": (dims, psd_1), "psd_2": (dims, psd_2)},
+        coords={
+            "time": np.array(times, dtype=float),
+            "frequency": np.array(frequency, dtype=float),
+        },
+        attrs={"baseline": "H1L1", "segment_duration": 192, "window": "hann", "bias": 1.0}
+        | attributes,
+    )
+
+
+def overlapping_run(seed=0, count=40):
+    """Half-overlapping segments with two gaps."""
+    steps = np.arange(count) + 2 * (np.arange(count) > 9) + 200 * (np.arange(count) > 24)
+    return random_segments(seed, GPS + 96 + 96 * steps, np.arange(20.0, 32.0))
+
+
+def direct_weights(data):
+    """w and wC by the overlap rule, one cell at a time."""
+    csd, times = data["csd"].values, data["time"].values
+    step = float(data["frequency"][1] - data["frequency"][0])
+    with np.errstate(all="ignore"):
+        v = (
+            192
+            * step
+            * HANN_FACTOR
+            / (data["psd_1"] * data["psd_2"]).values
+            / data.attrs["bias"] ** 2
+        )
+    good = np.isfinite(csd) & np.isfinite(v) & (v > 1e-100)
+    w, wc = np.zeros(v.shape), np.zeros(v.shape, complex)
+    for t, f in zip(*np.nonzero(good), strict=True):
+        w[t, f], wc[t, f] = v[t, f], v[t, f] * csd[t, f]
+        for other in np.flatnonzero((abs(times - times[t]) == 96) & good[:, f]):
+            u = HANN_CORRELATION * (v[t, f] + v[other, f]) / 2
+            w[t, f] -= u
+            wc[t, f] -= u * csd[other, f]
+    return w, wc
+
+
+def direct_moments(data, lmax):
+    w, wc = direct_weights(data)
+    angle = np.array([lal.GreenwichMeanSiderealTime(t) for t in data["time"].values.tolist()])
+    return {
+        "data_moment": wc.T @ np.exp(-1j * np.outer(angle, np.arange(-lmax, lmax + 1))),
+        "weight_moment": w.T @ np.exp(1j * np.outer(angle, np.arange(2 * lmax + 1))),
+    }
+
+
+def assert_close(found, expected, tolerance):
+    """Compare arrays relative to the largest element expected."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    assert found.shape == expected.shape
+    assert abs(found - expected).max() <= tolerance * abs(expected).max()
+
+
+def assert_moments(store, data, tolerance=1e-10, baseline="H1L1"):
+    group = store[baseline]
+    for name, expected in direct_moments(data, group.attrs["lmax"]).items():
+        assert_close(group[name], expected, tolerance)
+
+
+def assert_same_products(store, other, tolerance):
+    assert list(store) == list(other)
+    for baseline in store:
+        for name in (
+            "orf",
+            "data_moment",
+            "weight_moment",
+            "data_power",
+            "log_weight",
+            "cell_count",
+        ):
+            assert_close(store[baseline][name], other[baseline][name], tolerance)
+
+
+def contents(folder):
+    files = sorted(path for path in Path(folder).rglob("*") if path.is_file())
+    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
+
+
+def write_frames(path, frames, duration=192.0):
+    """Write a frame file from pairs of a start time and channels."""
+    file = lalframe.FrameUFrFileOpen(str(path), "w")
+    for start, channels in frames:
+        epoch = lal.LIGOTimeGPS(start)
+        frame = lalframe.FrameNew(epoch, duration, "test", 0, 0, 0)
+        for name, values in channels.items():
+            values = np.atleast_1d(values)
+            kind = {"complex128": "COMPLEX16", "float32": "REAL4"}.get(values.dtype.name, "REAL8")
+            create = getattr(lal, f"Create{kind}TimeSeries")
+            series = create(
+                name, epoch, 0, duration / values.size, lal.DimensionlessUnit, values.size
+            )
+            series.data.data = values
+            getattr(lalframe, f"FrameAdd{kind}TimeSeriesProcData")(frame, series)
+        lalframe.FrameUFrameHWrite(file, frame)
+    del file
+
+
+def sid_channels(segment, first="H1", second="L1"):
+    pair, frequency = first + second, segment["frequency"].values
+    scalars = {
+        "GPStime": float(segment["time"]) - 96,
+        "flow": frequency[0],
+        "fhigh": frequency[-1],
+        "deltaF": frequency[1] - frequency[0],
+        "segmentDuration": 192.0,
+        "bias": segment.attrs["bias"],
+        "w1w2bar": 3 / 8,
+        "w1w2squaredbar": 35 / 128,
+        "w1w2ovlsquaredbar": 3 / 128,
+    }
+    return {f"{pair}:{name}": value for name, value in scalars.items()} | {
+        f"{pair}:ReCSD": segment["csd"].values.real,
+        f"{pair}:ImCSD": segment["csd"].values.imag,
+        f"{first}:AdjacentPSD": segment["psd_1"].values,
+        f"{second}:AdjacentPSD": segment["psd_2"].values,
+    }
+
+
+def write_sid(folder, data, edit=lambda channels, row: channels, pair=("H1", "L1")):
+    """Write one SID frame file for each segment, and return their paths."""
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for row in range(data.sizes["time"]):
+        start = float(data["time"][row]) - 96
+        paths.append(folder / f"X-SID_{''.join(pair)}-{start:.0f}-192.gwf")
+        write_frames(paths[-1], [(start, edit(sid_channels(data.isel(time=row), *pair), row))])
+    return paths
+
+
+def write_pygwb(folder, data, tag="job", rejected=None):
+    folder.mkdir(parents=True, exist_ok=True)
+    np.savez(
+        folder / f"psds_csds_{tag}.npz",
+        avg_csd=data["csd"].values,
+        avg_psd_1=data["psd_1"].values,
+        avg_psd_2=data["psd_2"].values,
+        avg_freqs=data["frequency"].values,
+        avg_csd_times=data["time"].values - 96,
+    )
+    if rejected is not None:
+        pickled = np.array([{"never": "opened"}], dtype=object)
+        np.savez(folder / f"point_estimate_sigma_{tag}.npz", badGPStimes=rejected, gate=pickled)
+    return folder / f"psds_csds_{tag}.npz"
+
+
+def command(*arguments, **options):
+    """Run the stochpe command as a user would."""
+    arguments = [*STOCHPE, *map(str, arguments)]
+    return subprocess.run(arguments, capture_output=True, text=True, timeout=240, **options)
+
+
+def command_json(*arguments, **options):
+    done = command(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def assert_refused(done, *words):
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr
+    assert done.stdout == ""
+    for word in words:
+        assert word in done.stderr
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return found
