@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from stochpe.inference.injection import inject
     from stochpe.inference.likelihood import Likelihood
     from stochpe.models.model import Component, Model
+    from stochpe.notebook.panel import dashboard
     from stochpe.reduction.info import info
     from stochpe.reduction.precompute import precompute
     from stochpe.reduction.rewrite import fold, simulate
+    from stochpe.service.serve import cluster
+    from stochpe.service.submit import cancel, status, submit
     from stochpe.store.export import export
     from stochpe.store.merge import merge
     from stochpe.store.read import Store, open_store
+    from stochpe.studies.run import study
     from stochpe.workflows.compare import compare, scan_lmax
     from stochpe.workflows.fit import fit
     from stochpe.workflows.sky_map import sky_map
@@ -32,7 +36,10 @@ __all__ = [
     "StochpeError",
     "Store",
     "__version__",
+    "cancel",
+    "cluster",
     "compare",
+    "dashboard",
     "estimate",
     "export",
     "fit",
@@ -45,6 +52,9 @@ __all__ = [
     "scan_lmax",
     "simulate",
     "sky_map",
+    "status",
+    "study",
+    "submit",
 ]
 
 _HOMES = {
@@ -52,12 +62,16 @@ _HOMES = {
     "inference.injection": ["inject"],
     "inference.likelihood": ["Likelihood"],
     "models.model": ["Component", "Model"],
+    "notebook.panel": ["dashboard"],
     "reduction.info": ["info"],
     "reduction.precompute": ["precompute"],
     "reduction.rewrite": ["fold", "simulate"],
+    "service.serve": ["cluster"],
+    "service.submit": ["cancel", "status", "submit"],
     "store.export": ["export"],
     "store.merge": ["merge"],
     "store.read": ["Store", "open_store"],
+    "studies.run": ["study"],
     "workflows.compare": ["compare", "scan_lmax"],
     "workflows.fit": ["fit"],
     "workflows.sky_map": ["sky_map"],

@@ -5,9 +5,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 logger = logging.getLogger("stochpe")
 _SECONDS_BETWEEN_LINES = 5.0
+#: Is told (stage, done, total) after each task and while waiting for one. It may raise to stop.
+watcher: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("watcher", default=None)
 
 
 class _Handler(logging.Handler):

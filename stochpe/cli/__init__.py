@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import typer
 
-from stochpe.cli import analysis, data, start
+from stochpe.cli import analysis, data, service, start
 from stochpe.errors import StochpeError
 from stochpe.version import __version__
 
@@ -21,6 +21,7 @@ app = typer.Typer(
 # In the order of the work.
 _COMMANDS: dict[str, Callable[..., None]] = {
     "demo": start.demo,
+    "init": start.init,
     "info": data.info,
     "precompute": data.precompute,
     "estimate": analysis.estimate,
@@ -28,11 +29,16 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compare": analysis.compare,
     "scan-lmax": analysis.scan_lmax,
     "map": analysis.sky_map,
+    "study": analysis.study,
     "simulate": data.simulate,
     "fold": data.fold,
     "merge": data.merge,
     "inject": data.inject,
     "export": data.export,
+    "cluster": service.cluster,
+    "submit": service.submit,
+    "status": service.status,
+    "cancel": service.cancel,
 }
 for name, command in _COMMANDS.items():
     app.command(name)(command)

@@ -1,9 +1,10 @@
 """Commands that analyse stores."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import stochpe
 from stochpe.cli import options as o
@@ -123,3 +124,41 @@ def sky_map(
         arguments["model"] = stochpe.Model(stochpe.Component(sky="isotropic", spectrum=power_law))
     summary = summarise_map(stochpe.sky_map(**arguments))
     show(summary, as_json, *tables.map_parts(summary), f"FITS files and figures: {out}")
+
+
+def study(
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME",
+            help="recovery, pp, isotropic-bias, spectrum-selection, sky-selection, lmax, networks, "
+            "pulsars, or all.",
+        ),
+    ],
+    out: o.OutFolder,
+    settings: Annotated[
+        Path | None, Option(metavar="FILE", help="Changes to the set-up. See: stochpe init study")
+    ] = None,
+    quick: Annotated[bool, Option("--quick", help="Shrink the set-up, to try it out.")] = False,
+    seed: o.Seed = None,
+    engine: Annotated[
+        str | None, Option(metavar="dynesty", help="Use Bilby even where quadrature applies.")
+    ] = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Rerun a study of the method paper, with a report.
+
+    If it is interrupted, the same command resumes.
+    """
+    summary = stochpe.study(**o.given(locals()))
+    lines = []
+    for key, one in summary["studies"].items():
+        lines.append(f"{one['title']} ({key})")
+        for paper, here, verdict in tables.findings_table(one["findings"])[1]:
+            for text in (f"Paper: {paper}", f"Here ({verdict}): {here}"):
+                lines.append(
+                    textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    ")
+                )
+    show(summary, as_json, *lines, "", f"Report: {out / 'report.html'}")

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
+from stochpe.examples import STARTERS, write_starters
 from stochpe.report import tables
 
 
@@ -22,3 +23,16 @@ def demo(
     summary = demo(out)
     report = f"Open {out / 'fit' / 'report.html'} for the figures."
     show(summary, as_json, "", tables.fit_table(summary), "", tables.evidence_line(summary), report)
+
+
+def init(
+    names: Annotated[
+        list[str] | None,
+        Argument(metavar="[NAME]...", help=f"Any of: {', '.join(STARTERS)}. [default: all]"),
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")] = Path(),
+    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+) -> None:
+    """Write commented starter files."""
+    for path in write_starters(names or list(STARTERS), out, force):
+        print(f"{path}: {STARTERS[path.stem]}")

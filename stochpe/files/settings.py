@@ -69,12 +69,16 @@ class Settings(pydantic.BaseModel):
             given = f"'{key}' is {first['input']!r:.60}, but " if key else ""
             raise StochpeError(f"{given}{problem}.") from None
 
+    @classmethod
+    def spell(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+        return known_keys(table, cls.model_fields)
+
     @pydantic.model_validator(mode="before")
     @classmethod
     def _spell_keys(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
             raise StochpeError(f"Expected a table of settings, not {table!r:.60}.")
-        table = known_keys(table, cls.model_fields)
+        table = cls.spell(table)
         for key, value in table.items():
             if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
                 raise StochpeError(f"'{key}' cannot be true or false. Give it a value.")

@@ -2,6 +2,7 @@
 
     OUT.partial/lock           held by the one run that may work here
     OUT.partial/job.json       what is being made, from what
+    OUT.partial/error.json     why the last run stopped, if it knew
     OUT.partial/DIGEST/        that job's finished parts; DIGEST/output becomes OUT
     OUT.partial/replaced       the old OUT, for an instant, in a forced run
 
@@ -14,15 +15,22 @@ import hashlib
 import json
 import os
 import shutil
+import time
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from stochpe.errors import StochpeError
 from stochpe.files.sealed import root_attributes
 from stochpe.files.text import PathLike
+
+_TRIES_TO_LOCK = 10
+
+
+class BusyError(StochpeError):
+    """Another run holds the output."""
 
 
 def partial_folder(out: Path) -> Path:
@@ -53,7 +61,7 @@ def read_json(path: Path) -> Any:
     """Return what `write_json` wrote, or None if the file is absent or was cut short."""
     try:
         return json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
+    except (FileNotFoundError, NotADirectoryError, ValueError):
         return None
 
 
@@ -61,7 +69,7 @@ def check_space(folder: Path, needed: int) -> None:
     free = shutil.disk_usage(folder).free
     if needed > free:
         raise StochpeError(
-            f"The output needs {needed / 1e9:.3g} GB, but the disk of {folder.parent} has "
+            f"The output needs {needed / 1e9:.3g} GB, but the disk of {folder} has "
             f"{free / 1e9:.3g} GB free. Free some space, write elsewhere, or ask for less "
             "(a lower lmax or a narrower band)."
         )
@@ -104,9 +112,13 @@ def workspace(out: PathLike, job: Mapping[str, Any], force: bool) -> Iterator[Pa
             _check_replaceable(out, force)
             _claim(partial, job, force)
             folder.mkdir(exist_ok=True)
+            (partial / "error.json").unlink(missing_ok=True)
             yield folder
             _publish(folder / "output", out, partial / "replaced")
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, StochpeError) and folder.is_dir():
+                with suppress(OSError):
+                    write_json(partial / "error.json", str(error))
             if not any(partial.glob("*/parts/*")) and not (partial / "replaced").exists():
                 _remove(partial)
             raise
@@ -120,17 +132,8 @@ def _locked(partial: Path) -> Iterator[None]:
         raise StochpeError(f"{partial} is in the way, and is not stochpe's. Move it.")
     partial.mkdir(parents=True, exist_ok=True)
     with (partial / "lock").open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            held = os.path.samestat(os.fstat(lock.fileno()), (partial / "lock").stat())
-        except (BlockingIOError, FileNotFoundError):
-            held = False
-        except OSError as error:
-            raise StochpeError(
-                f"{partial} cannot be locked: {error.strerror}. Write to a file system with locks."
-            ) from None
-        if not held:
-            raise StochpeError(
+        if not _acquire(lock, partial):
+            raise BusyError(
                 f"Another run is writing {partial.with_suffix('')}. "
                 "Wait for it to end, or choose another output."
             )
@@ -140,6 +143,44 @@ def _locked(partial: Path) -> Iterator[None]:
             lock.close()  # NFS keeps a removed file, and so its folder, until it is closed
             with suppress(OSError):
                 partial.rmdir()
+
+
+def _acquire(lock: IO[str], partial: Path) -> bool:
+    for _ in range(_TRIES_TO_LOCK):  # `is_running` holds the lock for an instant
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return os.path.samestat(os.fstat(lock.fileno()), (partial / "lock").stat())
+        except BlockingIOError:
+            time.sleep(0.05)
+        except FileNotFoundError:  # the run that held it has just ended, and removed it
+            break
+        except OSError as error:
+            raise StochpeError(
+                f"{partial} cannot be locked: {error.strerror}. Write to a file system with locks."
+            ) from None
+    return False
+
+
+def is_running(out: Path) -> bool:
+    """Say whether some run, on any machine, is writing `out`."""
+    try:
+        with (partial_folder(out) / "lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    return False
+
+
+def check_startable(out: Path, job: Mapping[str, Any], force: bool) -> None:
+    """Make the checks of `workspace`, for a job that is to start elsewhere, and change nothing."""
+    _check_replaceable(out, force)
+    if not force:
+        _check_same_job(partial_folder(out), json.loads(json.dumps(job)))
+    existing = next(folder for folder in out.parents if folder.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise StochpeError(f"{out} cannot be made, as {existing} cannot be written to. Move it.")
 
 
 def _check_replaceable(out: Path, force: bool) -> None:
@@ -154,18 +195,21 @@ def _check_replaceable(out: Path, force: bool) -> None:
         raise StochpeError(f"{out} exists. Choose another output, or replace it with --force.")
 
 
-def _claim(partial: Path, job: dict[str, Any], force: bool) -> None:
-    earlier = read_json(partial / "job.json")
-    if earlier == job:
-        return
-    if earlier is not None and not force:
+def _check_same_job(partial: Path, job: dict[str, Any]) -> None:
+    if (earlier := read_json(partial / "job.json")) not in (None, job):
         changed = [key for key in job | earlier if job.get(key) != earlier.get(key)]
         raise StochpeError(
             f"An unfinished job in {partial} differs from this one in: {', '.join(changed)}. "
             "Repeat its command to finish it, or discard it and start afresh with --force."
         )
-    _empty(partial)
-    write_json(partial / "job.json", job)
+
+
+def _claim(partial: Path, job: dict[str, Any], force: bool) -> None:
+    if not force:
+        _check_same_job(partial, job)
+    if read_json(partial / "job.json") != job:
+        _empty(partial)
+        write_json(partial / "job.json", job)
 
 
 def _publish(output: Path, out: Path, replaced: Path) -> None:

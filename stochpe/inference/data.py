@@ -10,6 +10,7 @@ from stochpe.arrays import Bools
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings
 from stochpe.physics.grid import Band, check_band
+from stochpe.physics.harmonics import mode_count
 from stochpe.physics.naming import names_baseline
 from stochpe.segments.exclusions import by_baseline, notched_bins, read_notches
 from stochpe.segments.options import as_file_list
@@ -71,6 +72,22 @@ class _Chosen:
             "live_time": self.record.live_time,
             "injections": self.record.injections,
         }
+
+
+@dataclass(frozen=True, eq=False)
+class InMemory:
+    """Products that were made in this process, such as a store's with a signal added."""
+
+    record: Record
+    products: Products
+    label: str = "the simulated data"
+
+    def chunks(self, lmax: int) -> Iterator[Products]:
+        frequency, orf, sums = self.products
+        yield Products(frequency, orf[:, : mode_count(lmax)], sums.up_to(lmax))
+
+    def describe(self) -> dict[str, Any]:
+        return {"baseline": self.record.baseline}
 
 
 def select_data(stores: Stores, **choice: Any) -> list[BaselineData]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -106,43 +107,6 @@ def summarise(
     }
 
 
+@cache
 def versions() -> dict[str, str]:
     return {"stochpe": __version__} | {name: metadata.version(name) for name in _RECORDED_PACKAGES}
-
-
-def bilby_result(posterior: Posterior, priors: Any, summary: dict[str, Any], outdir: str) -> Any:
-    """Return the posterior as a Bilby result, whose log likelihoods are ratios to that of noise."""
-    import pandas as pd
-    from bilby.core.result import Result
-
-    names = list(posterior.samples)
-    weighted = pd.DataFrame(posterior.samples)
-    weighted["log_likelihood"] = posterior.offset + posterior.log_likelihood
-    equal = weighted.iloc[posterior.equal].reset_index(drop=True)
-    equal["log_prior"] = sum(priors[name].ln_prob(equal[name].to_numpy()) for name in names)
-    return Result(
-        label="stochpe",
-        outdir=outdir,
-        sampler=summary["engine"],
-        sampler_kwargs=posterior.settings,
-        search_parameter_keys=names,
-        fixed_parameter_keys=[],
-        constraint_parameter_keys=[],
-        parameter_labels=names,
-        parameter_labels_with_unit=names,
-        priors=priors,
-        posterior=equal,
-        samples=equal[names].to_numpy(),
-        log_likelihood_evaluations=equal["log_likelihood"].to_numpy(),
-        nested_samples=weighted.assign(weights=posterior.weights)
-        if posterior.effective_size
-        else None,
-        log_bayes_factor=posterior.log_bayes_factor,
-        log_evidence=summary["log_noise_evidence"] + posterior.log_bayes_factor,
-        log_evidence_err=posterior.log_bayes_factor_error,
-        log_noise_evidence=summary["log_noise_evidence"],
-        information_gain=posterior.information,
-        num_likelihood_evaluations=posterior.likelihood_calls,
-        use_ratio=True,
-        meta_data={"stochpe": summary},
-    )

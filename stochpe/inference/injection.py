@@ -58,7 +58,7 @@ def inject(
                 repr((record.baseline, record.observed, record.fingerprints)).encode()
             )
             random = np.random.default_rng([noise_seed, data, round(1e6 * chunk.frequency[0])])
-            chunk = chunk._replace(sums=fresh_noise(chunk.sums, random))
+            chunk = chunk._replace(sums=Noise(chunk.sums).draw(random))
         return chunk if signal is None else with_signal(chunk, signal, _lmax(signal, record))
 
     records = [_noted(group, signal, noise_seed) for group in groups.values()]
@@ -79,19 +79,25 @@ def with_signal(products: Products, model: Model, lmax: int) -> Products:
     )
 
 
-def fresh_noise(sums: Sums, random: np.random.Generator) -> Sums:
-    """Return the sums of new Gaussian noise, for which E[D_m conj(D_m')] = W_{m'−m}.
+class Noise:
+    """Draws the sums of Gaussian noise with given weights, so E[D_m conj(D_m')] = W_{m'−m}."""
 
-    Σ w|C|² is drawn with it: the part that D fixes, plus a χ² for the cells' other freedoms.
-    """
-    values, vectors = np.linalg.eigh(weight_matrix(sums.weight_moment))
-    has_noise = values > _NULL * values[:, -1:]
-    white = random.standard_normal((len(values), 2 * values.shape[1])).view(np.complex128)
-    # The Hermitian square root, unlike the eigenvectors, does not depend on LAPACK's choices.
-    unit = np.einsum("fmi,fm->fi", vectors.conj(), white) * has_noise / np.sqrt(2)
-    moment = np.einsum("fmi,fi->fm", vectors, np.sqrt(abs(values)) * unit)
-    rest = random.standard_gamma(np.maximum(sums.cell_count - has_noise.sum(axis=1), 0))
-    return sums._replace(data_moment=moment, data_power=inner(unit, unit) + rest)
+    def __init__(self, sums: Sums) -> None:
+        self._sums = sums
+        values, self._vectors = np.linalg.eigh(weight_matrix(sums.weight_moment))
+        self._has_noise = values > _NULL * values[:, -1:]
+        self._sigma = np.sqrt(abs(values))
+
+    def draw(self, random: np.random.Generator) -> Sums:
+        """Σ w|C|² is drawn too: the part that D fixes, plus a χ² for the cells' other freedoms."""
+        bins, orders = self._sigma.shape
+        white = random.standard_normal((bins, 2 * orders)).view(np.complex128) / np.sqrt(2)
+        # The Hermitian square root, unlike the eigenvectors, does not depend on LAPACK's choices.
+        unit = np.einsum("fmi,fm->fi", self._vectors, white.conj()).conj() * self._has_noise
+        moment = np.einsum("fmi,fi->fm", self._vectors, self._sigma * unit)
+        freedoms = np.maximum(self._sums.cell_count - self._has_noise.sum(axis=1), 0)
+        power = inner(unit, unit) + random.standard_gamma(freedoms)
+        return self._sums._replace(data_moment=moment, data_power=power)
 
 
 def _lmax(model: Model, record: Record) -> int:

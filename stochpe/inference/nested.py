@@ -4,6 +4,7 @@ import copy
 import logging
 import shutil
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -27,6 +28,8 @@ from stochpe.models.model import fixed_values, signals_of
 _QUIET = 1e6
 #: A posterior is a thin ridge if some template fits the data with a log ratio above this.
 _RIDGE = 50.0
+#: Bilby keeps the likelihood and its random numbers in globals, which threads would share.
+_ONE_AT_A_TIME = threading.Lock()
 _PROBES = 64
 _MOST_FOR_ELLIPSOIDS = 6
 _SECONDS_BETWEEN_LINES = 10.0
@@ -126,7 +129,7 @@ def sample(
         sampled[target.amplitude] = bilby.core.prior.Uniform(0, 1, target.amplitude)
 
     name = digest([target.identity, repr(priors), repr(settings), seed, processes])
-    with _folder(checkpoints, name) as folder, _bilby_quiet():
+    with _ONE_AT_A_TIME, _folder(checkpoints, name) as folder, _bilby_quiet():
         bilby.core.utils.random.seed(seed)
         try:
             # Not `bilby.run_sampler`, which would return any old result that has the same label.

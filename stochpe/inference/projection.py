@@ -179,7 +179,7 @@ def _sampled_terms(
     for name in dict.fromkeys(names):
         own = [products for products, other in zip(whole, names, strict=True) if other == name]
         at, orf, sums = own[0] if len(own) == 1 else joined(own)
-        orf *= power_per_omega(at, skies.model.hubble_constant)[:, np.newaxis]
+        orf = orf * power_per_omega(at, skies.model.hubble_constant)[:, np.newaxis]
         index = np.searchsorted(frequency, at)
         moments = (sums.data_moment, sums.weight_moment)
         terms.append(SampledSkies(index, orf, *moments, skies.at(frequency), widths[name]))

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from stochpe.arrays import Floats
+from stochpe.inference.data import BaselineData
+from stochpe.inference.projection import project
+from stochpe.models.model import Component, Model
 
 _INDICES = np.linspace(-8, 8, 65)
 
@@ -21,3 +24,10 @@ def power_law_sensitivity(fishers: Sequence[tuple[Floats, Floats]], frequency: F
         [(2 * np.sum(np.exp(2 * index * log_ratio) * fisher)) ** -0.5 for index in _INDICES]
     )
     return np.max(sigma * (frequency[:, np.newaxis] / pivot) ** _INDICES, axis=1)
+
+
+def isotropic_sensitivity(data: BaselineData) -> tuple[Floats, Floats]:
+    """Return frequencies across a baseline's band, and its sensitivity to an isotropic sky there."""
+    [view] = project([data], Model(Component(sky="isotropic", spectrum="power-law"))).views
+    frequency = np.geomspace(view.frequency[0], view.frequency[-1], 200)
+    return frequency, power_law_sensitivity([(view.frequency, view.fisher[:, 0, 0])], frequency)

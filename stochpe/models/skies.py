@@ -1,6 +1,7 @@
 """Skies. Each returns equatorial P_ℓm = ∫ P conj(Y_ℓm) dΩ, up to a factor that P̄₀₀ = 1 sets."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import erfcx, eval_legendre, roots_legendre
@@ -55,6 +56,7 @@ def kinematic_dipole(
     return _about_axis((brightness * weight) @ polynomials, ra_deg, dec_deg)
 
 
+@lru_cache(maxsize=64)
 def galactic_plane(lmax: int, width_deg: float = 10.0, contrast: float = 5.0) -> Complexes:
     """A mock Galactic plane: P = exp(−b² / 2σ²) contrast^(½ cos l).
 
@@ -71,6 +73,7 @@ def galactic_plane(lmax: int, width_deg: float = 10.0, contrast: float = 5.0) ->
     return _from_galactic(brightness, lmax)
 
 
+@lru_cache(maxsize=64)
 def pulsar_disc(
     lmax: int,
     radial_scale_kpc: float = 7.5,

@@ -9,12 +9,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from stochpe import version
 from stochpe.errors import StochpeError
 from stochpe.files.text import read_text
 from stochpe.limits import MAX_SETTINGS_BYTES
 from stochpe.log import count, logger
 
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
 #: More local workers than this must be asked for, as the machine may be a shared login node.
 _MOST_WORKERS_UNASKED = 8
 _SECONDS_TO_CONNECT = 15
@@ -47,12 +48,37 @@ def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator[Any]:
         elif workers is not None or (client := _current_client()) is None:
             size = workers or max(min(CPU_COUNT, _MOST_WORKERS_UNASKED, tasks), 1)
             client = stack.enter_context(join(stack.enter_context(local_cluster(size))))
+        check_versions(client)
         present = len(client.nthreads())
         waiting = "" if present else " (waiting for some)"
         logger.info(
             "Dask: %s%s, dashboard at %s", count(present, "worker"), waiting, client.dashboard_link
         )
         yield client
+
+
+def check_versions(client: Any) -> None:
+    """Refuse a cluster whose stochpe is not this one, as its tasks could mean something else."""
+
+    def installed() -> str:  # sent as code, so that it also runs where stochpe is absent
+        try:
+            return str(__import__("stochpe").__version__)
+        except ImportError:
+            return "not installed"
+
+    found = {"The scheduler": client.run_on_scheduler(installed)}
+    workers = client.run(installed, on_error="ignore")
+    found |= {f"The worker {address}": theirs for address, theirs in workers.items()}
+    for who, theirs in found.items():
+        if theirs != version.__version__:
+            raise wrong_version(who, theirs, version.__version__)
+
+
+def wrong_version(who: str, theirs: str, ours: str) -> StochpeError:
+    return StochpeError(
+        f"{who} has stochpe {theirs}, but this is {ours}. Use the cluster's environment, or "
+        "restart the cluster from yours."
+    )
 
 
 def _current_client() -> Any:
@@ -65,7 +91,7 @@ def _current_client() -> Any:
 
 
 @contextmanager
-def local_cluster(workers: int) -> Iterator[Any]:
+def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
     """Start workers on loopback only, as whoever reaches a scheduler can run code."""
     import distributed
 
@@ -74,10 +100,10 @@ def local_cluster(workers: int) -> Iterator[Any]:
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
-            host=_LOOPBACK,
-            dashboard_address=f"{_LOOPBACK}:0",
-            worker_dashboard_address=f"{_LOOPBACK}:0",
+            host=LOOPBACK,
+            worker_dashboard_address=f"{LOOPBACK}:0",
             silence_logs=logging.CRITICAL,
+            **{"dashboard_address": f"{LOOPBACK}:0"} | options,
         ) as cluster,
     ):
         yield cluster
@@ -99,23 +125,49 @@ def join(scheduler: Any) -> Any:
     """Return a client of a cluster object, or of a scheduler given by its address or its file."""
     import distributed
 
-    address = scheduler
+    address, security = scheduler, None
     if isinstance(scheduler, str | os.PathLike):
-        address = os.fspath(scheduler)
+        address = os.path.expanduser(scheduler)
         if ":" not in address or Path(address).is_file():
-            address = _read_address(address)
+            address, security = _read_connection(address)
     try:
-        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
+        return distributed.Client(
+            address, security=security, timeout=_SECONDS_TO_CONNECT, set_as_default=False
+        )
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        if str(address).startswith("tls://") and security is None:
+            raise StochpeError(
+                f"The scheduler {scheduler} admits only clients with its keys. "
+                "Give its connection file, not its address."
+            ) from None
         raise StochpeError(
-            f"The scheduler {scheduler} cannot be reached: {error}. Check that it is running."
+            f"The scheduler {scheduler} cannot be reached: {error.__cause__ or error}. "
+            "Check that it is running."
         ) from None
 
 
-def _read_address(path: str) -> str:
+def tls_security(key_file: Path) -> Any:
+    """Return Dask's settings for one file that holds a self-signed certificate and its key."""
+    from distributed import Security
+
+    roles = {f"tls_{role}_cert": str(key_file) for role in ("client", "scheduler", "worker")}
+    return Security(require_encryption=True, tls_ca_file=str(key_file), **roles)
+
+
+def _read_connection(path: str) -> tuple[str, Any]:
+    """Read the connection file of `stochpe cluster`, or Dask's own scheduler file."""
     try:
-        return str(json.loads(read_text(path, "scheduler file", MAX_SETTINGS_BYTES))["address"])
+        stated = json.loads(read_text(path, "scheduler file", MAX_SETTINGS_BYTES))
+        address = str(stated["address"])
+        key_file = Path(path).resolve().parent / stated["keys"] if stated.get("keys") else None
     except (ValueError, KeyError, TypeError):
         raise StochpeError(
             f"{path} is not a scheduler file. Give one, or an address like tcp://HOST:8786."
         ) from None
+    if stated.get("stochpe_version", version.__version__) != version.__version__:
+        raise wrong_version("The cluster", stated["stochpe_version"], version.__version__)
+    if key_file and not os.access(key_file, os.R_OK):
+        raise StochpeError(
+            f"The cluster's keys, {key_file}, cannot be read. Ask its owner to add you to its group."
+        )
+    return address, key_file and tls_security(key_file)

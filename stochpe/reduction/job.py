@@ -12,7 +12,7 @@ import zarr
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import digest, read_json, write_json
+from stochpe.files.workspace import digest, partial_folder, read_json, write_json
 from stochpe.log import count, logger
 from stochpe.segments.inputs import Catalogue
 from stochpe.segments.options import InputOptions
@@ -115,6 +115,15 @@ def read_note(path: Path, root: Path) -> Any:
     return None if note is None or sealed.broken_files(root, note["seal"]) else note
 
 
-def say_resumed(done: int, total: int) -> None:
+def begin(folder: Path, done: int, parts: int, later_tasks: int = 0) -> None:
+    """Note how many files `parts/` will hold in the end, from which anyone can tell the progress."""
+    write_json(folder / "total.json", parts + later_tasks)
     if done:
-        logger.info("Resuming: %d of %d parts are already done", done, total)
+        logger.info("Resuming: %d of %d parts are already done", done, parts)
+
+
+def progress_on_disk(out: Path) -> tuple[int, int]:
+    """Return how many of an unfinished job's tasks are done, and how many it has."""
+    partial = partial_folder(out)
+    folder = partial / digest(read_json(partial / "job.json"))
+    return len(list(folder.glob("parts/[!.]*"))), read_json(folder / "total.json") or 0

@@ -123,7 +123,7 @@ class _Run:
                 self.notes[path] = note
         check_space(folder, self._bytes_to_come())
         self.seal = jobs.declare_once(folder, self._declare)
-        jobs.say_resumed(len(self.tallies), len(self.parts))
+        jobs.begin(folder, len(self.tallies), len(self.parts), len(self.chunks))
 
     def reduce(self, client: Any) -> None:
         to_do = [part for part in self.parts if part.name not in self.tallies]

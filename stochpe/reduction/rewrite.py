@@ -153,7 +153,7 @@ def _rewrite(
             one.series.grid.count * (rows.stop - rows.start) for one, rows in to_do.values()
         )
         check_space(folder, 24 * cells)
-        jobs.say_resumed(len(notes), len(pieces))
+        jobs.begin(folder, len(notes), len(pieces))
         with connect(workers, scheduler, len(to_do)) as client:
             tasks = (_task(layout, rows, root, path) for path, (layout, rows) in to_do.items())
             written = run_tasks(client, "Writing segments", tasks, len(to_do), len(notes))

@@ -1,18 +1,18 @@
 """Running tasks on a Dask client. Each leaves its result on disk, and returns only a small note."""
 
-import threading
+import queue
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import suppress
 from itertools import islice
-from typing import Any, ClassVar
-
-from threadpoolctl import threadpool_limits
+from typing import Any
 
 from stochpe import version
 from stochpe.errors import StochpeError
-from stochpe.log import progress
+from stochpe.log import progress, watcher
+from stochpe.reduction.cluster import wrong_version
+from stochpe.reduction.tuning import tuned_process
 
 #: The scheduler holds no more of one job's tasks than this, however long the run.
 _MOST_IN_FLIGHT = 4096
@@ -22,41 +22,18 @@ _RESUME = "Finished parts are kept: give the same command again to do the rest."
 class _Task:
     """Wraps a function, so that Dask does not search its arguments and a refusal is no crash."""
 
-    _lock: ClassVar = threading.Lock()
-    _running: ClassVar = 0
-    _limit: ClassVar = ExitStack()
-
     def __init__(self, function: Callable[[], Any]) -> None:
         self.function = function
         self.version = version.__version__
 
     def __call__(self) -> Any:
-        if self.version != version.__version__:
-            return StochpeError(
-                f"A worker has stochpe {version.__version__}, but this is {self.version}. "
-                "Install one version everywhere."
-            )
+        if self.version != version.__version__:  # a worker that joined after the job began
+            return wrong_version("A worker", version.__version__, self.version)
         try:
-            with self._one_blas_thread():
+            with tuned_process():
                 return self.function()
         except (StochpeError, OSError) as error:
             return error
-
-    @classmethod
-    @contextmanager
-    def _one_blas_thread(cls) -> Iterator[None]:
-        """The last bits of a matrix product depend on the number of threads that share it."""
-        with cls._lock:
-            if not cls._running:
-                cls._limit.enter_context(threadpool_limits(1))
-            cls._running += 1
-        try:
-            yield
-        finally:
-            with cls._lock:
-                cls._running -= 1
-                if not cls._running:
-                    cls._limit.close()
 
 
 def run_tasks(
@@ -66,7 +43,7 @@ def run_tasks(
 
     Dask itself redoes the task of a worker that is lost.
     """
-    from distributed import KilledWorker, as_completed
+    from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
     if not count:
@@ -75,18 +52,27 @@ def run_tasks(
     waiting = enumerate(functions)
     results: list[Any] = [None] * count
     in_flight: dict[Any, int] = {}
-    finished = as_completed(loop=client.loop)
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def submit(most: int) -> None:
         for number, function in islice(waiting, most):
             future = client.submit(_Task(function), key=f"{name}-{number}", priority=-number)
             in_flight[future] = number
-            finished.add(future)
+            future.add_done_callback(finished.put)
+
+    def next_finished(so_far: int) -> Any:
+        while client.status == "running":
+            if watch := watcher.get():
+                watch(description, done + so_far, done + count)
+            with suppress(queue.Empty):
+                return finished.get(timeout=1)
+        raise CommClosedError
 
     try:
         with progress(description, done + count, done) as advance:
             submit(_MOST_IN_FLIGHT)
-            for future in finished:
+            for so_far in range(count):
+                future = next_finished(so_far)
                 result = results[in_flight.pop(future)] = future.result()
                 if isinstance(result, Exception):
                     raise result

@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from stochpe.display import table_html
 from stochpe.files.workspace import whole_file
 
 CREDIT = "Made with stochpe. Method: Tsukada, Jaraba, Agarwal and Floden, arXiv:2208.14421."
@@ -25,13 +26,6 @@ pre { background: #f5f5f5; padding: .8rem; overflow-x: auto; font-size: .8rem; }
 .warning { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .5rem .8rem; }
 footer { margin-top: 3rem; }
 """
-
-
-def table_html(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def row(cells: Sequence[Any], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
 
 
 class Page:

@@ -8,9 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from stochpe.arrays import Floats
-from stochpe.report.style import COLOURS, literal, new_figure, series_style, symbol
+from stochpe.report.style import COLOURS, frequency_axis, literal, new_figure, series_style, symbol
+from stochpe.report.tables import log_bayes_text
 
 LEVELS = (0.68, 0.95)
+
+
+def corner_title(log_bayes: float, error: float, reference_frequency: float) -> str:
+    evidence = log_bayes_text(log_bayes, error)
+    return rf"$\ln B$ = {evidence};  $\epsilon$ at {reference_frequency:g} Hz"
 
 
 def corner_figure(
@@ -28,7 +34,7 @@ def corner_figure(
         if name in logarithmic:
             values, label = np.log10(values), rf"$\log_{{10}}$ {label}"
             truth = np.log10(truth) if truth > 0 else np.float64(np.nan)
-        values, truth, label = _readable(values, weights, truth, label)
+        values, truth, label = readable(values, weights, truth, label)
         columns.append(values)
         labels.append(label)
         marks.append(truth)
@@ -52,7 +58,7 @@ def corner_figure(
         max_n_ticks=4,
         quiet=True,
     )
-    panels = np.reshape(figure.axes, (len(marks), len(marks)))
+    panels = np.array(figure.axes).reshape(len(marks), len(marks))
     for row, column in zip(*np.tril_indices(len(marks)), strict=True):
         if np.isfinite(marks[column]):
             panels[row, column].axvline(marks[column], **series_style(1))
@@ -70,7 +76,7 @@ def corner_figure(
     return figure
 
 
-def _readable(
+def readable(
     values: Floats, weights: Floats, truth: np.float64, label: str
 ) -> tuple[Floats, np.float64, str]:
     """Take out a centre and a power of ten, where tick labels would need too many digits."""
@@ -117,10 +123,9 @@ def spectrum_figure(frequency: Floats, bands: Sequence[SpectrumBand]) -> Figure:
             xscale="log",
             yscale="log",
             ylim=(floor, 3 * max(high.max(), min(sensitivity.max(), 1e3 * sensitivity.min()))),
-            xlabel="Frequency [Hz]",
             ylabel=r"$\Omega_\mathrm{GW}(f)$, whole sky",
             title=literal(name),
         )
-        panel.margins(x=0)
+        frequency_axis(panel)
         panel.legend(frameon=False, fontsize=9)
     return figure

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from stochpe.files.workspace import whole_file
 
@@ -54,6 +55,14 @@ def new_figure(
     """Return a figure and its axes, each panel of `size` inches. It needs no screen."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
+
+
+def frequency_axis(axes: Any) -> None:
+    """Label a logarithmic x axis in plain hertz."""
+    axes.margins(x=0)
+    axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set_xlabel("Frequency [Hz]")
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -1,10 +1,13 @@
 """Results as rows of text, the same for a terminal, a page and a notebook."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stochpe.display import duration_text
+
 Table = tuple[list[str], list[list[str]]]
+VERDICTS = {True: "agrees", False: "DIFFERS", None: "not comparable"}
 
 
 def to_precision(value: float, error: float) -> str:
@@ -59,7 +62,7 @@ def evidence_line(summary: Mapping[str, Any]) -> str:
     return f"ln B (signal against noise) = {text}"
 
 
-def ranking_table(rows: list[Mapping[str, Any]], key: str, title: str) -> Table:
+def ranking_table(rows: Sequence[Mapping[str, Any]], key: str, title: str) -> Table:
     return [title, "ln B against noise", "Relative to the best"], [
         [
             str(row[key]),
@@ -95,9 +98,29 @@ def map_parts(summary: Mapping[str, Any]) -> list[Table | str]:
     return [kept, "", (peak_header, peaks), "", (power_header, power), ""]
 
 
-def data_table(data: list[Mapping[str, Any]]) -> Table:
+def findings_table(findings: Sequence[Mapping[str, Any]]) -> Table:
+    return ["The paper", "This run", "Verdict"], [
+        [one["paper"], one["here"], VERDICTS[one["agrees"]]] for one in findings
+    ]
+
+
+def jobs_table(jobs: Sequence[Mapping[str, Any]]) -> Table:
+    return ["Job", "State", "Progress", "Output"], [
+        [
+            job["id"],
+            job["state"],
+            f"{job['stage']} {job['done']} of {job['total']}".strip()
+            if job["total"]
+            else job["stage"],
+            job["out"],
+        ]
+        for job in jobs
+    ]
+
+
+def data_table(data: Sequence[Mapping[str, Any]]) -> Table:
     return ["Baseline", "Band", "Live time", "Store"], [
-        [one["baseline"], _band(one["band"]), _duration(one["live_time"]), one["store"]]
+        [one["baseline"], _band(one["band"]), duration_text(one["live_time"]), one["store"]]
         for one in data
     ]
 
@@ -125,7 +148,7 @@ def _info_column(one: Mapping[str, Any]) -> dict[str, str]:
         "GPS span": "{:.0f} to {:.0f}".format(*one["gps_span"])
         if one["gps_span"]
         else "not stated",
-        "Live time": _duration(one["live_time"]),
+        "Live time": duration_text(one["live_time"]),
         "Sidereal coverage": "none" if coverage is None else f"{coverage:.1%}",
         "Masked": "; ".join(one["masked"] + ["cells not counted"] * (not counted)) or "nothing",
         "Bins without data": f"{counts['bins_without_data']:,}" if counted else "",
@@ -136,9 +159,3 @@ def _info_column(one: Mapping[str, Any]) -> dict[str, str]:
 
 def _band(band: list[float]) -> str:
     return f"{band[0]:g} to {band[1]:g} Hz"
-
-
-def _duration(seconds: float | None) -> str:
-    if seconds is None:
-        return "not stated"
-    return f"{seconds / 86400:.4g} days" if seconds >= 2 * 86400 else f"{seconds / 3600:.4g} hours"

@@ -47,17 +47,24 @@ def _intervals(table: Table) -> Floats:
     return table.values[:, -2:]
 
 
+def split_item(item: str) -> tuple[str, str]:
+    """Split "NAME=PATH", or return an empty name for a plain path."""
+    name, _, path = item.partition("=")
+    return ("", item) if not path or os.sep in name or os.path.exists(item) else (name, path)
+
+
 def by_baseline(
     files: Sequence[str], read: Callable[[str], Floats], baselines: Sequence[Baseline]
 ) -> dict[str, Floats]:
     """Gather each baseline's intervals from items "PATH", "H1L1=PATH" or "H1=PATH"."""
     intervals = {baseline.name: np.empty((0, 2)) for baseline in baselines}
     for item in files:
-        name, _, path = item.partition("=")
-        if not path or os.sep in name or os.path.exists(item):
-            chosen, path = list(baselines), item
-        else:
-            chosen = [b for b in baselines if names_baseline(name, b) or names_detector_of(name, b)]
+        name, path = split_item(item)
+        chosen = [
+            one
+            for one in baselines
+            if not name or names_baseline(name, one) or names_detector_of(name, one)
+        ]
         if not chosen:
             raise StochpeError(
                 f"{path} is given for '{name}', but the data's baselines are "

@@ -16,12 +16,13 @@ from stochpe.physics.naming import find_baseline
 from stochpe.segments import formats
 from stochpe.segments.exclusions import by_baseline, read_notches, read_vetoes
 from stochpe.segments.formats import dataset, simulation
+from stochpe.segments.formats.simulation_settings import Simulation
 from stochpe.segments.options import InputOptions, Scan
 from stochpe.segments.series import Series, build_series
 from stochpe.segments.source import Source
 
 #: A path or pattern, a Dataset in the segment layout, or the settings of a simulation.
-Input = str | os.PathLike[str] | xr.Dataset | Mapping[str, Any]
+Input = str | os.PathLike[str] | xr.Dataset | Mapping[str, Any] | Simulation
 Inputs = Input | Iterable[Input]
 
 
@@ -59,13 +60,13 @@ def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = Fal
 
 
 def _sources(inputs: Inputs, scan: Scan, unreadable: dict[str, str]) -> Iterator[Source]:
-    single = isinstance(inputs, str | os.PathLike | Mapping)
+    single = isinstance(inputs, str | os.PathLike | Mapping | Simulation)
     seen: set[str] = set()
     for item in [inputs] if single else inputs:  # type: ignore[union-attr]
         if isinstance(item, xr.Dataset):
             with context("The Dataset"):
                 yield from dataset.from_memory(item, scan)
-        elif isinstance(item, Mapping):
+        elif isinstance(item, Mapping | Simulation):
             with context("The simulation"):
                 yield from simulation.from_settings(item)
         else:

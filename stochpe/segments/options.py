@@ -86,17 +86,20 @@ class Scan:
     def unused_hints(self) -> list[str]:
         return [hint for hint in _HINTS if getattr(self.options, hint) and hint not in self._taken]
 
-    def baseline(self, stated: Baseline | None, where: str) -> Baseline:
-        """Settle the baseline of a file that holds none, from the flag or from `where`."""
+    def baseline(self, stated: Baseline | None, where: str) -> tuple[Baseline, str]:
+        """Settle a file's baseline from `where` or from the flag, and say which was used."""
         flag = find_baseline(name) if (name := self.take("baseline")) else None
         if stated and flag and stated != flag:
             raise StochpeError(
                 f"--baseline is {flag.name}, but {where} says {stated.name}. Correct one of them."
             )
         if baseline := stated or flag:
-            return baseline
+            return (
+                baseline,
+                f"the baseline is {baseline.name}, from {'--baseline' if flag else where}",
+            )
         if self._describing:
-            return UNKNOWN_BASELINE
+            return UNKNOWN_BASELINE, "no baseline, so precompute will need --baseline"
         raise StochpeError(
             "It does not say which detectors it is from. Give --baseline, as in --baseline H1L1."
         )

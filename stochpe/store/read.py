@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import pydantic
 import xarray as xr
 
+from stochpe.display import duration_text, table_html
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
@@ -96,6 +98,15 @@ class Store(Mapping[str, xr.Dataset]):
             for name, group in self._groups.items()
         ]
         return "\n".join([f"<stochpe.Store {self.path}>", *lines])
+
+    def _repr_html_(self) -> str:
+        records = [group.record for group in self._groups.values()]
+        rows = [
+            [r.baseline, r.lmax, r.grid, duration_text(r.live_time), f"{r.sidereal_coverage:.0%}"]
+            for r in records
+        ]
+        header = ["Baseline", "lmax", "Band", "Live time", "Sidereal coverage"]
+        return f"<p><b>stochpe.Store</b> {escape(str(self.path))}</p>{table_html(header, rows)}"
 
 
 Stores = PathLike | Iterable[PathLike]

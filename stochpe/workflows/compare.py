@@ -1,6 +1,7 @@
 """Model selection: several models, or several ℓmax, on one set of data."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -149,6 +150,15 @@ def _fit_all(
     behind = offset - offset[best] + (remainder - remainder[best])
     for row, difference, its_error in zip(rows, behind.tolist(), errors.tolist(), strict=True):
         row |= {"relative_to_best": difference, "relative_to_best_error": its_error}
-        for warning in row["warnings"]:
-            logger.warning("%s: %s", row["name"], warning)
+    _warn(rows, best)
     return rows, common
+
+
+def _warn(rows: list[dict[str, Any]], best: int) -> None:
+    """Give the best model's warnings in full, and any of another kind. The summary has them all."""
+    kinds = set()
+    for row in [rows[best], *rows]:
+        for warning in row["warnings"]:
+            if (kind := re.split("[:,]", warning)[0]) not in kinds:
+                kinds.add(kind)
+                logger.warning("%s: %s", row["name"], warning)

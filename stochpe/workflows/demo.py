@@ -1,18 +1,14 @@
 """The whole job in a minute: simulate, reduce and fit, from the example files."""
 
-from importlib import resources
 from typing import Any
 
+from stochpe.examples import example_text
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import writing
 from stochpe.log import logger
 from stochpe.reduction.precompute import precompute
 from stochpe.workflows import output
 from stochpe.workflows.fit import fit
-
-
-def example_text(name: str) -> str:
-    return resources.files("stochpe").joinpath("examples", name).read_text(encoding="utf-8")
 
 
 def demo(out: PathLike) -> dict[str, Any]:

@@ -8,12 +8,13 @@ from typing import Any
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import read_json, whole_file, write_json
 from stochpe.inference.data import BaselineData, select_data
-from stochpe.inference.engines import Engine, bilby_result, summarise
+from stochpe.inference.engines import Engine, summarise
 from stochpe.inference.projection import project
 from stochpe.log import logger
 from stochpe.models.model import Model, ModelLike, as_model, free_names
 from stochpe.store.read import Stores
 from stochpe.workflows import output
+from stochpe.workflows.result import bilby_result
 
 
 def fit(

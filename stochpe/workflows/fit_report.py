@@ -14,7 +14,7 @@ from stochpe.inference.sensitivity import power_law_sensitivity
 from stochpe.models.model import fixed_values, nodes_of, signals_of
 from stochpe.report import tables
 from stochpe.report.page import Page
-from stochpe.report.posteriors import SpectrumBand, corner_figure, spectrum_figure
+from stochpe.report.posteriors import SpectrumBand, corner_figure, corner_title, spectrum_figure
 from stochpe.report.skies import template_figure
 from stochpe.report.style import literal, save
 
@@ -34,7 +34,7 @@ def write_fit_report(
     page.warnings(summary["warnings"])
 
     page.heading("Posterior")
-    corner = corner_plot(posterior, priors, summary["injected"], summary["reference_frequency"])
+    corner = _corner_plot(posterior, priors, summary)
     page.figure(save(corner, folder / "corner.png"), "The marginal posteriors.")
     page.figure(
         save(_spectrum_plot(posterior, projection), folder / "spectrum.png"),
@@ -66,13 +66,13 @@ def write_fit_report(
     page.write(folder / "report.html")
 
 
-def corner_plot(
-    posterior: Posterior, priors: Any, truths: Mapping[str, float], reference_frequency: float
-) -> Figure:
+def _corner_plot(posterior: Posterior, priors: Any, summary: Mapping[str, Any]) -> Figure:
     logarithmic = [name for name, prior in priors.items() if type(prior).__name__ == "LogUniform"]
-    evidence = tables.log_bayes_text(posterior.log_bayes_factor, posterior.log_bayes_factor_error)
-    title = rf"$\ln B$ = {evidence};  $\epsilon$ at {reference_frequency:g} Hz"
-    return corner_figure(posterior.samples, posterior.weights, logarithmic, truths, title)
+    evidence = posterior.log_bayes_factor, posterior.log_bayes_factor_error
+    title = corner_title(*evidence, summary["reference_frequency"])
+    return corner_figure(
+        posterior.samples, posterior.weights, logarithmic, summary["injected"], title
+    )
 
 
 def _spectrum_plot(posterior: Posterior, projection: Projection) -> Figure:

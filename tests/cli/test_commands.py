@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import stochpe
 from stochpe.cli import app
-from stochpe.workflows.demo import example_text
+from stochpe.examples import example_text
 
 from helpers import (
     amplitude,

@@ -285,7 +285,7 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
 
 @pytest.mark.slow
 def test_a_stopped_fit_resumes_on_two_processes(year, injected, tmp_path):
-    from stochpe.workflows.demo import example_text
+    from stochpe.examples import example_text
 
     store = injected(year, power_law(PLANE, 3, 1e-6, lmax=7))
     (model := tmp_path / "model.toml").write_text(example_text("model.toml"))

@@ -3,7 +3,7 @@ import pytest
 
 import stochpe
 from stochpe import Component, Model, StochpeError
-from stochpe.inference.injection import fresh_noise
+from stochpe.inference.injection import Noise
 from stochpe.physics.moments import Sums
 
 from helpers import (
@@ -41,7 +41,7 @@ def test_noise_from_the_moments_has_the_covariance_of_noise_from_segments(
 ):
     """With a flat PSD, each of 20,000 frequencies is an independent realisation."""
     (tmp_path / "flat").write_text("1 1e-23\n6000 1e-23\n")
-    curves = dict.fromkeys(["H1", "L1"], {"asd": tmp_path / "flat"})
+    curves = {name: {"asd": tmp_path / "flat"} for name in ("H1", "L1")}
     settings = {
         "detectors": ["H1", "L1"],
         "seed": 1,
@@ -71,7 +71,7 @@ def test_noise_for_fewer_segments_than_orders_stays_in_their_span():
     sums = Sums.zeros(3, 4)._replace(
         weight_moment=np.tile(phases, (3, 1)), cell_count=np.ones(3, int)
     )
-    noise = fresh_noise(sums, np.random.default_rng(0))
+    noise = Noise(sums).draw(np.random.default_rng(0))
     csd = noise.data_moment[:, 4:5]
     assert_close(noise.data_moment, csd * np.exp(-1j * 0.7 * np.arange(-4, 5)), 1e-12)
     assert_close(noise.data_power, abs(csd[:, 0]) ** 2, 1e-12)

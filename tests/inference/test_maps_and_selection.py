@@ -8,7 +8,7 @@ import stochpe
 from stochpe import StochpeError
 from stochpe.inference import maps
 from stochpe.inference.data import select_data
-from stochpe.inference.injection import fresh_noise
+from stochpe.inference.injection import Noise
 from stochpe.report.skies import healpix_figure, template_figure
 
 from helpers import GAUSSIAN, LOG_UNIFORM, amplitude, assert_close, point, power_law
@@ -55,7 +55,7 @@ def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
             [self.chunk] = data.chunks(3)
 
         def chunks(self, lmax):
-            return [self.chunk._replace(sums=fresh_noise(self.chunk.sums, random))]
+            return [self.chunk._replace(sums=Noise(self.chunk.sums).draw(random))]
 
     random, count = np.random.default_rng(0), 300
     data = [Redrawn(one) for one in select_data(network, baselines="HL,LV", band=(20, 70))]

@@ -156,7 +156,7 @@ def _describe(
 
     known = DETECTORS | {detector.name: detector for detector in stated.detectors or ()}
     name = settle("baseline")
-    baseline: Baseline = find_baseline(name, known) if name else scan.baseline(None, "")
+    baseline: Baseline = find_baseline(name, known) if name else scan.baseline(None, "")[0]
     duration, window = settle("segment_duration"), settle("window")
     if duration is None or (window is None and "weight" not in data):
         missing = "window" if duration else "segment_duration"

@@ -60,10 +60,10 @@ def open_sources(path: str, scan: Scan) -> list[IsotropicSpectrum]:
     flag = match_baseline(scan.options.baseline or "", DETECTORS.values())
     # These spectra are real, so the detectors' order does not matter.
     agree = named and flag and named.in_standard_order() == flag.in_standard_order()
-    baseline = scan.baseline(flag if agree else named, "its name")
+    baseline, note = scan.baseline(flag if agree else named, "its name")
     hubble_constant = scan.take("hubble_constant") or _USUAL_HUBBLE_CONSTANT
     assumptions = (
-        f"the baseline is {baseline.name}, from {'--baseline' if flag else 'the file name'}",
+        note,
         f"C and sigma are in units of Omega for H0 = {hubble_constant:g} (--hubble-constant)",
     )
     header = Header(

@@ -49,10 +49,8 @@ def settle(
         averaged = _number(ini, "n_average_segments_psd")
         half_overlap = _number(ini, "overlap_factor_welch") in (None, 0.5)
         welch = half_overlap and ini.get("coarse_grain_psd", "").lower() not in ("true", "1", "yes")
-    baseline = scan.baseline(stated, "its *_final.ini")
-    assumptions = [
-        f"the baseline is {baseline.name}, from {'*_final.ini' if stated else '--baseline'}"
-    ]
+    baseline, note = scan.baseline(stated, "its *_final.ini")
+    assumptions = [note]
 
     # The first segments of a job serve only to estimate the PSDs: half of those averaged.
     lead = starts[0] - all_starts[0] if all_starts is not None and len(all_starts) else 0.0

@@ -100,8 +100,9 @@ def open_sources(path: str, scan: Scan) -> list[SimulatedPiece]:
     return list(_pieces(parse_simulation(table, Path(path).parent), path))
 
 
-def from_settings(table: Mapping[Any, Any]) -> list[SimulatedPiece]:
-    return list(_pieces(parse_simulation(table, Path()), ""))
+def from_settings(settings: Mapping[Any, Any] | Simulation) -> list[SimulatedPiece]:
+    parsed = settings if isinstance(settings, Simulation) else parse_simulation(settings, Path())
+    return list(_pieces(parsed, ""))
 
 
 def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:

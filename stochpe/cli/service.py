@@ -1,0 +1,93 @@
+"""Commands for a long-lived cluster and the jobs that it runs."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+import stochpe
+from stochpe.cli import options as o
+from stochpe.cli.printing import show
+from stochpe.report import tables
+
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS_OR_FILE", help="The cluster. [default: $STOCHPE_SCHEDULER]"),
+]
+Wait = Annotated[bool, Option("--wait", help="Return when the work ends, failing if it does.")]
+Timeout = Annotated[float | None, Option(metavar="SECONDS", help="Wait no longer than this.")]
+
+
+def cluster(
+    settings: Annotated[Path, Argument(metavar="FILE", help="See: stochpe init cluster")],
+    print_script: Annotated[
+        bool, Option("--print-script", help="Print a worker's batch script, and start nothing.")
+    ] = False,
+) -> None:
+    """Run a long-lived cluster, until it is interrupted."""
+    from stochpe.service.batch import job_script
+    from stochpe.service.cluster_settings import read_cluster
+
+    if print_script:
+        print(job_script(read_cluster(settings)))
+        return
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # respect nohup
+            signal.signal(stop, _stop)
+    stochpe.cluster(settings)
+
+
+def _stop(number: int, frame: Any) -> None:
+    """Unwind, so that the batch jobs are cancelled. A second signal must not interrupt that."""
+    for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop, signal.SIG_IGN)
+    sys.exit(0)
+
+
+def submit(
+    job: Annotated[Path, Argument(metavar="FILE", help="See: stochpe init job fits")],
+    scheduler: Scheduler = None,
+    wait: Wait = False,
+    timeout: Timeout = None,
+    as_json: o.Json = False,
+) -> None:
+    """Check a job, hand it to a cluster, and return."""
+    found = stochpe.submit(job, scheduler=scheduler)
+    if wait:
+        [found] = stochpe.status(found["id"], scheduler=scheduler, wait=True, timeout=timeout)[
+            "jobs"
+        ]
+    _show(found, [found], as_json, wait)
+
+
+def status(
+    job: Annotated[
+        str | None, Argument(metavar="[JOB_OR_STORE]", help="A store needs no scheduler.")
+    ] = None,
+    scheduler: Scheduler = None,
+    wait: Wait = False,
+    timeout: Timeout = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show the state, progress and errors of jobs."""
+    found = stochpe.status(**o.given(locals()))
+    _show(found, found["jobs"], as_json, wait)
+
+
+def cancel(
+    job: Annotated[str, Argument(metavar="JOB_OR_STORE", help="As status shows it.")],
+    scheduler: Scheduler = None,
+    as_json: o.Json = False,
+) -> None:
+    """Stop a job. Submitting it again resumes it."""
+    found = stochpe.cancel(job, scheduler=scheduler)
+    _show(found, [found], as_json, must_finish=False)
+
+
+def _show(summary: Any, jobs: list[Any], as_json: bool, must_finish: bool) -> None:
+    errors = [f"{job['id']}: {job['error']}" for job in jobs if job["error"]]
+    show(summary, as_json, tables.jobs_table(jobs) if jobs else "No jobs.", *errors)
+    if must_finish and any(job["state"] != "finished" for job in jobs):
+        raise Exit(1)

@@ -1,0 +1,18 @@
+"""Small pieces of text and HTML that stores, reports and notebooks share."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any
+
+
+def table_html(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def row(cells: Sequence[Any], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
+
+
+def duration_text(seconds: float | None) -> str:
+    if seconds is None:
+        return "not stated"
+    return f"{seconds / 86400:.4g} days" if seconds >= 2 * 86400 else f"{seconds / 3600:.4g} hours"

@@ -1,0 +1,32 @@
+"""The commented files that `stochpe init` writes, and from which the demo and the studies run."""
+
+from importlib import resources
+from pathlib import Path
+
+from stochpe.errors import StochpeError, suggest
+
+STARTERS = {
+    "model": "a model, for fit",
+    "simulation": "simulated data, for precompute",
+    "job": "the ingestion of O3 H-L-V folded data, for submit",
+    "fits": "a batch of fits, for submit",
+    "cluster": "a long-lived cluster, for cluster",
+    "study": "the paper's set-up, for study",
+}
+
+
+def example_text(name: str) -> str:
+    return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
+
+
+def write_starters(names: list[str], folder: Path, force: bool) -> list[Path]:
+    paths = [folder / f"{name.lower().removesuffix('.toml')}.toml" for name in names]
+    for path in paths:
+        if path.stem not in STARTERS:
+            raise StochpeError(f"There is no starter '{path.stem}'. {suggest(path.stem, STARTERS)}")
+        if path.exists() and not force:
+            raise StochpeError(f"{path} exists. Choose another --out, or replace it with --force.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in paths:
+        path.write_text(example_text(path.name), encoding="utf-8")
+    return paths

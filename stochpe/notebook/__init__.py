@@ -1,0 +1,1 @@
+"""Jupyter widgets over the service, the stores and the fits."""

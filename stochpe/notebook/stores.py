@@ -1,0 +1,77 @@
+"""The dashboard's other tabs: browsing stores, and fitting the chosen one."""
+
+from pathlib import Path
+
+import ipywidgets as w
+
+from stochpe.display import table_html
+from stochpe.errors import StochpeError
+from stochpe.examples import example_text
+from stochpe.inference.data import select_data
+from stochpe.inference.engines import ENGINES
+from stochpe.inference.sensitivity import isotropic_sensitivity
+from stochpe.notebook.widgets import Action, field, image
+from stochpe.reduction.info import describe_store
+from stochpe.report.stores import store_figure
+from stochpe.report.tables import info_table
+from stochpe.store.read import Store, is_store
+from stochpe.workflows import output
+
+
+class StoresTab(w.VBox):
+    def __init__(self, folder: Path) -> None:
+        self.folder = field("Folder", value=str(folder))
+        self.choice, self.figure = field("Store", w.Dropdown), w.VBox()
+        self.finding, self.showing = Action("Find stores", self._find), Action("Show", self._show)
+        super().__init__([self.folder, self.finding, self.choice, self.showing, self.figure])
+
+    def chosen(self) -> Store:
+        if self.choice.value is None:
+            raise StochpeError("Find and choose a store first, under Stores.")
+        return Store(self.choice.value)
+
+    def _find(self) -> str:
+        folder = Path(self.folder.value.strip()).expanduser()
+        found = sorted(
+            mark.parent
+            for pattern in ("*/zarr.json", "*/*/zarr.json")
+            for mark in folder.glob(pattern)
+            if is_store(mark.parent)
+        )
+        self.choice.options = [(str(path.relative_to(folder)), path) for path in found]
+        self.choice.index = 0 if found else None
+        return f"Finished stores: {len(found)}."
+
+    def _show(self) -> str:
+        store = self.chosen()
+        data = {one.record.baseline: one for one in select_data(store)}
+        curves = {name: isotropic_sensitivity(one) for name, one in data.items()}
+        hours = {name: one.record.sidereal_hours for name, one in data.items()}
+        self.figure.children = [image(store_figure(curves, hours))]
+        return table_html(*info_table(describe_store(store)))
+
+
+class FitTab(w.VBox):
+    def __init__(self, stores: StoresTab, folder: Path) -> None:
+        self.stores = stores
+        kept = [
+            line
+            for line in example_text("model.toml").splitlines()[2:]
+            if not line.startswith("lmax")
+        ]
+        self.model = field("Model", w.Textarea, value="\n".join(kept).strip(), rows=11)
+        self.engine = field("Engine", w.Dropdown, options=ENGINES)
+        self.out = field("Results", value=str(folder / "fit"))
+        self.fitting, self.figure = Action("Run fit", self._fit), w.VBox()
+        super().__init__([self.model, self.engine, self.out, self.fitting, self.figure])
+
+    def _fit(self) -> str:
+        from stochpe.workflows.fit import fit
+
+        self.figure.children = []
+        store, folder = self.stores.chosen(), output.prepare(self.out.value.strip())
+        (folder / "model.toml").write_text(self.model.value + "\n", encoding="utf-8")
+        result = fit(store, folder / "model.toml", folder, engine=self.engine.value)
+        corner = (folder / "corner.png").read_bytes()
+        self.figure.children = [w.Image(value=corner, format="png", width=480)]
+        return str(result._repr_html_())

@@ -1,0 +1,152 @@
+"""Workers as batch jobs, through dask-jobqueue, and the watch for jobs that never connect."""
+
+import asyncio
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import dask_jobqueue
+
+from stochpe.errors import StochpeError
+from stochpe.log import logger
+from stochpe.reduction.cluster import LOOPBACK, tls_security
+from stochpe.service.cluster_settings import ClusterSettings
+
+_CLUSTERS: dict[str, Any] = {
+    "slurm": dask_jobqueue.SLURMCluster,
+    "htcondor": dask_jobqueue.HTCondorCluster,
+    "pbs": dask_jobqueue.PBSCluster,
+}
+#: The cluster gives up when this many jobs in a row fail, and it has no worker.
+_MOST_FAILURES = 3
+_LINES_OF_LOG = 15
+
+
+def job_script(settings: ClusterSettings) -> str:
+    """Return a worker's script, with a stand-in for the scheduler's address. Nothing is written."""
+    if settings.kind == "local":
+        raise StochpeError("A local cluster has no batch script. Set kind to a batch system.")
+    options = _job_options(settings)
+    had_logs = settings.log_directory.exists()
+    job = _CLUSTERS[settings.kind].job_cls(
+        f"{options['protocol']}SCHEDULER:PORT", "NAME", **options
+    )
+    if not had_logs:
+        settings.log_directory.rmdir()
+    return str(job.job_script())
+
+
+def batch_cluster(settings: ClusterSettings) -> Any:
+    cluster_class = _CLUSTERS[settings.kind]
+    if not shutil.which(command := cluster_class.job_cls.submit_command):
+        raise StochpeError(f"There is no {command} here. Start the cluster on a submit node.")
+    scheduler = {
+        "port": settings.port,
+        "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port}",
+    }
+    return cluster_class(
+        scheduler_options=scheduler, silence_logs="critical", **_job_options(settings)
+    )
+
+
+def _job_options(settings: ClusterSettings) -> dict[str, Any]:
+    worker = settings.worker
+    common = {
+        # One process a job: Dask does not replace a lost job that held several.
+        "processes": 1,
+        "cores": worker.cores,
+        "memory": worker.memory,
+        "job_name": "stochpe-worker",
+        "interface": settings.interface,
+        "protocol": "tls://" if settings.tls else "tcp://",
+        "security": tls_security(settings.key_file) if settings.tls else None,
+        "log_directory": str(settings.log_directory),
+        "job_script_prologue": worker.prologue,
+        "worker_extra_args": ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"],
+    }
+    if settings.kind != "htcondor":
+        limits = {"walltime": worker.walltime, "queue": worker.queue, "account": worker.account}
+        return common | limits | {"job_extra_directives": worker.directives}
+    pairs = (line.partition("=") for line in worker.directives)
+    directives = {"accounting_group": worker.account} if worker.account else {}
+    # Workers read and write the shared file system in place.
+    directives["should_transfer_files"] = "NO"
+    directives |= {key.strip(): value.strip() for key, _, value in pairs}
+    streaming = ["Stream_Output", "Stream_Error"]  # which need file transfer
+    return common | {
+        "disk": worker.disk,
+        "job_extra_directives": directives,
+        "job_directives_skip": streaming,
+    }
+
+
+class Watch:
+    """Replaces jobs that are lost, and reports those that never connect. Dask notices neither."""
+
+    def __init__(self, cluster: Any, settings: ClusterSettings) -> None:
+        self.cluster, self.settings = cluster, settings
+        #: By job: when it was submitted, and when its log appeared.
+        self._submitted: dict[str, float] = {}
+        self._started: dict[str, float] = {}
+        self._connected: set[str] = set()
+        self._noticed: set[str] = set()
+        self._failures = 0
+
+    async def check(self) -> None:
+        now, cluster = time.monotonic(), self.cluster
+        present = {worker.name for worker in cluster.scheduler.workers.values()}
+        dead = []
+        for name, job in list(cluster.workers.items()):
+            if name in present and job.job_id not in self._connected:
+                self._connected.add(job.job_id)
+                self._failures = 0
+                logger.info("Batch job %s has connected", job.job_id)
+            if (
+                job.job_id
+                and job.job_id not in self._connected
+                and self._has_failed(job.job_id, now)
+            ):
+                dead.append(name)
+        self._failures += len(dead)
+        if self._failures >= _MOST_FAILURES and not present:
+            raise StochpeError(
+                f"{self._failures} batch jobs in a row never connected, so the cluster has stopped. "
+                f"See their logs in {self.settings.log_directory}, and check the script with "
+                "--print-script."
+            )
+        try:
+            # This also submits a job in place of each one that Dask has written off as lost.
+            await cluster.scale_down(dead)
+        except RuntimeError as error:
+            problem = " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".")
+            if not present:
+                raise StochpeError(
+                    f"The batch system refuses the job: {problem}. Correct [worker]."
+                ) from None
+            logger.warning("The batch system refused a job: %s", problem)
+            await asyncio.sleep(30)
+
+    def _has_failed(self, job: str, now: float) -> bool:
+        waited = now - self._submitted.setdefault(job, now)
+        folder = self.settings.log_directory
+        logs = sorted(
+            [*folder.glob(f"*-{job}.err"), *folder.glob(f"{job}.*ER"), *folder.glob(f"*.e{job}")]
+        )
+        if logs and now - self._started.setdefault(job, now) > self.settings.start_timeout:
+            logger.warning("Batch job %s started but never connected. %s", job, _tail(logs[0]))
+            return True
+        if not logs and waited > self.settings.queue_timeout:
+            logger.warning("Batch job %s never started, and is replaced.", job)
+            return True
+        if not logs and waited > self.settings.start_timeout and job not in self._noticed:
+            self._noticed.add(job)
+            logger.info("Batch job %s has no log yet, so it is taken to be in the queue", job)
+        return False
+
+
+def _tail(log: Path) -> str:
+    lines = log.read_text(errors="replace").splitlines()[-_LINES_OF_LOG:]
+    return (
+        "\n    ".join([f"Its log, {log}, ends:", *lines]) if lines else f"Its log, {log}, is empty."
+    )

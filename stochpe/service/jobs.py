@@ -1,0 +1,201 @@
+"""The job file: one ingestion, or a batch of fits. Checked by the submitter, run on the cluster."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol
+
+from stochpe.errors import StochpeError
+from stochpe.files.settings import Settings, context, known_keys, read_toml
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import check_startable, digest, partial_folder, read_json, write_json
+from stochpe.inference.data import select_data, settle_lmax
+from stochpe.inference.engines import Engine
+from stochpe.models.model import Model, describe_model
+from stochpe.physics.grid import Band
+from stochpe.reduction import job as reduction_job
+from stochpe.reduction.precompute import open_for_precompute, precompute
+from stochpe.reduction.tasks import run_tasks
+from stochpe.segments.exclusions import split_item
+from stochpe.segments.options import InputOptions, as_file_list
+from stochpe.store.read import Store, identity_of
+
+
+class Job(Protocol):
+    @property
+    def out(self) -> Path:
+        """What it writes: a store, or the folder that holds its fits."""
+
+    @property
+    def id(self) -> str: ...
+
+    def check(self) -> None: ...
+
+    def run(self, client: Any, submitted: float) -> None:
+        """Do the job, or what is left of it. It runs again if its worker is lost."""
+
+
+def job_id(out: Path, *more: Any) -> str:
+    return f"{out.stem}-{digest([str(out), *more])[:6]}"
+
+
+class _IngestionSettings(Settings):
+    inputs: Any
+    out: Path
+    lmax: int
+    force: bool = False
+
+
+class _FitSettings(Settings):
+    stores: Any
+    model: Path
+    out: Path
+    engine: str = "dynesty"
+    seed: int | None = None
+    sampler_options: dict[str, Any] = {}
+    baselines: str | list[str] | None = None
+    band: Band | None = None
+    notch: Any = None
+
+
+@dataclass(frozen=True)
+class Ingestion:
+    inputs: list[str]
+    out: Path
+    lmax: int
+    force: bool
+    options: InputOptions
+
+    @property
+    def id(self) -> str:
+        return job_id(self.out)
+
+    def check(self) -> None:
+        catalogue = open_for_precompute(self.inputs, self.out, self.lmax, self.options)
+        reduction_job.announce(catalogue)
+        identity = reduction_job.identify("precompute", catalogue, self.options, lmax=self.lmax)
+        check_startable(self.out, identity, self.force)
+
+    def run(self, client: Any, submitted: float) -> None:
+        seal = self.out / "zarr.json"
+        # The driver may have been lost between finishing the store and saying so.
+        if (
+            seal.exists()
+            and seal.stat().st_mtime > submitted
+            and not partial_folder(self.out).exists()
+        ):
+            return
+        options = dict(self.options)
+        precompute(
+            self.inputs, self.out, lmax=self.lmax, scheduler=client, force=self.force, **options
+        )
+
+
+@dataclass(frozen=True)
+class Fits:
+    fits: list[_FitSettings]
+
+    @property
+    def out(self) -> Path:
+        return Path(os.path.commonpath([fit.out for fit in self.fits]))
+
+    @property
+    def id(self) -> str:
+        return job_id(self.out, sorted(str(fit.out) for fit in self.fits))
+
+    def check(self) -> None:
+        if len({fit.out for fit in self.fits}) < len(self.fits):
+            raise StochpeError("Two fits have the same out. Give each a folder of its own.")
+        for number, fit in enumerate(self.fits, start=1):
+            with context(f"fit {number}"):
+                model = Model.read(fit.model)
+                Engine.of(fit.engine, fit.seed, fit.sampler_options, 1).check(model)
+                data = select_data(
+                    fit.stores, baselines=fit.baselines, band=fit.band, notch=fit.notch
+                )
+                settle_lmax(data, model.lmax)
+
+    def run(self, client: Any, submitted: float) -> None:
+        tasks = (partial(_run_fit, fit) for fit in self.fits)
+        errors = [e for e in run_tasks(client, "Fitting", tasks, len(self.fits)) if e]
+        if errors:
+            raise StochpeError(
+                f"{len(errors)} of {len(self.fits)} fits failed. " + " ".join(errors[:3])
+            )
+
+
+def _run_fit(settings: _FitSettings) -> str | None:
+    """Fit, unless this very fit is finished. Return any refusal, so that the other fits go on."""
+    from stochpe.workflows.fit import fit
+
+    note, summary = settings.out / ".submitted.json", settings.out / "summary.json"
+    try:
+        notches = [Path(split_item(item)[1]).read_bytes().hex() for item in settings.notch]
+        stores = [identity_of(Store(path)) for path in settings.stores]
+        model = describe_model(Model.read(settings.model))
+        identity = digest([settings.model_dump(mode="json"), model, stores, notches])
+        if read_json(note) != [identity, digest(read_json(summary))]:
+            fit(**dict(settings))
+            write_json(note, [identity, digest(read_json(summary))])
+    except (StochpeError, OSError) as error:
+        return f"{settings.out}: {error}"
+    return None
+
+
+def read_job(job: PathLike | Mapping[str, Any]) -> Job:
+    """Read and check a job. Its paths are made absolute, since a worker has another folder."""
+    if isinstance(job, Mapping):
+        table, folder, where = job, Path.cwd(), "The job"
+    else:
+        table, folder, where = (
+            read_toml(job, "job file"),
+            Path(job).expanduser().absolute().parent,
+            str(job),
+        )
+    with context(where):
+        table = known_keys(
+            table, [*_IngestionSettings.model_fields, *InputOptions.model_fields, "fit"]
+        )
+        parsed = _parse_fits(table, folder) if "fit" in table else _parse_ingestion(table, folder)
+        parsed.check()
+    return parsed
+
+
+def _parse_ingestion(table: dict[str, Any], folder: Path) -> Ingestion:
+    own = _IngestionSettings.of(
+        {k: v for k, v in table.items() if k in _IngestionSettings.model_fields}
+    )
+    options = {k: v for k, v in table.items() if k in InputOptions.model_fields}
+    options |= {key: _items(options.get(key), folder) for key in ("notch", "veto")}
+    inputs = [str(_path(path, folder)) for path in as_file_list(own.inputs)]
+    return Ingestion(
+        inputs, _path(own.out, folder).resolve(), own.lmax, own.force, InputOptions.of(options)
+    )
+
+
+def _parse_fits(table: dict[str, Any], folder: Path) -> Fits:
+    if len(table) > 1 or not isinstance(table["fit"], list) or not table["fit"]:
+        raise StochpeError("A job is either one ingestion or a list of [[fit]] tables. Split it.")
+    fits = []
+    for number, one in enumerate(table["fit"], start=1):
+        with context(f"fit {number}"):
+            fit = _FitSettings.of(one)
+            paths = {
+                "stores": [str(_path(path, folder)) for path in as_file_list(fit.stores)],
+                "model": _path(fit.model, folder),
+                "out": _path(fit.out, folder).resolve(),
+                "notch": _items(fit.notch, folder),
+            }
+            fits.append(fit.model_copy(update=paths))
+    return Fits(fits)
+
+
+def _path(path: PathLike, folder: Path) -> Path:
+    return Path(os.path.normpath(folder / Path(path).expanduser()))
+
+
+def _items(files: Any, folder: Path) -> list[str]:
+    pairs = map(split_item, as_file_list(files))
+    return [f"{name + '=' if name else ''}{_path(path, folder)}" for name, path in pairs]

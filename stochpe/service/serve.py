@@ -1,0 +1,134 @@
+"""Running a long-lived cluster."""
+
+import fcntl
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+
+from stochpe.errors import StochpeError
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import whole_file, writing
+from stochpe.log import logger
+from stochpe.reduction.cluster import LOOPBACK, local_cluster, tls_security
+from stochpe.service.cluster_settings import ClusterSettings, group_id, read_cluster
+from stochpe.version import __version__
+
+_DASK_SETTINGS = {
+    # Pre-emption is no fault of the task that was running, least of all a job's long-lived driver.
+    "distributed.scheduler.allowed-failures": 20,
+    "distributed.deploy.lost-worker-timeout": "5s",
+    # A cancelled batch job costs its place in the queue, so idle workers are kept for a minute.
+    "distributed.adaptive.wait-count": 60,
+}
+
+
+def cluster(settings: PathLike) -> None:
+    """Run the cluster that a cluster file describes, until this process is interrupted.
+
+    It writes a connection file for `scheduler` arguments to name. On stopping, it cancels its batch
+    jobs and removes that file and its keys.
+    """
+    chosen = read_cluster(settings)
+    with dask.config.set(_DASK_SETTINGS), _keys(chosen), _started(chosen) as running:
+        running.adapt(minimum=chosen.minimum_workers, maximum=chosen.maximum_workers)
+        connection = {
+            "address": running.scheduler_address,
+            "keys": chosen.key_file.name if chosen.tls else None,
+            "stochpe_version": __version__,
+        }
+        _write_private(chosen.connection_file, json.dumps(connection, indent=2), chosen.group)
+        logger.info(
+            "The scheduler is at %s, and its dashboard at %s",
+            running.scheduler_address,
+            _dashboard(running),
+        )
+        logger.info("Use it with --scheduler %s", chosen.connection_file)
+        watch = None
+        if chosen.kind != "local":
+            from stochpe.service.batch import Watch
+
+            watch = Watch(running, chosen)
+        while running.scheduler.status.name == "running":
+            if watch:
+                running.sync(watch.check)
+            time.sleep(1)
+
+
+def _dashboard(running: Any) -> str:
+    return f"http://{LOOPBACK}:{running.scheduler.services['dashboard'].port}/status"
+
+
+@contextmanager
+def _keys(settings: ClusterSettings) -> Iterator[None]:
+    """Claim the connection file's name, and make keys that last as long as the cluster."""
+    from distributed import Security
+
+    with writing(settings.connection_file):
+        settings.connection_file.parent.mkdir(parents=True, exist_ok=True)
+        lock = settings.connection_file.with_suffix(".lock").open("a")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StochpeError(
+                f"A cluster is already running with {settings.connection_file}. "
+                "Use it, stop it, or name another connection_file."
+            ) from None
+        try:
+            settings.connection_file.unlink(missing_ok=True)
+            if settings.tls:
+                made = Security.temporary()
+                _write_private(
+                    settings.key_file, made.tls_ca_file + made.tls_client_key, settings.group
+                )
+            yield
+        finally:
+            settings.connection_file.unlink(missing_ok=True)
+            settings.key_file.unlink(missing_ok=True)
+
+
+def _write_private(path: Path, text: str, group: str | None) -> None:
+    """Write a file that at no moment can be read but by its owner and the group."""
+    with whole_file(path) as temporary:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+            file.write(text)
+        if group is not None:
+            os.chown(temporary, -1, group_id(group))
+            temporary.chmod(0o640)
+
+
+@contextmanager
+def _started(settings: ClusterSettings) -> Iterator[Any]:
+    with ExitStack() as stack:
+        try:
+            if settings.kind == "local":
+                running = local_cluster(0, **_local_options(settings))
+            else:
+                from stochpe.service.batch import batch_cluster
+
+                running = batch_cluster(settings)
+            running = stack.enter_context(running)
+        except (RuntimeError, ValueError) as error:
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            raise StochpeError(
+                f"The scheduler cannot start: {cause}. Check interface and port."
+            ) from None
+        yield running
+
+
+def _local_options(settings: ClusterSettings) -> dict[str, Any]:
+    return {
+        "protocol": "tls://" if settings.tls else "tcp://",
+        "security": tls_security(settings.key_file) if settings.tls else None,
+        "scheduler_port": settings.port,
+        "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port}",
+        "memory_limit": settings.worker.memory,
+    }

@@ -1,0 +1,190 @@
+"""Submitting jobs, following them and cancelling them."""
+
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from stochpe.errors import StochpeError
+from stochpe.files import sealed
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import is_running, partial_folder, read_json
+from stochpe.reduction.cluster import check_versions, join
+from stochpe.reduction.job import progress_on_disk
+from stochpe.service.driver import ACTIVE, JOBS, Driver, report, stop_event
+from stochpe.service.jobs import job_id, read_job
+
+Record = dict[str, Any]
+SCHEDULER_VARIABLE = "STOCHPE_SCHEDULER"
+_SECONDS_TO_TAKE_UP = 30
+_LOST = "The cluster lost the job, perhaps as its workers kept dying. Submit it again to resume."
+
+
+def submit(job: PathLike | Mapping[str, Any], *, scheduler: Any = None) -> Record:
+    """Check a job, hand it to a cluster, and return its status. It goes on when this process ends.
+
+    `job` is a job file or a dictionary like one. `scheduler` is as for `precompute`, and defaults
+    to the environment variable STOCHPE_SCHEDULER. A job that was stopped resumes.
+    """
+    from distributed import Lock, fire_and_forget
+
+    checked = read_job(job)
+    with _client(scheduler) as client:
+        check_versions(client)
+        with client.as_current(), Lock(f"submit-{checked.id}"):
+            earlier = _records(client).get(checked.id)
+            if (earlier and earlier["state"] in ACTIVE) or is_running(checked.out):
+                raise StochpeError(f"{checked.out} is being made already. See: stochpe status")
+            record = _record(checked.id, checked.out, "waiting") | {
+                "submitted": time.time(),
+                "task": f"job-{checked.id}-{uuid.uuid4().hex}",
+            }
+            report(client, record)
+            future = client.submit(Driver(checked, dict(record)), key=record["task"], priority=10)
+            fire_and_forget(future)
+            _wait(lambda: _known_tasks(client, [record]), _SECONDS_TO_TAKE_UP, 0.02)
+    return _public(record)
+
+
+def status(
+    job: PathLike | None = None,
+    *,
+    scheduler: Any = None,
+    wait: bool = False,
+    timeout: float | None = None,
+) -> dict[str, list[Record]]:
+    """Return the state of a cluster's jobs, or of one, as `stochpe status --json` prints it.
+
+    `job` is a job's id or its output. A store's state is on disk, so it needs no scheduler. With
+    `wait`, this returns when no job is waiting or running, or after `timeout` seconds.
+    """
+
+    def follow(look: Callable[[], list[Record]]) -> dict[str, list[Record]]:
+        if wait:
+            _wait(lambda: all(one["state"] not in ACTIVE for one in look()), timeout, 0.5)
+        return {"jobs": [_public(one) for one in look()]}
+
+    if job is not None and scheduler is None and (_is_on_disk(job) or not _default_scheduler()):
+        return follow(lambda: [_from_disk(job)])
+    with _client(scheduler) as client:
+        return follow(
+            lambda: list(_records(client).values()) if job is None else [_find(client, job)]
+        )
+
+
+def cancel(job: PathLike, *, scheduler: Any = None) -> Record:
+    """Stop a job, and return its status. Its finished parts are kept, for when it is submitted again."""
+    with _client(scheduler) as client:
+        record = _find(client, job)
+        if record["state"] not in ACTIVE or "task" not in record:
+            raise StochpeError(
+                f"{job} is not a running job of this cluster: it is {record['state']}."
+            )
+        stop_event(client, record).set()
+        if record["state"] == "waiting":  # it will see the request if it ever starts
+            report(client, record, state="cancelled")
+        _wait(lambda: _find(client, job)["state"] not in ACTIVE, _SECONDS_TO_TAKE_UP, 0.2)
+        return _public(_find(client, job))
+
+
+def _default_scheduler() -> str | None:
+    return os.environ.get(SCHEDULER_VARIABLE) or None
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
+    from distributed import Client
+    from distributed.comm import CommClosedError
+
+    if (scheduler := _default_scheduler() if scheduler is None else scheduler) is None:
+        raise StochpeError(f"No cluster is named. Give --scheduler, or set {SCHEDULER_VARIABLE}.")
+    client = scheduler if isinstance(scheduler, Client) else join(scheduler)
+    try:
+        yield client
+    except CommClosedError:
+        raise StochpeError(
+            "The scheduler was lost. Restart it, and submit again to resume."
+        ) from None
+    finally:
+        if client is not scheduler:
+            client.close()
+
+
+def _records(client: Any) -> dict[str, Record]:
+    """Return the jobs by age. One whose task has vanished without a last word has failed."""
+    before = client.get_metadata([JOBS], default={})
+    known = _known_tasks(client, [one for one in before.values() if one["state"] in ACTIVE])
+    records = client.get_metadata([JOBS], default={})
+    for name, one in records.items():
+        settled = time.time() - one["submitted"] > _SECONDS_TO_TAKE_UP or one["state"] == "running"
+        if (
+            one == before.get(name)
+            and one["state"] in ACTIVE
+            and settled
+            and one["task"] not in known
+        ):
+            one.update(state="failed", error=_LOST)
+    return dict(sorted(records.items(), key=lambda item: item[1]["submitted"]))
+
+
+def _known_tasks(client: Any, records: list[Record]) -> set[str]:
+    states = client.sync(client.scheduler.get_task_status, keys=[one["task"] for one in records])
+    return {task for task, state in states.items() if state not in (None, "erred", "released")}
+
+
+def _find(client: Any, job: PathLike) -> Record:
+    records, path = _records(client), str(Path(job).expanduser().resolve())
+    matches = [one for one in records.values() if os.fspath(job) == one["id"] or path == one["out"]]
+    if matches:
+        return matches[-1]
+    if _is_on_disk(job):
+        return _from_disk(job)
+    raise StochpeError(f"The cluster has no job {job}. It has: {', '.join(records) or 'none'}.")
+
+
+def _is_on_disk(job: PathLike) -> bool:
+    out = Path(job).expanduser().resolve()
+    return out.exists() or (bool(out.name) and partial_folder(out).is_dir())
+
+
+def _from_disk(job: PathLike) -> Record:
+    out = Path(job).expanduser().resolve()
+    if is_running(out):
+        done, total = progress_on_disk(out)
+        return _record(job_id(out), out, "running") | {"done": done, "total": total}
+    if (partial_folder(out) / "job.json").exists():
+        done, total = progress_on_disk(out)
+        error = read_json(partial_folder(out) / "error.json")
+        state = "failed" if error else "stopped"
+        return _record(job_id(out), out, state) | {"done": done, "total": total, "error": error}
+    attributes = sealed.root_attributes(out)
+    if not str(attributes.get("format")).startswith("stochpe"):
+        raise StochpeError(f"{job} is no store, finished or not. For a job, give --scheduler.")
+    sealed.check_seal(out, attributes)
+    return _record(job_id(out), out, "finished")
+
+
+def _record(name: str, out: Path, state: str) -> Record:
+    return {
+        "id": name,
+        "state": state,
+        "stage": "",
+        "done": 0,
+        "total": 0,
+        "error": None,
+        "out": str(out),
+        "submitted": None,
+    }
+
+
+def _public(record: Record) -> Record:
+    return {key: value for key, value in record.items() if key != "task"}
+
+
+def _wait(condition: Callable[[], Any], seconds: float | None, step: float) -> None:
+    start = time.monotonic()
+    while not condition() and (seconds is None or time.monotonic() - start < seconds):
+        time.sleep(step)

@@ -1,0 +1,153 @@
+"""A study's set-up: the paper's by default, shrunk by `quick`, and changed by a settings file."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from stochpe.examples import example_text
+from stochpe.files.settings import Settings, context, known_keys, read_toml
+from stochpe.files.text import PathLike
+from stochpe.limits import MAX_LMAX
+from stochpe.models.model import Model, parse_model
+
+Lmax = Annotated[int, pydantic.Field(ge=0, le=MAX_LMAX)]
+Lmaxes = Annotated[list[Lmax], pydantic.Field(min_length=1)]
+Numbers = Annotated[list[float], pydantic.Field(min_length=1)]
+Amplitudes = Annotated[list[pydantic.PositiveFloat], pydantic.Field(min_length=1)]
+
+
+class Priors(Settings):
+    epsilon: Any
+    alpha: Any
+
+
+class Truth(Settings):
+    epsilon: pydantic.NonNegativeFloat
+    alpha: float
+
+
+class Example(Settings):
+    injection: Truth
+    priors: Priors
+
+
+class Recovery(Settings):
+    detected: Example
+    undetected: Example
+
+
+class PP(Settings):
+    injections: int = pydantic.Field(ge=2, le=100_000)
+    lmax: Lmaxes
+    priors: Priors
+
+
+class IsotropicBias(Settings):
+    injections: int = pydantic.Field(ge=2, le=100_000)
+    lmax: Lmax
+
+
+class SpectrumSelection(Settings):
+    epsilon: Amplitudes
+    alpha_1: float
+    alpha_2: Numbers
+    break_frequency: pydantic.PositiveFloat
+    priors: Priors
+    break_prior: Any
+
+
+class SkySelection(Settings):
+    epsilon: Amplitudes
+    alpha: Numbers
+    priors: Priors
+
+
+class LmaxScan(Settings):
+    epsilon: Amplitudes
+    alpha: float
+    highest: Lmax
+    realisations: int = pydantic.Field(ge=2, le=10_000)
+    priors: Priors
+
+
+class Networks(Settings):
+    injection: Truth
+    each: dict[str, dict[str, Any]] = pydantic.Field(min_length=1)
+
+
+class Pulsars(Settings):
+    stores: list[str] = []
+    highest: Lmax
+    reference_frequency: pydantic.PositiveFloat
+    sky: Any
+    spectrum: Any
+    epsilon: Any
+    simulation: dict[str, Any]
+
+
+class StudySettings(Settings):
+    """The keys are explained in `examples/study.toml`, which holds the defaults."""
+
+    sky: Any
+    lmax: Lmax
+    reference_frequency: pydantic.PositiveFloat
+    hubble_constant: float
+    sampler_options: dict[str, Any]
+    simulation: dict[str, Any]
+    recovery: Recovery
+    pp: PP
+    isotropic_bias: IsotropicBias
+    spectrum_selection: SpectrumSelection
+    sky_selection: SkySelection
+    lmax_scan: LmaxScan
+    networks: Networks
+    pulsars: Pulsars
+
+
+class Setup:
+    """The settings, and the models that they make."""
+
+    def __init__(self, given: PathLike | Mapping[str, Any] | None, quick: bool) -> None:
+        table = tomllib.loads(example_text("study.toml"))
+        if quick:
+            table = _merged(table, tomllib.loads(example_text("study-quick.toml")))
+        self.folder, self.where = Path.cwd(), "The study's settings"
+        if given is not None and not isinstance(given, Mapping):
+            self.folder, self.where = Path(given).expanduser().absolute().parent, str(given)
+            given = read_toml(given, "settings file")
+        with context(self.where):
+            self.settings = StudySettings.of(_merged(table, given or {}))
+
+    def model(
+        self, spectrum: Any, epsilon: Any, lmax: int, sky: Any = None, **changed: Any
+    ) -> Model:
+        settings = self.settings
+        component = {"sky": sky or settings.sky, "spectrum": spectrum, "epsilon": epsilon}
+        table = {
+            "component": [component],
+            "lmax": lmax,
+            "reference_frequency": settings.reference_frequency,
+            "hubble_constant": settings.hubble_constant,
+        }
+        with context(self.where):
+            return parse_model(table | changed, self.folder)
+
+    def power_law(self, values: Priors | Truth, lmax: int, sky: Any = None) -> Model:
+        return self.model({"kind": "power-law", "alpha": values.alpha}, values.epsilon, lmax, sky)
+
+
+def _merged(defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Change tables key by key. A prior, a sky, a spectrum or the list of networks changes whole."""
+    merged = dict(defaults)
+    for key, value in changes.items():
+        if key.lower().replace("-", "_") in defaults:
+            [key] = known_keys({key: value}, defaults)
+        old = defaults.get(key)
+        by_key = isinstance(old, Mapping) and isinstance(value, Mapping)
+        if by_key and not {"prior", "kind"} & set(defaults[key]) and key != "each":
+            value = _merged(defaults[key], value)
+        merged[key] = value
+    return merged
