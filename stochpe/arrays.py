@@ -7,3 +7,11 @@ Bools = NDArray[np.bool_]
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
+
+
+def unrepeated(array: Floats) -> Floats:
+    """Return just the first row of an array that broadcasts it, and any other array whole.
+
+    Stationary noise has the same weights in every segment, which need then be worked on only once.
+    """
+    return array[:1] if array.strides[0] == 0 else array

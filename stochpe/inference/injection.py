@@ -16,7 +16,7 @@ from stochpe.models.model import (
     seen_signal,
 )
 from stochpe.physics.moments import Sums, weight_matrix
-from stochpe.physics.templates import inner, weigh
+from stochpe.physics.templates import EquivalentDay, inner
 from stochpe.store.read import Store, StoredBaseline, groups_of, unreadable_of
 from stochpe.store.schema import Products, Record
 from stochpe.store.write import write_store
@@ -70,7 +70,7 @@ def with_signal(products: Products, model: Model, lmax: int) -> Products:
     """Return the products of the data with the model's mean CSD added to every cell."""
     frequency, orf, sums = products
     signal = seen_signal(model, injected_values(model), frequency, orf, lmax)
-    added = weigh(signal, sums.weight_moment)
+    added = EquivalentDay(sums.weight_moment).weigh(signal)
     power = sums.data_power + inner(signal, 2 * sums.data_moment + added)
     if not np.isfinite(power).all():
         raise StochpeError("The injected signal is not finite throughout the band. Check it.")

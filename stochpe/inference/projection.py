@@ -15,7 +15,7 @@ from stochpe.models.signal import Signal, Values
 from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.naming import find_baseline
 from stochpe.physics.sidereal import SIDEREAL_DAY
-from stochpe.physics.templates import inner, power_per_omega, response, weigh
+from stochpe.physics.templates import EquivalentDay, inner, power_per_omega, response
 
 
 class Seen(NamedTuple):
@@ -156,7 +156,7 @@ def _view(chunk: Any, data: BaselineData, skies: Sequence[Complexes | None], mod
         unit[:, np.newaxis] * response(orf, np.ones(1, complex) if sky is None else sky)
         for sky in skies
     ]
-    weighed = [weigh(g, sums.weight_moment) for g in seen]
+    weighed = list(map(EquivalentDay(sums.weight_moment).weigh, seen))
     x = np.stack([inner(g, sums.data_moment) for g in seen], axis=-1)
     fisher = np.array([[inner(g, wg) for wg in weighed] for g in seen]).transpose(2, 0, 1)
 

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.physics.moments import weight_matrix
-from stochpe.physics.templates import inner, response, weigh
+from stochpe.physics.templates import EquivalentDay, inner, response
 
 #: Directions with less than this part of the largest eigenvalue hold only rounding error.
 _NULL = 1e-14
@@ -88,12 +88,11 @@ class SampledSkies:
     ) -> None:
         """`index` places each row among the model's frequencies, and `orf` is per unit of Ω."""
         self.index, self.orf, self.calibration = index, orf, calibration
-        self.data_moment, self.weight_moment = data_moment, weight_moment
+        self.data_moment, self._day = data_moment, EquivalentDay(weight_moment)
         self._responses = [None if sky is None else self._response(sky) for sky in fixed_skies]
-        self._centre = np.concatenate(
-            [self._solve(slice(start, start + 512)) for start in range(0, len(orf), 512)]
-        )
-        self._slope = data_moment - weigh(self._centre, weight_moment)
+        blocks = [slice(start, start + 512) for start in range(0, len(orf), 512)]
+        self._centre = np.concatenate([_solve(weight_moment[b], data_moment[b]) for b in blocks])
+        self._slope = data_moment - self._day.weigh(self._centre)
         self.offset = float(inner(self._centre, data_moment + self._slope).sum())
 
     def signal(self, omega: Floats, skies: Sequence[Complexes | None]) -> Any:
@@ -103,21 +102,20 @@ class SampledSkies:
         )
 
     def products(self, signal: Complexes) -> tuple[float, float]:
-        weighed = weigh(signal, self.weight_moment)
-        return float(inner(signal, self.data_moment).sum()), float(inner(signal, weighed).sum())
+        return float(inner(signal, self.data_moment).sum()), self._day.power(signal)
 
     def residual(self, signal: Complexes) -> float:
         step = signal - self._centre
-        return float(inner(step, 2 * self._slope - weigh(step, self.weight_moment)).sum())
+        return 2 * float(inner(step, self._slope).sum()) - self._day.power(step)
 
     def _response(self, sky: Any) -> Complexes:
         return response(self.orf, sky if sky.ndim == 1 else sky[self.index])
 
-    def _solve(self, rows: slice) -> Complexes:
-        matrix = weight_matrix(self.weight_moment[rows])
-        ridge = _RIDGE * abs(matrix[:, :1, :1]) * np.eye(matrix.shape[1])
-        solution = np.linalg.solve(matrix + ridge, self.data_moment[rows, :, np.newaxis])
-        return np.asarray(solution[..., 0])
+
+def _solve(weight_moment: Complexes, data_moment: Complexes) -> Complexes:
+    matrix = weight_matrix(weight_moment)
+    ridge = _RIDGE * abs(matrix[:, :1, :1]) * np.eye(matrix.shape[1])
+    return np.asarray(np.linalg.solve(matrix + ridge, data_moment[..., np.newaxis])[..., 0])
 
 
 def calibrated(a: Any, b: Any, sigma: float) -> tuple[Any, Any]:

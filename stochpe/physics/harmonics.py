@@ -5,6 +5,7 @@ Coefficients hold all m, and (ℓ, m) sits at index ℓ(ℓ+1) + m, so those of 
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.special import roots_legendre, sph_legendre_p_all
@@ -22,11 +23,14 @@ def lmax_of(count: int) -> int:
     return math.isqrt(count) - 1
 
 
+@cache
 def modes(lmax: int) -> tuple[Ints, Ints]:
     """Return ℓ and m at each index."""
     degrees = np.arange(lmax + 1)
     ell = np.repeat(degrees, 2 * degrees + 1)
-    return ell, np.arange(ell.size) - ell * (ell + 1)
+    m = np.arange(ell.size) - ell * (ell + 1)
+    ell.flags.writeable = m.flags.writeable = False
+    return ell, m
 
 
 def legendre(lmax: int, theta: Floats | float) -> Floats:

@@ -55,7 +55,7 @@ def data_moments(angle: Floats, weighted_csd: Complexes, lmax: int) -> Complexes
 
 
 def weight_moments(angle: Floats, weight: Floats, lmax: int) -> Complexes:
-    """Return W, of shape (frequency, k), from w of shape (time, frequency)."""
+    """Return W, of shape (frequency, k), from w of shape (time or 1, frequency)."""
     cos, sin = _fourier_sums(angle, weight, 2 * lmax)
     return (cos + 1j * sin).T
 
@@ -66,7 +66,8 @@ def _fourier_sums(angle: Floats, values: Floats, highest: int) -> tuple[Floats, 
     Real products do half the arithmetic of complex ones, as ±k share theirs.
     """
     phase = np.outer(np.arange(highest + 1), angle)
-    sums = np.concatenate([np.cos(phase), np.sin(phase)]) @ values
+    waves = np.concatenate([np.cos(phase), np.sin(phase)])
+    sums = (waves if len(values) == angle.size else waves.sum(axis=1, keepdims=True)) @ values
     return sums[: highest + 1], sums[highest + 1 :]
 
 

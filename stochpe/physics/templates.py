@@ -2,14 +2,15 @@
 
 For a signal P_ℓm(f) = s(f) P̄_ℓm, the mean CSD is s Σ_m g_m exp(i m φ_t), and
 
-    ln L − ln L_noise = Σ_f (2 s x − s² F),      x = ⟨g, D⟩,      F = ⟨g, weigh(g, W)⟩
+    ln L − ln L_noise = Σ_f (2 s x − s² F),      x = ⟨g, D⟩,      F = ⟨g, Wg⟩
 """
+
+from functools import cache
 
 import numpy as np
 
-from stochpe.arrays import Complexes, Floats
+from stochpe.arrays import Complexes, Floats, Ints
 from stochpe.physics.harmonics import lmax_of, modes
-from stochpe.physics.moments import weight_matrix
 
 _METRES_PER_MEGAPARSEC = 3.085677581491367e22
 
@@ -25,11 +26,19 @@ def response(orf: Complexes, sky: Complexes) -> Complexes:
 
     The sky has shape (mode,) or (frequency, mode). Modes that it lacks count as zero.
     """
-    lmax, count = lmax_of(orf.shape[1]), sky.shape[-1]
-    has_order = modes(lmax)[1][:count, np.newaxis] == np.arange(-lmax, lmax + 1)
-    if sky.ndim == 1:
-        return orf[:, :count] @ (sky[:, np.newaxis] * has_order)
-    return (orf[:, :count] * sky) @ has_order.astype(np.complex128)
+    lmax, sky_lmax = lmax_of(orf.shape[1]), lmax_of(sky.shape[-1])
+    by_order, starts = _sorted_by_order(sky_lmax)
+    terms = (orf[:, : sky.shape[-1]] * sky).take(by_order, axis=1)
+    g = np.zeros((len(orf), 2 * lmax + 1), dtype=np.complex128)
+    g[:, lmax - sky_lmax : lmax + sky_lmax + 1] = np.add.reduceat(terms, starts, axis=1)
+    return g
+
+
+@cache
+def _sorted_by_order(lmax: int) -> tuple[Ints, Ints]:
+    """Return the modes in order of m, and where each m starts among them."""
+    by_order = np.argsort(m := modes(lmax)[1], kind="stable")
+    return by_order, np.searchsorted(m[by_order], np.arange(-lmax, lmax + 1))
 
 
 def mean_csd(signal: Complexes, angle: Floats) -> Complexes:
@@ -38,9 +47,29 @@ def mean_csd(signal: Complexes, angle: Floats) -> Complexes:
     return np.exp(1j * np.outer(angle, np.arange(-lmax, lmax + 1))) @ signal.T
 
 
-def weigh(signal: Complexes, weight_moment: Complexes) -> Complexes:
-    """Return Σ_m' W_{m'−m} h_m': the data moments that the signal h gives with no noise."""
-    return np.einsum("fmn,fn->fm", weight_matrix(weight_moment), signal)
+class EquivalentDay:
+    """4ℓmax + 1 segments, evenly spread over a sidereal day, with the weight moments of the data.
+
+    A sum over the data's segments of w times a wave of order up to 2ℓmax equals that sum over
+    these. It turns products with the matrix W_{m'−m} into matrix products over all frequencies.
+    """
+
+    def __init__(self, weight_moment: Complexes) -> None:
+        orders = weight_moment.shape[1]
+        count = 2 * orders - 1
+        self._weight = np.fft.irfft(weight_moment.conj(), count, axis=1)
+        self._waves = np.exp(
+            2j * np.pi * np.outer(np.arange(orders) - orders // 2, np.arange(count)) / count
+        )
+
+    def weigh(self, signal: Complexes) -> Complexes:
+        """Return Σ_m' W_{m'−m} h_m': the data moments that the signal h gives with no noise."""
+        return (self._weight * (signal @ self._waves)) @ self._waves.conj().T
+
+    def power(self, signal: Complexes) -> float:
+        """Return Σ_f ⟨h, weigh(h)⟩, which is Σ w |⟨C⟩|²."""
+        csd = signal @ self._waves
+        return float(np.einsum("fj,fj->", self._weight, csd.real**2 + csd.imag**2))
 
 
 def inner(signal: Complexes, data_moment: Complexes) -> Floats:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from stochpe.arrays import unrepeated
 from stochpe.errors import StochpeError
 from stochpe.files.workspace import whole_file, write_json
 from stochpe.physics import moments
@@ -27,16 +28,16 @@ from stochpe.store.write import write_chunk
 
 
 def block_sums(block: Block, lmax: int) -> Sums:
-    angle = sidereal_angle(block.times)
-    has_weight = block.own_weight > 0
+    angle, own = sidereal_angle(block.times), unrepeated(block.own_weight)
+    has_weight, repeats = own > 0, angle.size // len(own)
     csd, weighted = (array.view(np.float64) for array in (block.csd, block.weighted_csd))
     return Sums(
         data_moment=moments.data_moments(angle, block.weighted_csd, lmax),
-        weight_moment=moments.weight_moments(angle, block.weight, lmax),
+        weight_moment=moments.weight_moments(angle, unrepeated(block.weight), lmax),
         data_power=np.einsum("tf,tf->f", csd, weighted).reshape(-1, 2).sum(axis=1),
         # Overlaps can drive w below zero, and change the determinant only at second order.
-        log_weight=np.log(np.where(has_weight, block.own_weight, 1.0)).sum(axis=0),
-        cell_count=has_weight.sum(axis=0),
+        log_weight=repeats * np.log(own + ~has_weight).sum(axis=0),
+        cell_count=repeats * has_weight.sum(axis=0, dtype=np.int32).astype(np.int64),
     )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochpe.arrays import Bools, Complexes, Floats, Ints
+from stochpe.arrays import Bools, Complexes, Floats, Ints, unrepeated
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Grid
@@ -75,7 +75,7 @@ class Selection:
         batches = _batched(self._read(bins, tally), rows_per_block(bins))
         for before, rows, after in _with_neighbours(batches):
             block = self._weigh(before, rows, after)
-            used[rows.place] = rows.weight.any(axis=1)
+            used[rows.place] = unrepeated(rows.weight).max(axis=1) > 0
             if not (keep := self.wanted[rows.place]).all():
                 block = Block._make(array[keep] for array in block)
             if block.weight is not block.own_weight:
@@ -137,11 +137,15 @@ class Selection:
 
 def _masked(segments: Segments, notched: Bools) -> tuple[Complexes, Floats]:
     """Zero the cells that are notched, empty or not finite."""
-    csd, weight = segments.csd, segments.weight
-    valid = (weight > _SMALLEST_WEIGHT) & (weight < np.inf) & np.isfinite(csd) & ~notched
+    csd, weight = segments.csd, unrepeated(segments.weight)
+    valid = (weight > _SMALLEST_WEIGHT) & (weight < np.inf) & ~notched
+    parts = csd.reshape(-1).view(np.float64)
+    with np.errstate(all="ignore"):  # one product, to rule out the rare cell that is not finite
+        if not np.isfinite(parts @ parts):
+            valid = valid & np.isfinite(csd)
     if valid.all():
-        return csd, weight
-    return np.where(valid, csd, 0), np.where(valid, weight, 0)
+        return csd, segments.weight
+    return np.where(valid, csd, 0), np.broadcast_to(np.where(valid, weight, 0), csd.shape)
 
 
 def _joined(pieces: list[_Rows]) -> _Rows:

@@ -75,19 +75,20 @@ class SimulatedPiece:
         return seen_signal(model, injected_values(model), frequency, orf, lmax)
 
     def _noise(self, span: slice, bins: slice, sigma: Floats) -> Complexes:
-        settings = self.simulation.settings
-        noise = np.zeros((span.stop - span.start, bins.stop - bins.start), dtype=np.complex128)
-        if not settings.add_noise:
-            return noise
+        shape = (span.stop - span.start, bins.stop - bins.start)
+        if not self.simulation.settings.add_noise:
+            return np.zeros(shape, dtype=np.complex128)
+        # The last axis holds the real and the imaginary part.
+        noise, scale = np.empty((*shape, 2)), np.stack([sigma, sigma], axis=-1)
         tile_row, skipped = divmod(self.first_row + span.start, _TILE_ROWS)
         for first in range(bins.start // _TILE_BINS * _TILE_BINS, bins.stop, _TILE_BINS):
             width = min(_TILE_BINS, self.header.grid.count - first)
             random = _generator(self.simulation, self.header.baseline.name, tile_row, first)
-            tile = random.standard_normal((skipped + len(noise), 2 * width)).view(np.complex128)
+            tile = random.standard_normal((skipped + len(noise), width, 2))
             low, high = max(first, bins.start), min(first + width, bins.stop)
             wanted = slice(low - bins.start, high - bins.start)
-            np.multiply(tile[skipped:, low - first : high - first], sigma[wanted], noise[:, wanted])
-        return noise
+            np.multiply(tile[skipped:, low - first : high - first], scale[wanted], noise[:, wanted])
+        return noise.view(np.complex128)[..., 0]
 
 
 def recognises(path: str, head: bytes) -> bool:
