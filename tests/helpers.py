@@ -1,14 +1,18 @@
 """Things that tests build, and answers worked out without stochpe's own kernels."""
 
 import json
+import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import lal
 import lalframe
 import numpy as np
+import psutil
 import xarray as xr
 from scipy.special import sph_harm_y
 
@@ -277,3 +281,47 @@ def wait_until(condition, seconds=90):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.01)
     return found
+
+
+def listening_addresses(pid):
+    """Return the addresses on which a process and its descendants listen."""
+    family = [psutil.Process(pid), *psutil.Process(pid).children(recursive=True)]
+    sockets = []
+    for process in family:
+        with suppress(psutil.NoSuchProcess):
+            sockets += process.net_connections()
+    return {socket.laddr.ip for socket in sockets if socket.status == "LISTEN"}
+
+
+@contextmanager
+def running(arguments, log, **options):
+    """Run a server in a process group of its own. Afterwards ask it to stop, then make sure."""
+    with open(log, "a") as output:
+        process = subprocess.Popen(
+            list(map(str, arguments)),
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+            **options,
+        )
+    try:
+        yield process
+    finally:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(40)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+        print(Path(log).read_text()[-5000:])
+
+
+@contextmanager
+def served(folder, text, prefix=(), **options):
+    """Run `stochpe cluster` on a cluster file with this text, until it takes connections."""
+    (folder / "cluster.toml").write_text(text)
+    (folder / "cluster.json").unlink(missing_ok=True)
+    arguments = [*prefix, *STOCHPE, "cluster", folder / "cluster.toml"]
+    with running(arguments, folder / "cluster.log", **options) as process:
+        wait_until(lambda: (folder / "cluster.json").exists() or process.poll() is not None)
+        yield process

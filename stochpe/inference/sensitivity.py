@@ -27,7 +27,7 @@ def power_law_sensitivity(fishers: Sequence[tuple[Floats, Floats]], frequency: F
 
 
 def isotropic_sensitivity(data: BaselineData) -> tuple[Floats, Floats]:
-    """Return frequencies across a baseline's band, and its sensitivity to an isotropic sky there."""
+    """Return frequencies across a baseline's band, and its isotropic sensitivity there."""
     [view] = project([data], Model(Component(sky="isotropic", spectrum="power-law"))).views
     frequency = np.geomspace(view.frequency[0], view.frequency[-1], 200)
     return frequency, power_law_sensitivity([(view.frequency, view.fisher[:, 0, 0])], frequency)

@@ -63,8 +63,8 @@ class JobsTab(w.VBox):
         check_versions(self.client)
         link = escape(_dashboard_link(self.client))
         self.dask.value = (
-            f'<iframe title="Dask dashboard" src="{link}" style="width:100%; height:470px; border:0">'
-            "</iframe>"
+            f'<iframe title="Dask dashboard" src="{link}" '
+            'style="width:100%; height:470px; border:0"></iframe>'
         )
         self._stop = threading.Event()
         threading.Thread(target=self._follow, args=(self.client, self._stop), daemon=True).start()

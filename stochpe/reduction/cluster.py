@@ -168,6 +168,6 @@ def _read_connection(path: str) -> tuple[str, Any]:
         raise wrong_version("The cluster", stated["stochpe_version"], version.__version__)
     if key_file and not os.access(key_file, os.R_OK):
         raise StochpeError(
-            f"The cluster's keys, {key_file}, cannot be read. Ask its owner to add you to its group."
+            f"The cluster's keys, {key_file}, cannot be read. Ask to join its group."
         )
     return address, key_file and tls_security(key_file)

@@ -116,7 +116,7 @@ def read_note(path: Path, root: Path) -> Any:
 
 
 def begin(folder: Path, done: int, parts: int, later_tasks: int = 0) -> None:
-    """Note how many files `parts/` will hold in the end, from which anyone can tell the progress."""
+    """Note how many files `parts/` will hold in the end, so that anyone can tell the progress."""
     write_json(folder / "total.json", parts + later_tasks)
     if done:
         logger.info("Resuming: %d of %d parts are already done", done, parts)

@@ -12,7 +12,7 @@ def store_figure(
     sensitivity: Mapping[str, tuple[Floats, Floats]],
     sidereal_hours: Mapping[str, Sequence[tuple[float, float]]],
 ) -> Figure:
-    """Draw each baseline's 1σ sensitivity at its frequencies, and the sidereal times that it covers."""
+    """Draw each baseline's 1σ sensitivity, and the sidereal times that it covers."""
     figure, (curves, coverage) = new_figure(2, size=(4.8, 3.4))
     for number, (name, (frequency, omega)) in enumerate(sensitivity.items()):
         curves.loglog(frequency, omega, label=name, **series_style(number))

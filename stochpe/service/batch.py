@@ -111,7 +111,7 @@ class Watch:
         self._failures += len(dead)
         if self._failures >= _MOST_FAILURES and not present:
             raise StochpeError(
-                f"{self._failures} batch jobs in a row never connected, so the cluster has stopped. "
+                f"{self._failures} batch jobs in a row never connected, so the cluster stops. "
                 f"See their logs in {self.settings.log_directory}, and check the script with "
                 "--print-script."
             )

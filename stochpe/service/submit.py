@@ -76,7 +76,7 @@ def status(
 
 
 def cancel(job: PathLike, *, scheduler: Any = None) -> Record:
-    """Stop a job, and return its status. Its finished parts are kept, for when it is submitted again."""
+    """Stop a job, and return its status. Submitting it again resumes it."""
     with _client(scheduler) as client:
         record = _find(client, job)
         if record["state"] not in ACTIVE or "task" not in record:

@@ -32,9 +32,9 @@ def run_pp(campaign: Campaign) -> Outcome:
     every = [p for some in p_values.values() for p in some.values()]
     finding = Finding(
         "At ℓmax = 3, 5 and 7 the curves stay in the 95% band.",
-        f"With {settings.injections} injections at each of ℓmax = {', '.join(map(str, lmaxes))}, the "
-        f"{len(every)} KS p-values run from {min(every):.2g} to {max(every):.2g}. A curve fails "
-        f"below {FALSE_ALARM / len(every):.2g}.",
+        f"With {settings.injections} injections at each of ℓmax = {', '.join(map(str, lmaxes))}, "
+        f"the {len(every)} KS p-values run from {min(every):.2g} to {max(every):.2g}. A curve "
+        f"fails below {FALSE_ALARM / len(every):.2g}.",
         passes(every),
     )
     panels = {rf"$\ell_\mathrm{{max}}$ = {lmax}": (curves[lmax], p_values[lmax]) for lmax in lmaxes}

@@ -75,7 +75,7 @@ class Campaign:
         return [str(path)]
 
     def run(self, cases: Sequence[Case]) -> pd.DataFrame:
-        """Return a row for each model of each case. Batches that an earlier run finished are kept."""
+        """Return a row for each model of each case. Batches finished earlier are kept."""
         options = self.setup.settings.sampler_options
         cases = [replace(c, bilby=c.bilby or self.bilby, sampler_options=options) for c in cases]
         data = {

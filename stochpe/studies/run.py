@@ -118,8 +118,9 @@ def _gather(folder: Path) -> dict[str, Any]:
         page.paragraph(f"Fits: {fits}. Seed: {one['seed']}. Their numbers are in {name}/table.csv.")
         if strong := one["fits_with_a_strong_signal"]:
             page.paragraph(
-                f"In {strong:,} of them the signal is not weak beside the noise. Both the simulation "
-                "and the likelihood leave it out of the variance, so real errors would be larger."
+                f"In {strong:,} of them the signal is not weak beside the noise. "
+                "Simulation and likelihood both leave it out of the variance, so real errors would "
+                "be larger."
             )
         page.details("Settings and versions", {key: one[key] for key in ("settings", "versions")})
     with output.results(folder, summary := {"studies": found}):

@@ -84,7 +84,7 @@ def _over_grid(
     injection: Callable[[float, float], Model],
     models: Mapping[str, Model],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Inject each point into the same noise. Return the fits, and ln B of the first model against the second."""
+    """Inject each point into one noise. Return the fits, and ln B between the two models."""
     stores = campaign.noise_store(campaign.setup.settings.lmax)
     points = product(*(sorted(set(values)) for values in axes.values()))
     table = campaign.run(

@@ -140,7 +140,7 @@ class Setup:
 
 
 def _merged(defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Change tables key by key. A prior, a sky, a spectrum or the list of networks changes whole."""
+    """Change tables key by key. A prior, sky, spectrum or list of networks changes whole."""
     merged = dict(defaults)
     for key, value in changes.items():
         if key.lower().replace("-", "_") in defaults:

@@ -49,7 +49,7 @@ def test_calibration_equals_numerical_integration(signal, sky, epsilon):
             continue
         prior = truncnorm(-1 / width, np.inf, 1, width)
         area = quad(
-            lambda x, ratio=ratio, prior=prior: prior.pdf(x) * np.exp(ratio({"epsilon": x * epsilon})),
+            lambda x, f=ratio, prior=prior: prior.pdf(x) * np.exp(f({"epsilon": x * epsilon})),
             0, 15, points=[0.03, 0.1, 0.5, 1, 4], epsabs=0, limit=200,
         )  # fmt: skip
         expected += np.log(area[0])

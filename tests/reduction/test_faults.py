@@ -19,6 +19,7 @@ from helpers import (
     assert_refused,
     command,
     contents,
+    listening_addresses,
     overlapping_run,
     wait_until,
     write_sid,
@@ -119,11 +120,8 @@ def test_threaded_workers_give_the_same_bits(run, undisturbed, tmp_path):
 def test_a_killed_worker_and_a_second_run_do_no_harm(start, run, undisturbed, client, tmp_path):
     process = start(out := tmp_path / "out")
     os.killpg(process.pid, signal.SIGSTOP)
-    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-    listening = [
-        c.laddr.ip for one in family for c in one.net_connections() if c.status == "LISTEN"
-    ]
-    assert set(listening) == {"127.0.0.1"}
+    family = psutil.Process(process.pid).children(recursive=True)
+    assert listening_addresses(process.pid) == {"127.0.0.1"}
     with pytest.raises(StochpeError, match="Another run is writing"):
         stochpe.precompute(run, out, lmax=3, scheduler=client, force=True)
 

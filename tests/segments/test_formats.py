@@ -128,7 +128,8 @@ def test_pygwb_settings_come_from_its_ini_and_assumptions_are_recorded(
 ):
     write_pygwb(tmp_path, data)
     (tmp_path / "parameters_job_final.ini").write_text(
-        "[data_specs]\ninterferometer_list = ['V1', 'H1']\n[preprocessing]\nsegment_duration = 192\n"
+        "[data_specs]\ninterferometer_list = ['V1', 'H1']\n"
+        "[preprocessing]\nsegment_duration = 192\n"
         "[density_estimation]\nN_average_segments_psd = 4\n"
     )
     store = reduce(tmp_path)

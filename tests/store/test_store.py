@@ -106,7 +106,8 @@ def test_xarray_alone_reads_a_store(small):
     store, *_ = small
     script = (
         "import sys, xarray; d = xarray.open_zarr(sys.argv[1], group='H1L1');"
-        "assert 'stochpe' not in sys.modules; print(d.orf.dims, d.frequency.values[1], int(d.cell_count.sum()))"
+        "assert 'stochpe' not in sys.modules;"
+        "print(d.orf.dims, d.frequency.values[1], int(d.cell_count.sum()))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script, store], capture_output=True, text=True, check=True
