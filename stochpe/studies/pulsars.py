@@ -55,7 +55,7 @@ def run(campaign: Campaign) -> Outcome:
         ),
         Finding(
             "ε < 2.7e-8 (95%), in a normalisation that cannot be the stated one at 25 Hz.",
-            f"On {source} ε < {limits.iloc[-1]:.2g} (95%) at {reference:g} Hz, for ℓmax = {highest}.",
+            f"On {source} ε < {limits.iloc[-1]:.2g} (95%) at {reference:g} Hz, at ℓmax {highest}.",
             None,
         ),
     ]

@@ -1,0 +1,148 @@
+"""Precompute."""
+
+import shutil
+
+import h5py
+import numpy as np
+
+import stochpe
+from benchmarks import inputs
+from benchmarks.bench import run, seconds, show, worker_peak, workers
+from stochpe.physics.detectors import DETECTORS, Baseline
+from stochpe.physics.overlap import overlap
+from stochpe.physics.sidereal import sidereal_angle
+
+from helpers import GPS, STOCHPE, brute_force_overlap, ell_and_m
+
+YEAR = {"detectors": ["H1", "L1"], "seed": 1, "days": 365}
+PYSTOCH = """[parameters]
+nside: 8
+lmax: 16
+pixel: False
+sph: True
+beam: True
+f_min: 20
+f_max: {high}
+alpha: 3
+fRef: 25
+multithreading: True
+multi_threads: 2
+notching: False
+frames_location: .
+output_map_location: maps/
+"""
+
+
+def precompute(bench, source, client, lmax):
+    stochpe.precompute(source, bench.scratch / "store", lmax=lmax, scheduler=client, force=True)
+
+
+def whole_command(bench, source):
+    flags = ["--out", bench.scratch / "store", "--lmax", 16, "--workers", 2, "--force"]
+    return run(*STOCHPE, "precompute", source, *flags)
+
+
+def extrapolated(time_for, small, large, whole):
+    """Time a peer at two sizes, and follow the line through them to the whole job."""
+    first, second = time_for(small), time_for(large)
+    return first + (second - first) * (whole - small) / (large - small)
+
+
+def folded(bench):
+    path = inputs.hdf5(bench.scratch)
+
+    def pystoch(bins):
+        (path.parent / "parameters.ini").write_text(PYSTOCH.format(high=20 + (bins - 1) / 32))
+        return seconds(lambda: run(bench.peers.with_name("pystoch"), cwd=path.parent), 1)
+
+    def read():
+        with h5py.File(path) as file:
+            return [file[name][()] for name in file]
+
+    theirs = extrapolated(pystoch, 200, 1200, inputs.BINS)
+    ours, reading = seconds(lambda: whole_command(bench, path)), seconds(read)
+    with workers(2) as client:
+        warm = seconds(lambda: precompute(bench, path, client, 16), 4)
+    show("PyStoch, from 200 and 1,200 bins", theirs, "s")
+    show("The whole command", ours, "s")
+    show("PyStoch / the whole command", theirs / ours, target=">= 100")
+    show("Reading the file with h5py", reading, "s")
+    show("On a running cluster", warm, "s")
+    show("Running cluster / reading", warm / reading, target="<= 6")
+
+
+def frames(bench):
+    paths, folder = inputs.frames(bench.scratch), bench.scratch / "convert"
+
+    def convert(count):
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "set").mkdir(parents=True)
+        for path in paths[:count]:
+            (folder / "set" / path.name).hardlink_to(path)
+        inputs.write_frameset(folder / "framesets.ini", folder / "set", count)
+        (folder / "parameters.ini").write_text(PYSTOCH.format(high=1726))
+        return seconds(lambda: run(bench.peers.with_name("convert_frames"), cwd=folder), 1)
+
+    theirs = extrapolated(convert, 20, 140, inputs.ROWS)
+    ours = seconds(lambda: whole_command(bench, paths[0].parent), 2)
+    show("PyStoch's convert_frames, from 20 and 140 frames", theirs, "s")
+    show("The whole command", ours, "s")
+    show("convert_frames / the whole command", theirs / ours, target=">= 4")
+
+
+def year(bench):
+    def draw(rows):
+        random, tile = np.random.default_rng(0), np.empty(2 * 1921 * 25)
+        for _ in range(rows // 25):
+            random.standard_normal(out=tile)
+
+    def timed(count, days, repeats):
+        with workers(count) as client:
+            precompute(bench, YEAR | {"days": 20}, client, 10)
+            taken = seconds(lambda: precompute(bench, YEAR | {"days": days}, client, 10), repeats)
+            return taken, worker_peak(client)
+
+    with workers(2) as client:
+        drawing = seconds(lambda: client.run(draw, 164250 // 2), 2)
+    (two, memory), (one, _) = timed(2, 365, 2), timed(1, 365, 1)
+    tenth, tenth_memory = timed(2, 36.5, 3)
+    show("Drawing the year's random numbers on two workers", drawing, "s")
+    show("Simulating and reducing it on two", two, "s")
+    show("Simulating / drawing", two / drawing, target="<= 2")
+    show("One worker / two", one / two, target=">= 1.7")
+    show("A year / a tenth of it: time", two / tenth, target="<= 11")
+    show("A year / a tenth of it: peak memory", memory / tenth_memory, target="<= 1.2")
+    show("Peak memory of a worker", memory, "GB", "< 1")
+
+
+def high_lmax(bench):
+    for lmax in (16, 32, 64):
+        with workers(2) as client:
+            precompute(bench, YEAR | {"days": 20}, client, 0)
+            source = inputs.hdf5(bench.scratch)
+            show(
+                f"lmax {lmax}: time",
+                seconds(lambda c=client, n=lmax, s=source: precompute(bench, s, c, n), 1),
+                "s",
+            )
+            show(f"lmax {lmax}: peak memory of a worker", worker_peak(client), "GB")
+        size = sum(path.stat().st_size for path in (bench.scratch / "store").rglob("*"))
+        show(f"lmax {lmax}: the store", size / 1e9, "GB")
+    shutil.rmtree(bench.scratch / "store")
+
+
+def accuracy(bench):
+    baseline, frequency = Baseline(DETECTORS["H1"], DETECTORS["V1"]), np.array([100.0, 500, 1700])
+    exact = brute_force_overlap(baseline, frequency, GPS, 16)
+    found = {
+        "stochpe": overlap(baseline, frequency, 16)
+        * np.exp(1j * ell_and_m(16)[1] * sidereal_angle(np.array([GPS])))
+    }
+    for nside in (8, 16, 64):
+        found[f"PyStoch at nside {nside}"] = np.array(
+            bench.peer("pystoch_overlap", nside, 16)
+        ).view(complex)
+    for name, values in found.items():
+        errors = np.linalg.norm(values - exact, axis=1) / np.linalg.norm(exact, axis=1)
+        for at, error in zip(frequency, errors, strict=True):
+            show(f"{name}: relative error at {at:g} Hz", error)
