@@ -5,6 +5,7 @@ worker never loads Bilby, and a fit never loads a cluster.
 """
 
 import importlib
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from stochpe.errors import StochpeError
@@ -56,6 +57,9 @@ __all__ = [
     "study",
     "submit",
 ]
+
+# In a notebook LAL warns, on import, that redirecting its output is slow. We do not redirect it.
+warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
 
 _HOMES = {
     "inference.estimate": ["estimate"],

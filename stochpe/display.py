@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from pathlib import Path
 from typing import Any
 
 
@@ -10,6 +11,12 @@ def table_html(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
     return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
+
+
+def short_path(path: object) -> str:
+    """Write the home folder as ~."""
+    text, home = str(path), str(Path.home())
+    return "~" + text.removeprefix(home) if f"{text}/".startswith(f"{home}/") else text
 
 
 def duration_text(seconds: float | None) -> str:

@@ -186,9 +186,8 @@ def _crc_holds(key: str, content: Any) -> bool:
     return google_crc32c.value(content[:-4]).to_bytes(4, "little") == bytes(content[-4:])
 
 
-def open_group(root: Path, group: str | None, *, dask: bool) -> xr.Dataset:
-    """Open one group lazily, with every read checked against the directory's seal if it has one."""
-    seal = root_attributes(root).get("seal", {})
+def open_group(root: Path, group: str | None, seal: Seal, *, dask: bool) -> xr.Dataset:
+    """Open one group lazily, with every read checked against the seal, which may be empty."""
     store = _StrictStore(root, {k: v for k, v in seal.items() if k.startswith(group or "")})
     return xr.open_dataset(
         store,  # type: ignore[arg-type]

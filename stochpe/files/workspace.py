@@ -114,6 +114,7 @@ def workspace(out: PathLike, job: Mapping[str, Any], force: bool) -> Iterator[Pa
             folder.mkdir(exist_ok=True)
             (partial / "error.json").unlink(missing_ok=True)
             yield folder
+            _check_replaceable(out, force)  # something may have been put there meanwhile
             _publish(folder / "output", out, partial / "replaced")
         except BaseException as error:
             if isinstance(error, StochpeError) and folder.is_dir():

@@ -113,11 +113,12 @@ def _panels(parabolas: Parabolas, widths: Floats, prior: AmplitudePrior) -> tupl
     steps = drop / (gap + np.sqrt(gap**2 + drop))
 
     fixed = np.array([prior.minimum, prior.maximum])
-    if prior.logarithmic or (widths.any() and prior.maximum > 0):
-        lowest = max(prior.minimum, 0 if prior.logarithmic else 1e-10 * prior.maximum)
-        ratio = 2.0 if widths.any() else _RATIO
-        count = int(np.ceil(np.log(prior.maximum / lowest) / np.log(ratio)))
-        fixed = np.concatenate([fixed, np.geomspace(lowest, prior.maximum, count + 1)[:-1]])
+    if prior.logarithmic or widths.any():
+        highest = abs(fixed).max()
+        lowest = max(prior.minimum, 0 if prior.logarithmic else 1e-10 * highest)
+        count = np.log(highest / lowest) / np.log(2.0 if widths.any() else _RATIO)
+        ladder = np.geomspace(lowest, highest, int(np.ceil(count)) + 1)[:-1]
+        fixed = np.concatenate([fixed, ladder, -ladder if prior.minimum < 0 else []])
     fixed = fixed - centre[:, np.newaxis]
     edges = np.concatenate([fixed, steps, -steps, np.zeros_like(gap)], axis=1)
     return centre, np.sort(np.clip(edges, fixed[:, :1], fixed[:, 1:2]), axis=1)

@@ -9,11 +9,13 @@ import numpy as np
 from stochpe.arrays import Bools
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings
+from stochpe.log import logger
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.naming import names_baseline
 from stochpe.segments.exclusions import by_baseline, notched_bins, read_notches
 from stochpe.segments.options import as_file_list
+from stochpe.segments.source import TIME_SHIFTED
 from stochpe.store.independence import check_independent
 from stochpe.store.read import StoredBaseline, Stores, groups_of, open_stores
 from stochpe.store.schema import Products, Record
@@ -102,6 +104,9 @@ def select_data(stores: Stores, **choice: Any) -> list[BaselineData]:
     if not in_band:
         raise StochpeError(f"The data covers {groups[0].record.grid}, outside the band. Widen it.")
     check_independent(in_band, chosen.band)
+    for group in in_band:
+        if TIME_SHIFTED in repr(group.record.inputs):
+            logger.warning("In %s of %s, %s.", group.record.baseline, group.root, TIME_SHIFTED)
     return [
         _Chosen(group, chosen.band, notched_bins(group.record.grid, notches[group.record.baseline]))
         for group in in_band

@@ -88,7 +88,7 @@ def summarise(
     warnings = [
         *cautions.about_sky(projection),
         *cautions.about_strength(projection, {k: v[typical] for k, v in posterior.samples.items()}),
-        *cautions.about_posterior(posterior, priors, amplitudes),
+        *cautions.about_posterior(posterior, priors, amplitudes, bool(model.calibration)),
     ]
     return {
         "log_bayes_factor": posterior.log_bayes_factor,

@@ -52,6 +52,10 @@ def require_fixed(model: Model, excepted: list[str], command: str) -> None:
         raise StochpeError(
             f"{command} needs a number for {', '.join(free)}. Fix it in the model, or use fit."
         )
+    if model.calibration:
+        logger.warning(
+            "%s leaves out the model's calibration errors. Only a fit uses them.", command
+        )
 
 
 def best_amplitudes(projection: Projection) -> tuple[Floats, Floats]:

@@ -30,6 +30,8 @@ _QUIET = 1e6
 _RIDGE = 50.0
 #: Bilby keeps the likelihood and its random numbers in globals, which threads would share.
 _ONE_AT_A_TIME = threading.Lock()
+#: dynesty works on the prior's CDF, which float64 cannot resolve much nearer to 1 than this.
+_TAIL = 1e-12
 _PROBES = 64
 _MOST_FOR_ELLIPSOIDS = 6
 _SECONDS_BETWEEN_LINES = 10.0
@@ -71,6 +73,8 @@ class _Target(bilby.Likelihood):
         from scipy.stats import qmc
 
         cube = qmc.Halton(len(priors), scramble=False).random(_PROBES + 1)[1:]
+        # The ends too: a refusal from inside dynesty would come with its traceback.
+        cube[:2] = [[1e-4], [1 - 1e-4]]
         return [
             self.fixed | dict(zip(priors, priors.rescale(list(priors), u), strict=True))
             for u in cube
@@ -144,7 +148,7 @@ def sample(
                 check_point=checkpoints is not None,
                 check_point_plot=False,
                 print_method="custom",
-                print_func=_Progress(),
+                print_func=_Progress(sampled),
                 **settings,
             ).run_sampler()
         except (TypeError, ValueError) as error:
@@ -199,10 +203,25 @@ def _posterior(
 
 
 class _Progress:
-    def __init__(self) -> None:
+    """Called by dynesty at each iteration."""
+
+    def __init__(self, priors: Mapping[str, Any]) -> None:
         self.last_line = time.monotonic()
+        #: For each parameter, the ends of the unit interval at which its prior has a tail.
+        self.tails = [
+            (index, name, end)
+            for index, (name, prior) in enumerate(priors.items())
+            for end, edge in enumerate([prior.minimum, prior.maximum])
+            if prior.prob(np.clip(edge, -1e100, 1e100)) < _TAIL * prior.prob(prior.rescale(0.5))
+        ]
 
     def __call__(self, results: Any, iteration: int, calls: int, **_: Any) -> None:
+        for index, name, end in self.tails:
+            if abs(results.ustar[index] - end) < _TAIL:
+                raise StochpeError(
+                    f"The data drives {name} further into its prior's tail than dynesty can "
+                    "follow. Widen the prior."
+                )
         if time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES:
             self.last_line = time.monotonic()
             logger.info(

@@ -14,7 +14,7 @@ _NEGLIGIBLE = 25.0
 #: Between neighbouring points that matter, the log density changes by no more than this.
 _LARGEST_DROP = 10.0
 _TOLERANCE = 1e-5
-_FIRST_POINTS, _MOST_POINTS, _MOST_ROUNDS = 65, 4000, 100
+_MOST_MORE_POINTS, _MOST_ROUNDS = 4000, 100
 _SUBDIVISIONS = 16
 
 #: Takes points, and returns the log density there and the (position, width) of a ridge to follow.
@@ -33,8 +33,13 @@ class Table(NamedTuple):
     calls: int
 
 
-def tabulate(function: Function, span: tuple[float, float], bounds: tuple[float, float]) -> Table:
-    """Scan `span`, go on towards `bounds` if need be, close in on every peak, and integrate."""
+def tabulate(
+    function: Function, span: tuple[float, float], bounds: tuple[float, float], first: int
+) -> Table:
+    """Scan `span` at `first` points, go on towards `bounds` if need be, and close in on each peak.
+
+    A peak is found however narrow it is, provided that its flanks show in the scan.
+    """
     x, y, track = np.empty(0), np.empty(0), np.empty((0, 2))
 
     def add(new: Floats) -> bool:
@@ -44,18 +49,20 @@ def tabulate(function: Function, span: tuple[float, float], bounds: tuple[float,
             after = np.searchsorted(x, new).clip(1, x.size - 1)
             nearest = np.minimum(abs(new - x[after - 1]), abs(new - x[after]))
             new = new[nearest > 8 * np.spacing(abs(new))]
-        if not new.size or x.size > _MOST_POINTS:
+        if not new.size or x.size > first + _MOST_MORE_POINTS:
             return False
         order = np.argsort(x := np.concatenate([x, new]))
         values, tracked = function(new)
         x, y, track = x[order], np.append(y, values)[order], np.vstack([track, tracked])[order]
         return True
 
-    add(np.linspace(*span, _FIRST_POINTS))
+    add(np.linspace(*span, first))
     for _ in range(_MOST_ROUNDS):
         if not add(np.concatenate([_beyond(x, y), _towards_peaks(x, y), _down_slopes(x, y)])):
             break
-    if (_live(y) & (abs(np.diff(y)) > 2 * _LARGEST_DROP)).any() and x.size > _MOST_POINTS:
+    if (
+        _live(y) & (abs(np.diff(y)) > 2 * _LARGEST_DROP)
+    ).any() and x.size > first + _MOST_MORE_POINTS:
         raise StochpeError("quadrature cannot resolve this posterior. Use --engine dynesty.")
 
     # Halve every interval that matters until the spline foretells the new points.

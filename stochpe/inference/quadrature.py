@@ -10,6 +10,7 @@ from stochpe.inference.amplitude import AmplitudePrior, Conditionals, Parabolas,
 from stochpe.inference.peaks import tabulate
 from stochpe.inference.posterior import Posterior
 from stochpe.inference.projection import Projection
+from stochpe.models.factors import SPECTRA
 from stochpe.models.model import Model, fixed_values, free_names, signals_of
 
 #: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
@@ -19,6 +20,8 @@ _LATTICE, _THINNING = 2**16, 8
 _GOLDEN = (np.sqrt(5) - 1) / 2
 #: An unbounded prior is scanned between these quantiles, and further if the posterior leads there.
 _TAIL = 1e-14
+#: The first scan's size. A user's function may have narrow features, such as a line.
+_FIRST_POINTS, _FIRST_POINTS_OF_A_USERS = 65, 4097
 _QUIET = 1e6
 _CELLS_AT_ONCE = 2**17
 
@@ -37,6 +40,9 @@ def obstacle(model: Model) -> str | None:
         return f"it has {len(free) - 1} free parameters beside epsilon, and one is the most"
     if not isinstance(model.priors().get(signal.amplitude_name), Uniform | LogUniform):
         return "epsilon needs a uniform or log-uniform prior"
+    for name, prior in model.priors().items():
+        if np.unique(prior.rescale(np.linspace(0.01, 0.99, 500))).size < 500:
+            return f"the prior of {name} is discrete"
     return None
 
 
@@ -61,7 +67,9 @@ def integrate_posterior(projection: Projection, priors: Any, lattice: int = _LAT
         prior = priors[problem.other]
         bounds = (float(prior.minimum), float(prior.maximum))
         span = np.where(np.isfinite(bounds), bounds, prior.rescale(np.array([_TAIL, 1 - _TAIL])))
-        table = tabulate(problem.log_density, tuple(span), bounds)
+        built_in = problem.signal.spectrum.origin["kind"] in SPECTRA
+        first = _FIRST_POINTS if built_in else _FIRST_POINTS_OF_A_USERS
+        table = tabulate(problem.log_density, tuple(span), bounds, first)
         points, log_evidence, error, calls = (
             table.points,
             table.log_integral,
@@ -110,8 +118,16 @@ class _Problem:
     def log_prior(self, points: Floats) -> Floats:
         if self.other is None:
             return np.zeros_like(points)
+        prior = self.priors[self.other]
+        if type(prior).__name__ == "TruncatedGaussian":  # whose own logarithm underflows
+            nearest = np.clip(prior.mu, prior.minimum, prior.maximum)
+            fall = ((points - prior.mu) ** 2 - (nearest - prior.mu) ** 2) / (2 * prior.sigma**2)
+            return prior.ln_prob(nearest) - fall
         with np.errstate(divide="ignore"):
-            return np.maximum(self.priors[self.other].ln_prob(points), -1e100)
+            density = np.maximum(prior.ln_prob(points), -1e100)
+        if not np.isfinite(density).all():
+            raise StochpeError(f"The prior of {self.other} is not finite. Use --engine dynesty.")
+        return density
 
     def log_density(self, points: Floats) -> tuple[Floats, Floats]:
         """Return ln(prior × ∫ prior L dε), and the mean and spread of ε."""

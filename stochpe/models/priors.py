@@ -59,6 +59,12 @@ class Gaussian(_Bounded):
     minimum: float = -math.inf
     maximum: float = math.inf
 
+    @pydantic.model_validator(mode="after")
+    def _check_window(self) -> Self:
+        if max(self.minimum - self.mu, self.mu - self.maximum) > 5 * self.sigma:
+            raise ValueError("the prior's range lies over 5 sigma from mu, which cannot be meant")
+        return self
+
     def for_bilby(self, name: str) -> Any:
         from bilby.core import prior
 
@@ -92,6 +98,8 @@ PRIORS: dict[str, type[Prior]] = {
 def parse_parameter(value: Any) -> Parameter:
     if value is None or isinstance(value, Prior):
         return value
+    if type(value).__name__ == "Constraint":
+        raise StochpeError("A model takes no Constraint. Give it to bilby.run_sampler yourself.")
     if hasattr(value, "rescale"):
         return float(value.peak) if value.is_fixed else value
     if isinstance(value, Mapping):

@@ -58,9 +58,12 @@ class Signal:
         """Return Ω_GW(f) / ε, which is 1 at the reference frequency."""
         shape = self._spectrum(values, nodes)
         if not 0 < abs(shape[-1]) < np.inf:
+            own = "".join(
+                f", with {k} = {v:g}" for k, v in self._own(self.spectrum, values).items()
+            )
             raise StochpeError(
-                f"The spectrum is {shape[-1]:g} at the reference frequency, {nodes[-1]:g} Hz, so "
-                "epsilon cannot be defined there. Set reference_frequency to where it has power."
+                f"The spectrum is {shape[-1]:g} at {nodes[-1]:g} Hz{own}, so epsilon cannot be "
+                "defined there. Set reference_frequency to where it has power, or narrow a prior."
             )
         return shape[:-1] * (1 / shape[-1])
 

@@ -23,7 +23,8 @@ def broken_power_law(
     frequency: Floats, alpha_1: float, alpha_2: float, break_frequency: float
 ) -> Floats:
     """Ω ∝ (f/f₀)^α₁ below the break f₀, and (f/f₀)^α₂ from it up."""
-    return (frequency / break_frequency) ** np.where(frequency < break_frequency, alpha_1, alpha_2)
+    knee = max(break_frequency, 1e-3)  # a Gaussian prior's tail reaches below 0 Hz
+    return (frequency / knee) ** np.where(frequency < knee, alpha_1, alpha_2)
 
 
 def millisecond_pulsars(frequency: Floats, mu: float = 6.1, sigma: float = 0.58) -> Floats:

@@ -8,7 +8,7 @@ from typing import Any
 
 import ipywidgets as w
 
-from stochpe.display import table_html
+from stochpe.display import short_path, table_html
 from stochpe.errors import StochpeError
 from stochpe.notebook.widgets import Action, field, lines, refusal
 from stochpe.reduction.cluster import LOOPBACK, check_versions, join
@@ -23,12 +23,14 @@ class JobsTab(w.VBox):
     def __init__(self, scheduler: str, folder: Path) -> None:
         self.client: Any = None
         self._stop = threading.Event()
-        self.scheduler = field("Cluster", value=scheduler, placeholder="its connection file")
+        self.scheduler = field(
+            "Cluster", value=short_path(scheduler), placeholder="its connection file"
+        )
         self.connecting = Action("Connect", self._connect)
         self.inputs = field(
             "Inputs", w.Textarea, placeholder="files, folders or patterns, one a line"
         )
-        self.out = field("Store", value=str(folder / "run.zarr"))
+        self.out = field("Store", value=short_path(folder / "run.zarr"))
         self.lmax = field("lmax", w.IntText, value=8)
         self.band = field("Band", placeholder="low and high in Hz; empty for all")
         self.notch = field("Notch lists", w.Textarea, placeholder="FILE or H1L1=FILE, one a line")
@@ -64,7 +66,7 @@ class JobsTab(w.VBox):
         link = escape(_dashboard_link(self.client))
         self.dask.value = (
             f'<iframe title="Dask dashboard" src="{link}" '
-            'style="width:100%; height:470px; border:0"></iframe>'
+            'style="width:100%; height:560px; border:0"></iframe>'
         )
         self._stop = threading.Event()
         threading.Thread(target=self._follow, args=(self.client, self._stop), daemon=True).start()

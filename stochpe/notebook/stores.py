@@ -4,7 +4,7 @@ from pathlib import Path
 
 import ipywidgets as w
 
-from stochpe.display import table_html
+from stochpe.display import short_path, table_html
 from stochpe.errors import StochpeError
 from stochpe.examples import example_text
 from stochpe.inference.data import select_data
@@ -20,7 +20,7 @@ from stochpe.workflows import output
 
 class StoresTab(w.VBox):
     def __init__(self, folder: Path) -> None:
-        self.folder = field("Folder", value=str(folder))
+        self.folder = field("Folder", value=short_path(folder))
         self.choice, self.figure = field("Store", w.Dropdown), w.VBox()
         self.finding, self.showing = Action("Find stores", self._find), Action("Show", self._show)
         super().__init__([self.folder, self.finding, self.choice, self.showing, self.figure])
@@ -61,7 +61,7 @@ class FitTab(w.VBox):
         ]
         self.model = field("Model", w.Textarea, value="\n".join(kept).strip(), rows=11)
         self.engine = field("Engine", w.Dropdown, options=ENGINES)
-        self.out = field("Results", value=str(folder / "fit"))
+        self.out = field("Results", value=short_path(folder / "fit"))
         self.fitting, self.figure = Action("Run fit", self._fit), w.VBox()
         super().__init__([self.model, self.engine, self.out, self.fitting, self.figure])
 

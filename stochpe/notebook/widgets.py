@@ -12,6 +12,7 @@ from stochpe.errors import StochpeError
 STYLE = """<style>
 .stochpe table { border-collapse: collapse; margin: .4em 0; }
 .stochpe th, .stochpe td { text-align: left; padding: 0 1.2em 0 0; border-bottom: 1px solid #ddd; }
+.stochpe a { text-decoration: underline; }
 .stochpe .refusal { border-left: 4px solid #D55E00; padding-left: .6em; line-height: 1.4; }
 </style>"""
 
@@ -31,8 +32,8 @@ def refusal(text: object) -> str:
 
 def image(figure: Any) -> Any:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=90, bbox_inches="tight")
-    return w.Image(value=buffer.getvalue(), format="png", layout=w.Layout(max_width="100%"))
+    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
+    return w.Image(value=buffer.getvalue(), format="png", layout=w.Layout(width="850px"))
 
 
 class Action(w.VBox):

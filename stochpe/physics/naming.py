@@ -53,6 +53,13 @@ def find_baseline(text: str, known: Mapping[str, Detector] = DETECTORS) -> Basel
     raise StochpeError(f"'{text}' is not a baseline. Name two of {', '.join(known)}, as in H1L1.")
 
 
+def baseline_in_name(stem: str) -> Baseline | None:
+    """Return the baseline that is a word of a file's name, as HL is of C_O3_HL."""
+    words = [word for word in re.split(r"[\W_]+", stem) if word.isupper() or len(word) > 3]
+    found = {match_baseline(word, DETECTORS.values()) for word in words} - {None}
+    return found.pop() if len(found) == 1 else None
+
+
 def names_baseline(text: str, baseline: Baseline) -> bool:
     """Say whether `text` names this pair, in either order."""
     return match_baseline(text, [baseline.first, baseline.second]) is not None

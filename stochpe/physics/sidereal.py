@@ -13,7 +13,8 @@ _STAND_IN_EPOCH = 1238166018.0
 def sidereal_angle(gps: Floats) -> Floats:
     """Return φ_t, the Greenwich mean sidereal angle in [0, 2π), at each GPS time."""
     unwrapped = map(lal.GreenwichMeanSiderealTime, gps.tolist())
-    return np.fromiter(unwrapped, np.float64, gps.size) % (2 * np.pi)
+    with lal.no_swig_redirect_standard_output_error():
+        return np.fromiter(unwrapped, np.float64, gps.size) % (2 * np.pi)
 
 
 def stand_in_times(angle: Floats) -> Floats:

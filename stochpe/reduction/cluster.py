@@ -150,8 +150,9 @@ def tls_security(key_file: Path) -> Any:
     """Return Dask's settings for one file that holds a self-signed certificate and its key."""
     from distributed import Security
 
-    roles = {f"tls_{role}_cert": str(key_file) for role in ("client", "scheduler", "worker")}
-    return Security(require_encryption=True, tls_ca_file=str(key_file), **roles)
+    roles = ("client", "scheduler", "worker")
+    files = {f"tls_{role}_{part}": str(key_file) for role in roles for part in ("cert", "key")}
+    return Security(require_encryption=True, tls_ca_file=str(key_file), **files)
 
 
 def _read_connection(path: str) -> tuple[str, Any]:

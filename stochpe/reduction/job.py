@@ -33,8 +33,10 @@ def identify(
         "stochpe version": __version__,
         **settings,
         **options.model_dump(exclude={"notch", "veto", "skip_unreadable"}),
-        "notches": [zlib.crc32(one.notched.tobytes()) for one in series if one.notched.any()],
-        "vetoes": [zlib.crc32(one.times.tobytes()) for one in series if one.vetoed],
+        "notches": {
+            s.baseline.name: zlib.crc32(s.notched.tobytes()) for s in series if s.notched.any()
+        },
+        "vetoes": {s.baseline.name: zlib.crc32(s.times.tobytes()) for s in series if s.vetoed},
         "input files": stamp_inputs(catalogue),
         "what the inputs state": digest(
             [

@@ -76,7 +76,8 @@ def full_record(
 def _inputs(series: Series) -> list[dict[str, Any]]:
     files: dict[Any, set[str]] = {header: set() for header in series.headers}
     segments: Counter[Any] = Counter()
-    for source, kept in zip(series.sources, np.bincount(series.source_index), strict=False):
+    kept_of_each = np.bincount(series.source_index, minlength=len(series.sources))
+    for source, kept in zip(series.sources, kept_of_each, strict=True):
         files[source.header].add(source.path)
         segments[source.header] += int(kept)
     settings = series.options.model_dump(mode="json", exclude_defaults=True)

@@ -15,6 +15,9 @@ def check_for_repeats(client: Any, series: Series) -> list[str]:
     """Return the fingerprints of a series' undated segments, or refuse if any is repeated."""
     undated = [source for source in series.sources if not source.header.dated]
     starts = range(0, len(undated), _SOURCES_PER_TASK)
-    tasks = (partial(fingerprints, undated[start : start + _SOURCES_PER_TASK]) for start in starts)
+    tasks = (
+        partial(fingerprints, undated[start : start + _SOURCES_PER_TASK], series.grid)
+        for start in starts
+    )
     found = run_tasks(client, f"Checking {series.baseline.name} for repeats", tasks, len(starts))
     return distinct(list(chain.from_iterable(found)))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from stochpe.display import duration_text
+from stochpe.display import duration_text, short_path
 
 Table = tuple[list[str], list[list[str]]]
 VERDICTS = {True: "agrees", False: "DIFFERS", None: "not comparable"}
@@ -112,7 +112,7 @@ def jobs_table(jobs: Sequence[Mapping[str, Any]]) -> Table:
             f"{job['stage']} {job['done']} of {job['total']}".strip()
             if job["total"]
             else job["stage"],
-            job["out"],
+            short_path(job["out"]),
         ]
         for job in jobs
     ]

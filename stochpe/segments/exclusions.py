@@ -23,19 +23,30 @@ _EARLIEST_GPS = 1e8
 def read_notches(path: str) -> Floats:
     """Read rows of "low, high, description", or the older "[low, high] Hz  description"."""
     text = read_text(path, "notch list", _MAX_BYTES)
-    return _intervals(parse_table(text, path, ("low", "high"), MAX_INTERVAL_ROWS, notes=True))
+    table = parse_table(text, path, ("low", "high"), MAX_INTERVAL_ROWS, notes=True)
+    low = table.values[:, 0]
+    if low[0] in (0, 1) and (np.diff(low) == 1).all() and _first_three_numbers(text):
+        raise StochpeError(
+            f"{path}: its first column seems to number the rows. Remove that column."
+        )
+    return _intervals(table)
+
+
+def _first_three_numbers(text: str) -> list[float]:
+    """Return those of the first row that begins with three, or nothing."""
+    for _, line in content_lines(text):
+        fields = split_fields(line)[:3]
+        if len(fields) == 3 and all(map(is_number, fields)):
+            return [float(field.replace(",", ".")) for field in fields]
+    return []
 
 
 def read_vetoes(path: str) -> Floats:
     """Read rows of GPS "start end", or segwizard's "index start end duration"."""
     text = read_text(path, "veto list", _MAX_BYTES)
-    columns: tuple[str, ...] = ("start", "end")
-    for _, line in content_lines(text):
-        fields = split_fields(line)[:3]
-        if len(fields) == 3 and all(map(is_number, fields)):
-            first, _, third = (float(field.replace(",", ".")) for field in fields)
-            columns = ("index", *columns) if first < _EARLIEST_GPS < third else columns
-            break
+    row = _first_three_numbers(text)
+    indexed = bool(row) and row[0] < _EARLIEST_GPS < row[2]
+    columns = ("index", "start", "end") if indexed else ("start", "end")
     table = parse_table(text, path, columns, MAX_INTERVAL_ROWS, notes=True)
     table.require(table.values[:, -1] > _EARLIEST_GPS, "these are not GPS times. Convert them.")
     return _intervals(table)

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ import xarray as xr
 
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.files.settings import context
+from stochpe.files.workspace import read_json
 from stochpe.log import logger
 from stochpe.physics.naming import find_baseline
 from stochpe.segments import formats
@@ -37,10 +39,9 @@ class Catalogue:
 
 def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> Catalogue:
     scan = Scan(options, describing=describing)
-    unreadable: dict[str, str] = {}
     by_name: dict[str, list[Source]] = {}
     names: dict[Any, str] = {}
-    for source in _sources(inputs, scan, unreadable):
+    for source in _sources(inputs, scan):
         if source.header not in names:
             names[source.header] = source.header.baseline.in_standard_order().name
         by_name.setdefault(names[source.header], []).append(source)
@@ -56,10 +57,10 @@ def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = Fal
         build_series(group, options, notches[baseline.name], vetoes[baseline.name])
         for group, baseline in zip(groups, baselines, strict=True)
     ]
-    return Catalogue(series, unreadable)
+    return Catalogue(series, scan.unreadable)
 
 
-def _sources(inputs: Inputs, scan: Scan, unreadable: dict[str, str]) -> Iterator[Source]:
+def _sources(inputs: Inputs, scan: Scan) -> Iterator[Source]:
     single = isinstance(inputs, str | os.PathLike | Mapping | Simulation)
     seen: set[str] = set()
     for item in [inputs] if single else inputs:  # type: ignore[union-attr]
@@ -70,12 +71,10 @@ def _sources(inputs: Inputs, scan: Scan, unreadable: dict[str, str]) -> Iterator
             with context("The simulation"):
                 yield from simulation.from_settings(item)
         else:
-            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, seen, unreadable)  # type: ignore[arg-type]
+            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, seen)  # type: ignore[arg-type]
 
 
-def _sources_at(
-    pattern: str, scan: Scan, seen: set[str], unreadable: dict[str, str]
-) -> Iterator[Source]:
+def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
     named = os.path.exists(pattern)
     matches = [pattern] if named else sorted(glob.glob(pattern, recursive=True))
     if not matches:
@@ -96,25 +95,29 @@ def _sources_at(
         except UnreadableError as error:
             if not scan.options.skip_unreadable:
                 raise
-            unreadable[path] = error.cause
+            scan.unreadable[path] = error.cause
 
+    for path in passed_over:
+        data = path.replace("point_estimate_sigma_", "psds_csds_")
+        if re.search(r"psds_csds_[\d-]+\.npz$", data) and not os.path.exists(data):
+            logger.warning("%s has no psds_csds file beside it, so that job is missing.", path)
     # The shell expands "folder/*" to side files as well as data.
     strangers = [path for path in passed_over if not formats.is_side_file(path)]
     if len(strangers) == len(paths) or (passed_over == paths and not os.path.isfile(pattern)):
-        _refuse_or_skip(pattern, paths, scan, unreadable)
+        _refuse_or_skip(pattern, paths, scan)
     elif strangers:
         shown = ", ".join(Path(path).name for path in strangers[:4])
         more = f" and {len(strangers) - 4} more" if len(strangers) > 4 else ""
         logger.info("Passed over in %s, as not data: %s%s", pattern, shown, more)
 
 
-def _refuse_or_skip(pattern: str, paths: list[str], scan: Scan, unreadable: dict[str, str]) -> None:
+def _refuse_or_skip(pattern: str, paths: list[str], scan: Scan) -> None:
     if not (os.path.isfile(pattern) and scan.options.skip_unreadable):
         raise StochpeError(
             f"{pattern} holds no data in a format that stochpe knows. "
             f"The formats are: {', '.join(formats.NAMES)}."
         )
-    unreadable[paths[0]] = "its format is unknown"
+    scan.unreadable[paths[0]] = "its format is unknown"
 
 
 def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
@@ -129,8 +132,14 @@ def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
     except OSError as error:
         raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
     for entry in entries:
-        if not entry.name.startswith(".") and not entry.name.endswith(".partial"):
+        if entry.name.endswith(".partial") and not _is_a_stores(entry.path):
+            logger.warning("%s is unfinished, and is not read.", entry.path)
+        elif not entry.name.startswith(".") and not entry.name.endswith(".partial"):
             yield from _walk(entry.path, above | {real}) if entry.is_dir() else [entry.path]
+
+
+def _is_a_stores(partial: str) -> bool:
+    return (read_json(Path(partial, "job.json")) or {}).get("command") == "precompute"
 
 
 def _check_hints(scan: Scan, baselines: list[Any]) -> None:

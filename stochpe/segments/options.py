@@ -76,6 +76,8 @@ class Scan:
         self._describing = describing
         #: For formats to share work between files.
         self.memo: dict[Any, Any] = {}
+        #: The files that were left out, and why.
+        self.unreadable: dict[str, str] = {}
         self._taken: set[str] = set()
 
     def take(self, hint: str) -> Any:

@@ -13,6 +13,8 @@ from stochpe.physics.grid import Grid
 Kind = Literal["unfolded", "folded", "isotropic"]
 #: A long input is split into sources of this many segments, so that a task carries only its own.
 SEGMENTS_PER_SOURCE = 8192
+#: An assumption that every later analysis of the data repeats, as a warning.
+TIME_SHIFTED = "the data is TIME-SHIFTED, so it holds no signal and sets no limit"
 
 
 @dataclass(frozen=True, eq=False)

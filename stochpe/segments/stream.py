@@ -137,7 +137,7 @@ class Selection:
 
 def _masked(segments: Segments, notched: Bools) -> tuple[Complexes, Floats]:
     """Zero the cells that are notched, empty or not finite."""
-    csd, weight = segments.csd, unrepeated(segments.weight)
+    csd, weight = np.ascontiguousarray(segments.csd), unrepeated(segments.weight)
     valid = (weight > _SMALLEST_WEIGHT) & (weight < np.inf) & ~notched
     parts = csd.reshape(-1).view(np.float64)
     with np.errstate(all="ignore"):  # one product, to rule out the rare cell that is not finite

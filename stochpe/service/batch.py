@@ -1,12 +1,12 @@
 """Workers as batch jobs, through dask-jobqueue, and the watch for jobs that never connect."""
 
-import asyncio
 import shutil
 import time
 from pathlib import Path
 from typing import Any
 
 import dask_jobqueue
+from distributed.deploy import ProcessInterface
 
 from stochpe.errors import StochpeError
 from stochpe.log import logger
@@ -46,8 +46,31 @@ def batch_cluster(settings: ClusterSettings) -> Any:
         "dashboard_address": f"{LOOPBACK}:{settings.dashboard_port}",
     }
     return cluster_class(
-        scheduler_options=scheduler, silence_logs="critical", **_job_options(settings)
+        job_cls=_mended(cluster_class.job_cls),
+        scheduler_options=scheduler,
+        silence_logs="critical",
+        **_job_options(settings),
     )
+
+
+def _mended(job_class: Any) -> Any:
+    """Return a kind of job that keeps the batch system's refusal, and knows when it is closed."""
+
+    class Job(job_class):
+        refusal = ""
+
+        async def start(self) -> None:
+            try:
+                await super().start()
+            except RuntimeError as error:  # Dask would try again every second, with a traceback
+                self.refusal = " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".")
+                await ProcessInterface.start(self)
+
+        async def close(self) -> None:
+            await super().close()
+            await ProcessInterface.close(self)
+
+    return Job
 
 
 def _job_options(settings: ClusterSettings) -> dict[str, Any]:
@@ -102,11 +125,15 @@ class Watch:
                 self._connected.add(job.job_id)
                 self._failures = 0
                 logger.info("Batch job %s has connected", job.job_id)
-            if (
-                job.job_id
-                and job.job_id not in self._connected
-                and self._has_failed(job.job_id, now)
-            ):
+            if job.refusal and not present:
+                raise StochpeError(
+                    f"The batch system refuses the job: {job.refusal}. Correct [worker]."
+                )
+            if job.refusal:  # perhaps a limit on the number of jobs, so it is tried again later
+                if now - self._submitted.setdefault(name, now) > self.settings.start_timeout:
+                    logger.warning("The batch system refused a job: %s.", job.refusal)
+                    dead.append(name)
+            elif job.job_id not in self._connected and self._has_failed(job.job_id, now):
                 dead.append(name)
         self._failures += len(dead)
         if self._failures >= _MOST_FAILURES and not present:
@@ -115,17 +142,8 @@ class Watch:
                 f"See their logs in {self.settings.log_directory}, and check the script with "
                 "--print-script."
             )
-        try:
-            # This also submits a job in place of each one that Dask has written off as lost.
-            await cluster.scale_down(dead)
-        except RuntimeError as error:
-            problem = " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".")
-            if not present:
-                raise StochpeError(
-                    f"The batch system refuses the job: {problem}. Correct [worker]."
-                ) from None
-            logger.warning("The batch system refused a job: %s", problem)
-            await asyncio.sleep(30)
+        # This also submits a job in place of each one that Dask has written off as lost.
+        await cluster.scale_down(dead)
 
     def _has_failed(self, job: str, now: float) -> bool:
         waited = now - self._submitted.setdefault(job, now)

@@ -8,6 +8,7 @@ from scipy.special import chdtr
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
+from stochpe.log import logger
 from stochpe.physics.grid import Band
 from stochpe.physics.intervals import overlapping
 from stochpe.store.read import StoredBaseline
@@ -44,10 +45,16 @@ def _shared_data(one: StoredBaseline, other: StoredBaseline, band: Band | None) 
     times = np.reshape(a.observed, (-1, 2))
     if (shared := overlapping(times, np.array(b.observed))).any():
         return f"their times overlap in the stretch that starts at GPS {times[shared][0, 0]:.0f}"
-    if repeated := set(a.fingerprints) & set(b.fingerprints):
-        return f"{len(repeated)} of their folded segments or spectra are the same"
+    if set(a.fingerprints) & set(b.fingerprints):
+        return "some of their folded segments or spectra are the same"
     if not (a.dated and b.dated) and _agree_too_well(one, other):
         return "their spectra agree far better than independent noise would allow"
+    if not (a.dated and b.dated):
+        logger.warning(
+            "The %s data of %s and %s is not all dated, so a shared part could go unseen. "
+            "Be sure that they are from different times.",
+            *(a.baseline, one.root, other.root),
+        )
     return None
 
 

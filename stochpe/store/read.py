@@ -30,8 +30,8 @@ _FREQUENCIES_PER_FISHER_BLOCK = 512
 class StoredBaseline:
     """One group of a store."""
 
-    def __init__(self, root: Path, name: str) -> None:
-        self.root = root
+    def __init__(self, root: Path, name: str, seal: sealed.Seal) -> None:
+        self.root, self._seal = root, seal
         try:
             self.record = Record.model_validate(sealed.root_attributes(root / name))
         except pydantic.ValidationError:
@@ -39,7 +39,7 @@ class StoredBaseline:
 
     @cached_property
     def _arrays(self) -> xr.Dataset:
-        return sealed.open_group(self.root, self.record.baseline, dask=False)
+        return sealed.open_group(self.root, self.record.baseline, self._seal, dask=False)
 
     def read(self, bins: slice, lmax: int) -> Products:
         """Read these bins, and only the chunks of the overlap that `lmax` needs."""
@@ -71,13 +71,16 @@ class Store(Mapping[str, xr.Dataset]):
         self.path = Path(path).expanduser().resolve()
         self._attributes = _checked_attributes(self.path)
         self._groups = {
-            name: StoredBaseline(self.path, name) for name in self._attributes["baselines"]
+            name: StoredBaseline(self.path, name, identity_of(self))
+            for name in self._attributes["baselines"]
         }
 
     def __getitem__(self, baseline: str) -> xr.Dataset:
         for name, group in self._groups.items():
             if names_baseline(str(baseline), group.record.pair):
-                return _with_derived(sealed.open_group(self.path, name, dask=True))
+                return _with_derived(
+                    sealed.open_group(self.path, name, identity_of(self), dask=True)
+                )
         raise KeyError(f"{self.path} has no baseline {baseline}, only {', '.join(self)}")
 
     def __contains__(self, baseline: object) -> bool:

@@ -8,7 +8,6 @@ import pandas as pd
 from scipy.stats import kstest
 
 from stochpe.arrays import Floats
-from stochpe.errors import StochpeError
 from stochpe.report.campaigns import pp_figure
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
@@ -85,8 +84,6 @@ def _cases(campaign: Campaign, count: int, lmax: int, recovered_lmax: int) -> li
         setup.power_law(setup.settings.pp.priors, recovered_lmax),
     )
     priors: Any = model.priors()
-    if len(priors) < 2:
-        raise StochpeError("The P–P studies need priors for both epsilon and alpha, not numbers.")
     draws = np.random.default_rng(campaign.seed_of(lmax)).random((count, 2))
     truths = [
         Truth(epsilon=priors["epsilon"].rescale(u), alpha=priors["alpha"].rescale(v))

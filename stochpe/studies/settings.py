@@ -20,8 +20,8 @@ Amplitudes = Annotated[list[pydantic.PositiveFloat], pydantic.Field(min_length=1
 
 
 class Priors(Settings):
-    epsilon: Any
-    alpha: Any
+    epsilon: dict[str, Any]
+    alpha: dict[str, Any]
 
 
 class Truth(Settings):

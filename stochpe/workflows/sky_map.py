@@ -47,7 +47,7 @@ def sky_map(
     stores, **selection
         As for `Likelihood`.
     model
-        One component with a fixed spectrum. Its sky and amplitude play no part.
+        One component with a fixed spectrum. Its sky, amplitude and calibration play no part.
     out
         A folder for HEALPix FITS files, figures and a summary.
     lmax
@@ -66,13 +66,13 @@ def sky_map(
         raise StochpeError(
             f"The eigenvalue cut is {eigenvalue_cut:g}, but must be from 1e-14 to below 1."
         )
-    if not 1 <= nside <= _LARGEST_NSIDE or nside & (nside - 1):
+    if nside not in [2**power for power in range(_LARGEST_NSIDE.bit_length())]:
         raise StochpeError(f"nside is {nside}, but must be a power of 2 up to {_LARGEST_NSIDE}.")
     data = select_data(stores, **selection)
     check_lmax(lmax := settle_lmax(data, model.lmax if lmax is None else lmax))
     folder = None if out is None else output.prepare(out)
 
-    found = maps.solve(*maps.broadband(data, model, lmax), lmax, eigenvalue_cut, nside)
+    found = maps.solve(*maps.broadband(data, model, lmax), lmax, eigenvalue_cut, int(nside))
     found.attrs |= {
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,

@@ -73,12 +73,12 @@ def hub(tmp_path):
     )
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-        "STOCHPE_SCHEDULER": str(tmp_path / "cluster.json"),
+        "STOCHPE_SCHEDULER": str(home / "cluster.json"),
     }
     url = f"http://127.0.0.1:{ports[0]}"
     with (
         served(
-            tmp_path,
+            home,
             example_text("cluster.toml").replace("minimum_workers = 0", "minimum_workers = 2"),
         ),
         running(
@@ -93,7 +93,7 @@ def hub(tmp_path):
 def browser():
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=90_000)
+    expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
         quiet = ["--disable-quic", "--disable-background-networking", "--disable-component-update"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
@@ -111,14 +111,14 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         example_text("simulation.toml").replace("days = 7", "days = 60")
     )
     pictures = Path(os.environ.get("STOCHPE_SCREENSHOTS", tmp_path))
-    page = browser.new_page(viewport={"width": 1500, "height": 1000})
-    page.set_default_timeout(90_000)
+    page = browser.new_page(viewport={"width": 1500, "height": 1150})
+    page.set_default_timeout(60_000)
 
     def press(name):
         page.get_by_role("button", name=name, exact=True).click()
 
     try:
-        page.goto(f"{url}/user/member/lab/tree/dashboard.ipynb")
+        page.goto(f"{url}/hub/spawn?next=/user/member/lab/tree/dashboard.ipynb")
         page.get_by_label("Username").fill("member")
         page.get_by_label("Password").fill(PASSWORD)
         page.get_by_role("button", name="Sign in").click()
@@ -126,6 +126,7 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         page.get_by_text("stochpe.dashboard()").click()
         page.keyboard.press("Control+Enter")
         page.keyboard.press("Control+b")
+        press("No")  # to Jupyter's news
 
         press("Connect")
         expect(page.get_by_text("No jobs yet.")).to_be_visible()
@@ -138,7 +139,7 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         expect(
             page.get_by_role("cell", name=re.compile(r"Reducing segments [1-9]\d of"))
         ).to_be_visible()
-        page.screenshot(path=pictures / "dashboard.png")
+        page.locator(".stochpe").screenshot(path=pictures / "dashboard.png")
         expect(page.get_by_role("cell", name="finished")).to_be_visible()
         assert list(stochpe.open_store(home / "run.zarr")) == ["H1L1", "H1V1", "L1V1"]
 

@@ -16,7 +16,7 @@ import pytest
 import stochpe
 from stochpe.examples import example_text
 
-from helpers import STOCHPE, contents, listening_addresses, running, served, wait_until
+from helpers import STOCHPE, contents, running, served, wait_until
 
 pytestmark = pytest.mark.deployment
 DEPLOY = Path(__file__).parents[2] / "deploy"
@@ -117,10 +117,11 @@ def test_an_ingestion_survives_a_cancelled_worker_and_is_fitted(slurm, reference
     frames = reference / "point-source" / "folded"
     (tmp_path / "job.toml").write_text(f'inputs = "{frames}"\nout = "store.zarr"\nlmax = 16\n')
     flag = ["--scheduler", tmp_path / "cluster.json"]
-    with slurm.serve(tmp_path, ("minimum_workers = 0", "minimum_workers = 2")) as cluster:
+    with slurm.serve(tmp_path, ("minimum_workers = 0", "minimum_workers = 2")):
         assert json.loads((tmp_path / "cluster.json").read_text())["address"].startswith("tls://")
         wait_until(lambda: (tmp_path / "cluster.log").read_text().count("has connected") == 2)
-        assert listening_addresses(cluster.pid) == {"127.0.0.1"}
+        sockets = [row.split() for row in slurm("ss", "-Hltnp").splitlines() if "python" in row]
+        assert {row[3].rpartition(":")[0] for row in sockets} == {"127.0.0.1"}
         workers = slurm.jobs()
 
         # The job takes about a second, so the workers are frozen as soon as its first part is done.

@@ -163,7 +163,7 @@ def test_peaks_of_any_width_are_found_anywhere(centre, log_width, height, other_
 
     if abs(centre) > 27:
         peaks[1] = (centre + 0.5 * 10**log_width, 10**log_width, height)
-    table = tabulate(density, (-27, 27), (-np.inf, np.inf))
+    table = tabulate(density, (-27, 27), (-np.inf, np.inf), 65)
     error = abs(table.log_integral - np.logaddexp(0, height) - np.log(2 * np.pi) / 2)
     assert error < 1e-4
     assert error < 10 * table.error + 1e-6
@@ -364,3 +364,55 @@ def test_a_dipole_across_zero_right_ascension_is_recovered(network, injected):
     assert_recovers(
         found, truth | {"epsilon": 1e-6, "ra_deg": 359.5 if ra["median"] > 180 else -0.5}
     )
+
+
+def test_a_limit_that_is_only_an_edge_of_the_prior_is_flagged(network):
+    def warnings(epsilon, **settings):
+        return " ".join(
+            integrate(network, power_law(alpha=3, epsilon=epsilon, **settings))["warnings"]
+        )
+
+    assert warnings(UNIFORM) == warnings(UNIFORM, calibration={"HL": 0.148}) == ""
+    assert "lower edge, 1e-08" in warnings(LOG_UNIFORM | {"minimum": 1e-8})
+    assert "depends on the prior's maximum" in warnings(
+        UNIFORM, calibration=dict.fromkeys(CALIBRATION, 0.8)
+    )
+
+
+@pytest.mark.parametrize("bounds", [{}, {"minimum": -10, "maximum": 10}])
+def test_a_signal_far_in_the_tail_of_a_prior(year, injected, bounds):
+    store = injected(year, power_law(alpha=3, epsilon=3e-6))
+    model = power_law(
+        alpha={"prior": "gaussian", "mu": 0, "sigma": 0.05} | bounds, epsilon=LOG_UNIFORM
+    )
+    found = integrate(store, model)
+    assert found["parameters"]["alpha"]["median"] == pytest.approx(3, abs=1e-3)
+    assert "Widen the prior" in found["warnings"][-1]
+    with pytest.raises(StochpeError, match="further into its prior's tail"):
+        stochpe.fit(store, model, seed=1, sampler_options={"nlive": 30})
+
+
+def test_quadrature_finds_a_narrow_line_in_a_users_spectrum(year, injected):
+    def line(centre, epsilon):
+        def spectrum(frequency, centre):
+            return 1 + 1e3 * np.exp(-((frequency - centre) ** 2))
+
+        return Model(
+            Component(
+                sky="isotropic", spectrum={"kind": spectrum, "centre": centre}, epsilon=epsilon
+            )
+        )
+
+    found = integrate(injected(year, line(41, 1e-9)), line(uniform(30, 500), LOG_UNIFORM))
+    assert_recovers(found, {"centre": 41, "epsilon": 1e-9})
+    assert found["parameters"]["centre"]["std"] < 0.1
+
+
+@pytest.mark.parametrize("prior", [uniform(0, 200), {"prior": "gaussian", "mu": 100, "sigma": 30}])
+def test_quadrature_of_a_break_whose_prior_reaches_zero(year, injected, prior):
+    def broken(at, epsilon):
+        shape = {"kind": "broken-power-law", "alpha_1": 2, "alpha_2": -2, "break_frequency": at}
+        return Model(Component(sky=PLANE, spectrum=shape, epsilon=epsilon))
+
+    found = integrate(injected(year, broken(61, 1e-7)), broken(prior, LOG_UNIFORM))
+    assert_recovers(found, {"break_frequency": 61, "epsilon": 1e-7})

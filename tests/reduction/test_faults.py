@@ -263,3 +263,14 @@ def test_memory_does_not_grow_with_the_length_of_the_run(fresh):
             return max(int(text.partition("VmHWM:")[2].split()[0]) for text in status)
 
     assert peak(365) < 1.2 * peak(36.5)
+
+
+def test_the_same_notches_on_another_baseline_are_a_changed_setting(client, tmp_path):
+    (notches := tmp_path / "notches").write_text("25, 26")
+    write_sid(tmp_path / "in", overlapping_run(count=1))
+    write_sid(tmp_path / "in", overlapping_run(count=100), pair=("H1", "V1"))[-1].write_bytes(b"")
+    for name, message in [("HL", "cannot be read"), ("HV", "differs from this one in: notches")]:
+        with pytest.raises(StochpeError, match=message):
+            stochpe.precompute(
+                tmp_path / "in", tmp_path / "out", lmax=0, notch={name: notches}, scheduler=client
+            )

@@ -1,5 +1,7 @@
 """Each format, written here from one data set, against sums done one cell at a time."""
 
+import shutil
+
 import h5py
 import numpy as np
 import pytest
@@ -289,3 +291,70 @@ def test_inputs_that_hold_no_data_are_named(data, reduce, tmp_path):
         reduce(data, baseline="H1V1")
     with pytest.raises(StochpeError, match="Did you mean 'notch'"):
         reduce(data, notches="list.txt")
+
+
+def test_a_file_never_takes_the_baseline_of_another(data, tmp_path):
+    write_pygwb(tmp_path / "pygwb", data, "HL")
+    write_pygwb(tmp_path / "pygwb", data, "HV")
+    ini = "[data_specs]\ninterferometer_list = ['H1', 'L1']"
+    (tmp_path / "pygwb" / "parameters_HL_final.ini").write_text(ini)
+    assert set(stochpe.info(tmp_path / "pygwb")["baselines"]) == {"H1L1", "unknown"}
+
+    write_pystoch(folder := tmp_path / "pystoch", data)
+    (folder / "framesets.ini").write_text(FRAMESET.format(name="a", path=".", factor=0.5, bias=1))
+    (folder / "H1L1_compressed.hdf5").rename(folder / "O3_H1V1.hdf5")
+    with pytest.raises(StochpeError, match="No section"):
+        stochpe.info(folder)
+    shutil.copy((folder / "O3_H1V1.hdf5").rename(folder / "a.h5"), folder / "b.h5")
+    with pytest.raises(StochpeError, match="cannot vouch for both"):
+        stochpe.info(folder)
+
+
+def test_pygwb_settings_that_change_what_the_data_means(data, reduce, tmp_path, caplog):
+    write_pygwb(tmp_path, data, rejected=data["time"].values[:5] - 96)
+    for path in tmp_path.iterdir():
+        path.rename(path.with_name(f"HL_{path.name}"))
+    (ini := tmp_path / "parameters_final.ini").write_text("[data_specs]\ntime_shift = 1")
+    store = reduce(tmp_path, band=(25, 25), **PYGWB)
+    assert store["HL"].attrs["counts"]["segments"] == 35
+    caplog.clear()
+    amplitude(store, power_law())
+    assert "TIME-SHIFTED" in caplog.text
+    ini.write_text("[density_estimation]\ncoarse_grain_csd = False")
+    with pytest.raises(StochpeError, match="Welch average"):
+        reduce(tmp_path, **PYGWB)
+
+
+def test_repeated_folded_data_is_found_though_cropped_or_partly_blank():
+    run = random_segments(0, GPS + 96 * np.arange(5), np.arange(20.0, 620.0), folded=True)
+    run = run.assign(
+        weight=1 / run["psd_1"] ** 2, csd=run["csd"].where(abs(run["frequency"] - 320) > 200, 0)
+    )
+    for inputs in ([run, run], [run, run.sel(frequency=slice(50, 80))]):
+        with pytest.raises(StochpeError, match="count twice"):
+            stochpe.info(inputs, band=(50, 80))
+    dated = run.assign_attrs(observed=[[GPS, GPS + 1000]], inputs=np.arange(3))
+    assert stochpe.info(dated)["baselines"]["H1L1"]["live_time"] == 1000
+    with pytest.raises(StochpeError, match="count twice"):
+        stochpe.info(xr.concat([dated, dated], "time"))
+
+
+def test_damage_in_a_folder_is_never_passed_over(data, client, reduce, tmp_path, caplog):
+    paths = write_sid(tmp_path / "sid", data)
+    paths[3].write_bytes(b"")
+    stochpe.fold(
+        tmp_path / "sid", folded := tmp_path / "in" / "a", skip_unreadable=True, scheduler=client
+    )
+    (tmp_path / "in" / "b.partial").mkdir()
+    assert list(stochpe.info(reduce(tmp_path / "in"))["unreadable"]) == [str(paths[3])]
+    assert "b.partial is unfinished" in caplog.text
+
+    (cut := tmp_path / "in" / "renamed.npz").write_bytes(
+        write_pygwb(tmp_path, data).read_bytes()[:900]
+    )
+    with pytest.raises(StochpeError, match=r"renamed\.npz cannot be read"):
+        stochpe.info(tmp_path / "in")
+    cut.unlink()
+    shutil.rmtree(folded / "H1L1" / "csd")
+    with pytest.raises(StochpeError, match="lost or changed H1L1/csd"):
+        stochpe.info(tmp_path / "in")

@@ -152,7 +152,7 @@ def test_one_data_set_in_two_forms_is_refused(folder, reduce, point_source, fres
     with pytest.raises(StochpeError, match="agree far better"):
         stochpe.merge([point_source, reduce(folder / "sid")], fresh())
     some = shutil.copy(next((folder / "folded").iterdir()), tmp_path)
-    with pytest.raises(StochpeError, match="1 of their folded segments"):
+    with pytest.raises(StochpeError, match="some of their folded segments"):
         stochpe.estimate([point_source, reduce(some, band=(30, 40))], power_law())
 
 

@@ -2,6 +2,7 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import lal
 import numpy as np
@@ -17,10 +18,12 @@ from helpers import (
     HANN_FACTOR,
     amplitude,
     assert_close,
+    assert_moments,
     assert_same_products,
     brute_force_overlap,
     contents,
     ell_and_m,
+    overlapping_run,
     point,
     power_law,
     power_of_omega,
@@ -235,3 +238,19 @@ def test_sidereal_coverage_is_recorded(reduce):
         lal.GreenwichMeanSiderealTime(GPS) % (2 * np.pi) * 12 / np.pi, abs=1e-6
     )
     assert end - start == pytest.approx(2.4 * 1.0027379, abs=1e-5)
+
+
+def test_an_open_store_does_not_read_the_one_that_replaces_it(small, network, tmp_path):
+    old = stochpe.merge([small[0]], tmp_path / "store")
+    stochpe.merge([network], tmp_path / "store", force=True)
+    with pytest.raises(StochpeError, match="has changed"):
+        old["H1L1"].compute()
+
+
+def test_a_store_of_format_1_keeps_opening(tmp_path):
+    """The archive was made once, from `overlapping_run()` at lmax 2. Never make it again."""
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    store = stochpe.open_store(tmp_path)
+    assert_moments(store, overlapping_run())
+    assert stochpe.info(store)["baselines"]["H1L1"]["live_time"] == 43 * 96
+    assert amplitude(store, power_law())[1] > 0

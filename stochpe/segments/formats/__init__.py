@@ -2,6 +2,7 @@
 
 import os
 import re
+import zipfile
 from types import ModuleType
 
 from stochpe.errors import UnreadableError
@@ -12,8 +13,8 @@ NAMES = [module.NAME for module in FORMATS]
 
 _HEAD_BYTES = 65536
 #: A file with such a name was meant as data, so it is damaged if its content is not recognised.
-_DATA_NAME = re.compile(r".*\.gwf|.*_compressed\.hdf5|psds_csds_.*\.npz")
-_SIDE_FILE_NAME = re.compile(r"framesets\.ini|.*_final\.ini|point_estimate_sigma_.*\.npz")
+_DATA_NAME = re.compile(r".*\.gwf|.*_compressed\.hdf5|.*psds_csds.*\.npz")
+_SIDE_FILE_NAME = re.compile(r"framesets\.ini|.*_final\.ini|.*point_estimate_sigma_.*\.npz")
 
 
 def recognise(path: str) -> ModuleType | None:
@@ -28,7 +29,8 @@ def recognise(path: str) -> ModuleType | None:
     except OSError as error:
         raise UnreadableError(path, str(error.strerror).lower()) from None
     found = next((module for module in FORMATS if module.recognises(path, head)), None)
-    if found is None and _DATA_NAME.fullmatch(os.path.basename(path)):
+    cut_archive = head.startswith(b"PK") and not is_side_file(path) and not zipfile.is_zipfile(path)
+    if found is None and (cut_archive or _DATA_NAME.fullmatch(os.path.basename(path))):
         raise UnreadableError(path, "it is empty, cut short or not what its name says")
     return found
 

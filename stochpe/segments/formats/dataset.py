@@ -62,7 +62,7 @@ class DatasetPiece:
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
         with _reading(self.path or self.header.label):
-            data = self.data or sealed.open_group(Path(self.path), self.group, dask=False)
+            data = self.data or _open(Path(self.path), self.group)
             data = data[_variables(data)]
             chunk = data["csd"].encoding.get("preferred_chunks", {}).get("time", 1)
             height = max(rows_per_block(bins) // chunk, 1) * chunk
@@ -83,7 +83,9 @@ def is_zarr(path: str) -> bool:
 
 
 def recognises(path: str, head: bytes) -> bool:
-    return not head and is_zarr(path) and bool(_groups(Path(path)))
+    root = Path(path)
+    ours = not head and sealed.root_attributes(root).get("format") == FORMAT
+    return ours or (not head and is_zarr(path) and bool(_groups(root)))
 
 
 def open_sources(path: str, scan: Scan) -> Iterator[DatasetPiece]:
@@ -95,12 +97,15 @@ def open_sources(path: str, scan: Scan) -> Iterator[DatasetPiece]:
         with _reading(path):
             sealed.check_seal(root, attributes)
         groups = attributes["baselines"]
+        scan.unreadable |= attributes["unreadable"]
     for group in groups:
         with _reading(path):
-            data = sealed.open_group(root, group, dask=False)
+            data = _open(root, group)
         label = os.path.join(path, group) if group else path
         with context(group or "its Dataset"):
             header, factor = _describe(data, label, scan, in_memory=False)
+        if attributes.get("format") == FORMAT:
+            header.details["made_from"] = data.attrs["inputs"]
         times = data["time"].values.astype(np.float64)
         for first in range(0, times.size, SEGMENTS_PER_SOURCE):
             piece = times[first : first + SEGMENTS_PER_SOURCE]
@@ -116,6 +121,10 @@ def from_memory(data: xr.Dataset, scan: Scan) -> Iterator[DatasetPiece]:
     for first in range(0, data.sizes["time"], _SEGMENTS_PER_MESSAGE):
         piece = data[_variables(data)].isel(time=slice(first, first + _SEGMENTS_PER_MESSAGE))
         yield DatasetPiece(header, "", piece["time"].values.astype(np.float64), factor, piece)
+
+
+def _open(root: Path, group: str | None) -> xr.Dataset:
+    return sealed.open_group(root, group, sealed.root_attributes(root).get("seal", {}), dask=False)
 
 
 def _groups(root: Path) -> list[Any]:
@@ -181,7 +190,7 @@ def _describe(
         whole_rows=in_memory,
         observed=np.array(stated.observed) if stated.folded and stated.observed else None,
         assumptions=tuple(assumptions),
-        details={"window": window, "factor": factor} | _own_history(data.attrs),
+        details={"window": window, "factor": factor},
     )
     return header, factor
 
@@ -197,10 +206,6 @@ def _own_attributes(attributes: dict[Any, Any]) -> dict[str, Any]:
     }
 
 
-def _own_history(attributes: dict[Any, Any]) -> dict[str, Any]:
-    return {"made_from": attributes["inputs"]} if "inputs" in attributes else {}
-
-
 def _check_arrays(data: xr.Dataset) -> None:
     for name in ("time", "frequency"):
         axis = data.coords.get(name) if name in data.indexes else None
@@ -209,6 +214,8 @@ def _check_arrays(data: xr.Dataset) -> None:
     times = data["time"].values
     if not times.size or not ((times > 1e8) & (times < 2**31)).all():
         raise StochpeError("Its times must be the GPS times of the segments' middles.")
+    if data.attrs.get("observed") is not None and np.unique(times).size < times.size:
+        raise StochpeError("Some of its times stand twice, so that data would count twice.")
     for name in _variables(data):
         dtype = "complex128" if name == "csd" else "float64"
         if name not in data or set(data[name].dims) != {"time", "frequency"}:

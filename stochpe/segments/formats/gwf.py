@@ -63,7 +63,8 @@ class FrameFile:
 
     def _call(self, function: Any, *arguments: Any, what: str = "it") -> Any:
         try:
-            return function(*arguments)
+            with lal.no_swig_redirect_standard_output_error():
+                return function(*arguments)
         except RuntimeError as error:
             raise UnreadableError(self.path, f"LALFrame cannot read {what} ({error})") from None
 

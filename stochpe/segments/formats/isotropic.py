@@ -4,7 +4,6 @@ Their likelihood ratio is Σ (ΩC − Ω²/2) / σ². With a(f) the CSD that Ω 
 the CSD aC and the weight 1 / (2a²σ²) has the same, so they take the same path as any other data.
 """
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +15,9 @@ from stochpe.errors import StochpeError
 from stochpe.files.tables import content_lines, is_number, read_table, split_fields
 from stochpe.files.text import decode
 from stochpe.limits import MAX_FREQUENCIES
-from stochpe.physics.detectors import DETECTORS, Baseline
+from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.grid import Grid
-from stochpe.physics.naming import match_baseline
+from stochpe.physics.naming import baseline_in_name, match_baseline
 from stochpe.physics.overlap import overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY, stand_in_times
 from stochpe.physics.templates import power_per_omega
@@ -56,7 +55,7 @@ def recognises(path: str, head: bytes) -> bool:
 
 def open_sources(path: str, scan: Scan) -> list[IsotropicSpectrum]:
     grid, _, _ = _read(path)
-    named = _baseline_in_name(Path(path))
+    named = baseline_in_name(Path(path).stem)
     flag = match_baseline(scan.options.baseline or "", DETECTORS.values())
     # These spectra are real, so the detectors' order does not matter.
     agree = named and flag and named.in_standard_order() == flag.in_standard_order()
@@ -92,10 +91,3 @@ def _read(path: str) -> tuple[Grid, Floats, Floats]:
     if not np.isfinite(sigma[sigma > 0]).any():
         raise StochpeError("No row has a finite, positive sigma. The columns must be f, C, sigma.")
     return grid, estimate, sigma
-
-
-def _baseline_in_name(file: Path) -> Baseline | None:
-    """Return the baseline that is a word of the name, as HL is of C_O3_HL.dat."""
-    words = [word for word in re.split(r"[\W_]+", file.stem) if word.isupper() or len(word) > 3]
-    found = {match_baseline(word, DETECTORS.values()) for word in words} - {None}
-    return found.pop() if len(found) == 1 else None

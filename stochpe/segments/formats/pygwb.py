@@ -1,6 +1,5 @@
 """pygwb's `psds_csds_*.npz`, with rejected segments and settings from the files beside it."""
 
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,7 +13,7 @@ from stochpe.arrays import Bools, Floats, Ints
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import around, touching
-from stochpe.segments.formats.pygwb_settings import settle
+from stochpe.segments.formats.pygwb_settings import settle, tag_of
 from stochpe.segments.options import Scan
 from stochpe.segments.source import Header, Segments, rows_per_block, spans, weight_from_psds
 
@@ -64,11 +63,10 @@ def open_sources(path: str, scan: Scan) -> list[PygwbFile]:
         raise StochpeError("Its avg_freqs skip some bins. Save the whole band.")
 
     file = Path(path)
-    tag = re.sub(r"^.*psds_csds_?", "", file.stem)
-    settings = settle(file, tag, starts, axes.get("csd_times"), grid, scan)
-    rejected, notched, notes = _read_verdicts(
-        file.with_name(f"point_estimate_sigma_{tag}.npz"), grid
-    )
+    settings = settle(file, starts, axes.get("csd_times"), grid, scan)
+    prefix = file.name.partition("psds_csds")[0] if "psds_csds" in file.name else ""
+    verdicts = file.with_name(f"{prefix}point_estimate_sigma_{tag_of(file)}.npz")
+    rejected, notched, notes = _read_verdicts(verdicts, grid)
     accepted = np.flatnonzero(~touching(around(starts, 0.1), around(rejected, 0.0)))
     header = Header(
         NAME,
@@ -97,8 +95,9 @@ def _read_verdicts(file: Path, grid: Grid) -> tuple[Floats, Bools, list[str]]:
     if not file.exists():
         return np.empty(0), notched, ["no segment was rejected: point_estimate_sigma_* is absent"]
     verdicts = _load(str(file), ("badGPStimes",), optional=("frequency_mask",))
-    if np.shape(verdicts.get("frequency_mask", ())) == notched.shape:
-        notched = ~verdicts["frequency_mask"].astype(bool)
+    notched = ~np.asarray(verdicts.get("frequency_mask", ~notched), dtype=bool)
+    if notched.shape != (grid.count,):
+        raise UnreadableError(str(file), "its frequency_mask does not fit the data's frequencies")
     notes = ["the bins that pygwb notched stay notched"] if notched.any() else []
     return np.ravel(verdicts["badGPStimes"]).astype(np.float64), notched, notes
 

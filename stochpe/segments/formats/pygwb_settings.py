@@ -15,6 +15,7 @@ from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import SAME_TIME
 from stochpe.physics.naming import find_baseline
 from stochpe.segments.options import Scan, sample_window
+from stochpe.segments.source import TIME_SHIFTED
 
 _NEEDED = (
     "interferometer_list",
@@ -22,6 +23,9 @@ _NEEDED = (
     "n_average_segments_psd",
     "overlap_factor_welch",
     "coarse_grain_psd",
+    "coarse_grain_csd",
+    "time_shift",
+    "random_time_shift",
 )
 _WINDOW_SECTIONS = {"window_fft_specs": "window", "window_fft_welch_specs": "welch_window"}
 
@@ -37,10 +41,16 @@ class PygwbSettings:
     assumptions: list[str]
 
 
+def tag_of(file: Path) -> str:
+    """Return the part of a data file's name that its job's other files share."""
+    return re.sub(r"^.*psds_csds_?", "", file.stem)
+
+
 def settle(
-    file: Path, tag: str, starts: Floats, all_starts: Floats | None, grid: Grid, scan: Scan
+    file: Path, starts: Floats, all_starts: Floats | None, grid: Grid, scan: Scan
 ) -> PygwbSettings:
     """`starts` are those of the averaged segments, and `all_starts` include the job's ends."""
+    tag = tag_of(file)
     ini = _read_sibling(file, tag, scan)
     with context("its *_final.ini"):
         detectors = re.findall(r"\w+", ini.get("interferometer_list", ""))
@@ -48,9 +58,15 @@ def settle(
         stated_duration = _number(ini, "segment_duration")
         averaged = _number(ini, "n_average_segments_psd")
         half_overlap = _number(ini, "overlap_factor_welch") in (None, 0.5)
-        welch = half_overlap and ini.get("coarse_grain_psd", "").lower() not in ("true", "1", "yes")
+        welch = half_overlap and not _is_on(ini, "coarse_grain_psd", False)
     baseline, note = scan.baseline(stated, "its *_final.ini")
     assumptions = [note]
+    if not _is_on(ini, "coarse_grain_csd", True):
+        raise StochpeError(
+            "Its CSD is a Welch average, whose weights differ. Run pygwb with coarse_grain_csd on."
+        )
+    if _is_on(ini, "time_shift", False) or _is_on(ini, "random_time_shift", False):
+        assumptions.append(TIME_SHIFTED)
 
     # The first segments of a job serve only to estimate the PSDs: half of those averaged.
     lead = starts[0] - all_starts[0] if all_starts is not None and len(all_starts) else 0.0
@@ -98,12 +114,13 @@ def _infer_duration(tag: str, starts: Floats, lead: float, steps: Floats) -> flo
 
 
 def _read_sibling(file: Path, tag: str, scan: Scan) -> dict[str, str]:
-    """Return the settings of this job's file, or else those on which the folder's files agree."""
+    """Return the settings of this job's file, or else of those that belong to no one job."""
     if (key := ("pygwb", file.parent)) not in scan.memo:
-        scan.memo[key] = {ini: _read(ini) for ini in sorted(file.parent.glob("*_final.ini"))}
-    inis: dict[Path, dict[str, str]] = scan.memo[key]
-    own = {ini: values for ini, values in inis.items() if ini.name.endswith(f"_{tag}_final.ini")}
-    candidates = list((own or inis).values())
+        inis = {ini.name: _read(ini) for ini in sorted(file.parent.glob("*_final.ini"))}
+        endings = tuple(f"_{tag_of(data)}_final.ini" for data in file.parent.glob("*psds_csds*"))
+        scan.memo[key] = inis, [inis[name] for name in inis if not name.endswith(endings)]
+    inis, shared = scan.memo[key]
+    candidates = [inis[name] for name in inis if name.endswith(f"_{tag}_final.ini")] or shared
     if any(values != candidates[0] for values in candidates):
         raise StochpeError(
             "The *_final.ini files beside it disagree, and it is not clear which is its own. "
@@ -121,6 +138,10 @@ def _read(ini: Path) -> dict[str, str]:
         if kind := shape.pop("window_fftgram", None):
             found[key] = ",".join([kind, *shape.values()])
     return found
+
+
+def _is_on(ini: dict[str, str], key: str, default: bool) -> bool:
+    return ini[key].lower() not in ("false", "no", "off", "0", "0.0") if ini.get(key) else default
 
 
 def _number(ini: dict[str, str], key: str) -> float | None:

@@ -17,7 +17,7 @@ from stochpe.errors import StochpeError, UnreadableError
 from stochpe.files.settings import Settings, context, read_ini
 from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.grid import Grid
-from stochpe.physics.naming import find_baseline, match_baseline
+from stochpe.physics.naming import baseline_in_name, find_baseline, match_baseline
 from stochpe.physics.windows import segment_weight
 from stochpe.segments.options import Scan
 from stochpe.segments.source import Header, Segments, rows_per_block, spans
@@ -71,6 +71,11 @@ def open_sources(path: str, scan: Scan) -> list[PyStochFile]:
             raise UnreadableError(path, "its csd must be complex128 and sigma_sq_inv float64")
 
     where, frameset = _find_frameset(Path(path))
+    if baseline_in_name(Path(path).stem) is None and scan.memo.setdefault(where, path) != path:
+        raise StochpeError(
+            f"Neither it nor {scan.memo[where]} has a baseline in its name, and {where} cannot "
+            "vouch for both. Name them like H1L1_compressed.hdf5."
+        )
     with context(where):
         baseline = find_baseline(frameset.ifo1 + frameset.ifo2)
         # PyStoch takes the bin nearest to fhigh as the last.
@@ -110,7 +115,7 @@ def _opened(path: str) -> Iterator[Any]:
 
 def _find_frameset(file: Path) -> tuple[str, _Frameset]:
     """Return the section for a file, from the nearest `framesets.ini` that has one."""
-    named = match_baseline(file.name.partition("_")[0], DETECTORS.values())
+    named = baseline_in_name(file.stem)
     inis = [ini for folder in file.parents[:5] if (ini := folder / "framesets.ini").is_file()]
     for ini in inis:
         sections = read_ini(ini, "frameset list")

@@ -1,0 +1,67 @@
+"""The examples in the docs run as they are written."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import stochpe
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "deploy" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
+def test_python_examples(page, network, tmp_path):
+    stochpe.merge([network], tmp_path / "o3.zarr")
+    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")))
+    done = subprocess.run(
+        [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_model_and_simulation_examples(tmp_path):
+    (tmp_path / "file").write_text(blocks(ROOT / "docs" / "models.md", "toml")[0])
+    assert list(stochpe.Model.read(tmp_path / "file").priors()) == [
+        "cbc_epsilon",
+        "galaxy_epsilon",
+        "galaxy_alpha",
+    ]
+    (tmp_path / "file").write_text(blocks(ROOT / "docs" / "simulation.md", "toml")[0])
+    assert list(stochpe.info(tmp_path / "file", band=(20, 21))["baselines"]) == [
+        "H1AUS",
+        "H1L1",
+        "L1AUS",
+    ]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere_and_commands_have_their_flags(page):
+    from typer.main import get_command
+
+    from stochpe.cli import app
+
+    text = page.read_text().replace("\\\n", "")
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings
+            ]
+    commands = get_command(app).commands
+    for name, rest in re.findall(r"(?:^|`|/)stochpe ([a-z][a-z-]+)([^`#\n]*)", text, re.MULTILINE):
+        if name in commands or "--" in rest:
+            flags = {flag for option in commands[name].params for flag in option.opts}
+            assert set(re.findall(r"--[a-z-]+", rest)) <= flags
