@@ -13,6 +13,7 @@ from stochpe.files.text import PathLike, read_text
 
 _MAX_BYTES = 400_000_000
 _COMMENT_MARKS = ("#", "%", "//")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])[\"']?\s*[,;\t]")
 _FIRST_NUMBER = re.compile(r"[\s\"'\[(,;|]*([+-]?\.?\d|[+-]?(inf|nan)\b)", re.IGNORECASE)
 _BRACKETED_PAIR = re.compile(r"\[([^\]]*)\]")
 _NUMBER_THEN_SEPARATOR = re.compile(r"[\w.+\-,]+?[\"']? *([;\t|])")
@@ -84,7 +85,9 @@ def content_lines(text: str) -> Iterator[tuple[int, str]]:
     """Yield the number and text of each line that is neither blank nor a comment."""
     for number, line in enumerate(text.split("\n"), start=1):
         bare = line.strip(" \t,;|\"'\f")
-        if bare and not bare.startswith(_COMMENT_MARKS) and not bare.lower().startswith("sep="):
+        if _SPREADSHEET_ERROR.match(bare):
+            yield number, line.strip()
+        elif bare and not bare.startswith(_COMMENT_MARKS) and not bare.lower().startswith("sep="):
             yield number, line.partition("#")[0].strip()
 
 
@@ -117,9 +120,11 @@ def _trimmed(fields: list[str]) -> list[str]:
 
 
 def _is_title(line: str, fields: list[str], width: int) -> bool:
-    """Tell a title from a first row, even one whose first number is mistyped."""
-    mistyped = len(fields) >= width > 1 and re.search(r"\d\.|\.\d|\d\d", fields[0])
-    return not _FIRST_NUMBER.match(line) and not (mistyped and all(map(is_number, fields[1:width])))
+    """Tell a title from a first row, even one whose first cell is mistyped or is no number."""
+    later = [field for field in fields[1 : width + 1] if is_number(field)]
+    has_measurement = any(re.search(r"[.,eE]|\d{6}", field) for field in later)
+    fills_columns = len(fields) >= width > 1 and all(map(is_number, fields[1:width]))
+    return not (_FIRST_NUMBER.match(line) or has_measurement or fills_columns)
 
 
 def _may_hold_decimal_commas(line: str, fields: list[str], width: int) -> bool:

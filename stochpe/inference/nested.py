@@ -5,7 +5,6 @@ import logging
 import shutil
 import tempfile
 import threading
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,91 +18,21 @@ from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.files.settings import known_keys
 from stochpe.files.workspace import digest
+from stochpe.inference.monitor import Monitor
 from stochpe.inference.posterior import Posterior
 from stochpe.inference.projection import Projection
+from stochpe.inference.target import Target
 from stochpe.log import logger
-from stochpe.models.model import fixed_values, signals_of
 
-#: Below this offset the plain ratio is used. It tells apart signals too faint to change a residual.
-_QUIET = 1e6
-#: A posterior is a thin ridge if some template fits the data with a log ratio above this.
-_RIDGE = 50.0
 #: Bilby keeps the likelihood and its random numbers in globals, which threads would share.
 _ONE_AT_A_TIME = threading.Lock()
-#: dynesty works on the prior's CDF, which float64 cannot resolve much nearer to 1 than this.
-_TAIL = 1e-12
-_PROBES = 64
 _MOST_FOR_ELLIPSOIDS = 6
-_SECONDS_BETWEEN_LINES = 10.0
 #: What a user may set, as Bilby and dynesty name it.
 OPTIONS = (
     *("nlive", "dlogz", "sample", "bound", "bootstrap", "enlarge", "update_interval"),
     *("first_update", "walks", "slices", "facc", "naccept", "nact", "maxmcmc", "proposals"),
     "check_point_delta_t",
 )
-
-
-class _Target(bilby.Likelihood):
-    """What dynesty samples.
-
-    A loud signal confines its amplitude to a thin, curved ridge, ε ≈ ε̂(other parameters), which
-    ellipsoids bound badly. With `sheared`, dynesty samples u in place of ε, where
-
-        (prior's CDF at ε) = (u − ½ + prior's CDF at ε̂) mod 1.
-
-    That straightens the ridge, to u = ½, and is exact: a cyclic shift keeps the prior's volume.
-    """
-
-    def __init__(self, projection: Projection, priors: Any) -> None:
-        super().__init__()
-        self.projection, self.fixed = projection, fixed_values(projection.model)
-        self.quiet = projection.offset < _QUIET
-        [first, *others] = signals_of(projection.model)
-        self.amplitude = first.amplitude_name
-        self.prior = priors.get(self.amplitude)
-        self.sheared = False
-        probes = self.probes(priors)
-        if not others and self.prior is not None and len(priors) > 1:
-            self.sheared = max(self._best(values)[2] for values in probes) > _RIDGE
-        #: Values of the likelihood, which tell this data and model from any other.
-        self.identity = [projection.ratio(projection.signals(values)) for values in probes]
-
-    def probes(self, priors: Any) -> list[dict[str, float]]:
-        """Return points that are spread evenly through the prior."""
-        from scipy.stats import qmc
-
-        cube = qmc.Halton(len(priors), scramble=False).random(_PROBES + 1)[1:]
-        # The ends too: a refusal from inside dynesty would come with its traceback.
-        cube[:2] = [[1e-4], [1 - 1e-4]]
-        return [
-            self.fixed | dict(zip(priors, priors.rescale(list(priors), u), strict=True))
-            for u in cube
-        ]
-
-    def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        values = {**self.fixed, **parameters}
-        if self.sheared:
-            epsilon, unit_signals = self.unshear(values)
-            signals = [epsilon * signal for signal in unit_signals]
-        else:
-            signals = self.projection.signals(values)
-        return (self.projection.ratio if self.quiet else self.projection.residual)(signals)
-
-    def unshear(self, values: Mapping[str, float]) -> tuple[float, list[Any]]:
-        """Return the ε that u stands for, and the signals at ε = 1."""
-        best, signals, _ = self._best(values)
-        centre = self.prior.cdf(min(max(best, self.prior.minimum), self.prior.maximum))
-        return float(self.prior.rescale((values[self.amplitude] - 0.5 + centre) % 1)), signals
-
-    def _best(self, values: Mapping[str, float]) -> tuple[float, list[Any], float]:
-        """Return ε̂, the signals at ε = 1, and the log ratio at ε̂ if that is positive."""
-        signals = self.projection.signals({**values, self.amplitude: 1.0})
-        a = b = 0.0
-        for term, signal in zip(self.projection.terms, signals, strict=True):
-            products = term.products(signal)
-            a, b = a + products[0], b + products[1]
-        best = a / b if b > 0 else 0.0
-        return best, signals, max(best, 0.0) * a
 
 
 def sample(
@@ -115,7 +44,7 @@ def sample(
     checkpoints: Path | None = None,
 ) -> Posterior:
     """Run dynesty. A run that was stopped resumes from `checkpoints` if nothing has changed."""
-    target = _Target(projection, priors)
+    target = Target(projection, priors)
     if not np.isfinite(target.identity).all():
         raise StochpeError(
             "The likelihood is not finite in part of the prior. Check the model there."
@@ -132,12 +61,13 @@ def sample(
     if target.sheared:
         sampled[target.amplitude] = bilby.core.prior.Uniform(0, 1, target.amplitude)
 
+    monitor = Monitor(sampled, may_switch="sample" not in known_keys(options, OPTIONS))
     name = digest([target.identity, repr(priors), repr(settings), seed, processes])
     with _ONE_AT_A_TIME, _folder(checkpoints, name) as folder, _bilby_quiet():
         bilby.core.utils.random.seed(seed)
         try:
             # Not `bilby.run_sampler`, which would return any old result that has the same label.
-            result = Dynesty(
+            monitor.run = Dynesty(
                 target,
                 bilby.core.prior.PriorDict(sampled),
                 outdir=str(folder),
@@ -148,9 +78,10 @@ def sample(
                 check_point=checkpoints is not None,
                 check_point_plot=False,
                 print_method="custom",
-                print_func=_Progress(sampled),
+                print_func=monitor,
                 **settings,
-            ).run_sampler()
+            )
+            result = monitor.run.run_sampler()
         except (TypeError, ValueError) as error:
             if not options:
                 raise
@@ -158,7 +89,7 @@ def sample(
     return _posterior(result, target, list(priors), settings, seed)
 
 
-def _settings(target: _Target, dimensions: int) -> dict[str, Any]:
+def _settings(target: Target, dimensions: int) -> dict[str, Any]:
     """Return the defaults, whose reasons are in docs/method.md."""
     # A ridge takes ten times as many iterations, and its Bayes factor is beyond doubt.
     nlive = 500 if target.sheared else 1000
@@ -175,7 +106,7 @@ def _settings(target: _Target, dimensions: int) -> dict[str, Any]:
 
 
 def _posterior(
-    result: Any, target: _Target, names: list[str], settings: dict[str, Any], seed: int
+    result: Any, target: Target, names: list[str], settings: dict[str, Any], seed: int
 ) -> Posterior:
     nested = result.nested_samples
     nested = nested[nested["weights"] > 1e-12 * nested["weights"].max()]
@@ -200,33 +131,6 @@ def _posterior(
         likelihood_calls=int(result.num_likelihood_evaluations),
         settings=settings,
     )
-
-
-class _Progress:
-    """Called by dynesty at each iteration."""
-
-    def __init__(self, priors: Mapping[str, Any]) -> None:
-        self.last_line = time.monotonic()
-        #: For each parameter, the ends of the unit interval at which its prior has a tail.
-        self.tails = [
-            (index, name, end)
-            for index, (name, prior) in enumerate(priors.items())
-            for end, edge in enumerate([prior.minimum, prior.maximum])
-            if prior.prob(np.clip(edge, -1e100, 1e100)) < _TAIL * prior.prob(prior.rescale(0.5))
-        ]
-
-    def __call__(self, results: Any, iteration: int, calls: int, **_: Any) -> None:
-        for index, name, end in self.tails:
-            if abs(results.ustar[index] - end) < _TAIL:
-                raise StochpeError(
-                    f"The data drives {name} further into its prior's tail than dynesty can "
-                    "follow. Widen the prior."
-                )
-        if time.monotonic() - self.last_line > _SECONDS_BETWEEN_LINES:
-            self.last_line = time.monotonic()
-            logger.info(
-                "Sampling: iteration %d, ln Z may yet grow by %.3g", iteration, results.delta_logz
-            )
 
 
 @contextmanager

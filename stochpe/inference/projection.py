@@ -49,6 +49,11 @@ class Projection:
         """The log likelihood ratio less `residual`."""
         return sum(term.offset for term in self.terms)
 
+    @property
+    def quiet(self) -> bool:
+        """Whether the ratio is precise enough. It shows signals too faint for a residual."""
+        return self.offset < 1e6
+
     def signals(self, values: Values) -> list[Any]:
         """Return the signal as each term sees it."""
         components = signals_of(self.model)

@@ -22,7 +22,6 @@ _GOLDEN = (np.sqrt(5) - 1) / 2
 _TAIL = 1e-14
 #: The first scan's size. A user's function may have narrow features, such as a line.
 _FIRST_POINTS, _FIRST_POINTS_OF_A_USERS = 65, 4097
-_QUIET = 1e6
 _CELLS_AT_ONCE = 2**17
 
 
@@ -94,7 +93,7 @@ def integrate_posterior(projection: Projection, priors: Any, lattice: int = _LAT
         log_likelihood=log_likelihood,
         log_evidence=log_evidence,
         log_evidence_error=error + problem.rounding,
-        offset=0.0 if problem.quiet else projection.offset,
+        offset=0.0 if projection.quiet else projection.offset,
         equal=thinned[np.argsort(thinned * np.sqrt(2) % 1)],
         effective_size=None,
         likelihood_calls=calls,
@@ -110,7 +109,6 @@ class _Problem:
         self.other = next((name for name in priors if name != self.signal.amplitude_name), None)
         prior = priors[self.signal.amplitude_name]
         self.prior = AmplitudePrior(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
-        self.quiet = projection.offset < _QUIET
         #: Each whitened datum, of size up to √offset, is rounded before the signal is taken off.
         self.rounding = float(1e-12 + 8 * np.finfo(float).eps * np.sqrt(projection.offset))
         self._known: dict[float, Floats] = {}
@@ -154,7 +152,7 @@ class _Problem:
             shapes = np.array(
                 [self.signal.shape(nodes, fixed | {str(self.other): p}) for p in points]
             )
-            parabolas = Parabolas.of(shapes, self.projection.terms, self.quiet)  # type: ignore[arg-type]
+            parabolas = Parabolas.of(shapes, self.projection.terms, self.projection.quiet)  # type: ignore[arg-type]
         if not np.isfinite(parabolas).all():
             raise StochpeError(
                 "The likelihood is not finite in part of the prior. Check the model there."

@@ -1,6 +1,7 @@
 """What precompute, fold and simulate share: their identity, their finished parts, their checks."""
 
 import os
+import stat
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
@@ -43,7 +44,7 @@ def identify(
                 [h.label, h.baseline.name, str(h.grid), h.duration, h.correlation, h.details]
                 for h in headers
             ]
-            + [[zlib.crc32(source.times.tobytes()) for source in one.sources] for one in series]
+            + [[zlib.crc32(one.times.tobytes()) for one in series]]
         ),
     }
 
@@ -75,7 +76,7 @@ def _paths(catalogue: Catalogue) -> list[str]:
 def _stamps(path: str) -> Iterator[tuple[str, int, int]]:
     try:
         status = os.stat(path)
-        if status.st_mode & 0o040000:
+        if stat.S_ISDIR(status.st_mode):
             for name in sorted(os.listdir(path)):
                 yield from _stamps(os.path.join(path, name))
         else:

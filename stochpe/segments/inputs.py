@@ -1,18 +1,14 @@
 """From the files, folders and patterns that a user names, to one series per baseline."""
 
-import glob
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.files.settings import context
-from stochpe.files.workspace import read_json
 from stochpe.log import logger
 from stochpe.physics.naming import find_baseline
 from stochpe.segments import formats
@@ -20,6 +16,7 @@ from stochpe.segments.exclusions import by_baseline, read_notches, read_vetoes
 from stochpe.segments.formats import dataset, simulation
 from stochpe.segments.formats.simulation_settings import Simulation
 from stochpe.segments.options import InputOptions, Scan
+from stochpe.segments.paths import account_for, expand
 from stochpe.segments.series import Series, build_series
 from stochpe.segments.source import Source
 
@@ -75,12 +72,7 @@ def _sources(inputs: Inputs, scan: Scan) -> Iterator[Source]:
 
 
 def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
-    named = os.path.exists(pattern)
-    matches = [pattern] if named else sorted(glob.glob(pattern, recursive=True))
-    if not matches:
-        raise StochpeError(f"There is no file or folder {pattern}. Check the path.")
-    # "**" matches a folder and its files too, which does not mean that they are given twice.
-    paths = list(dict.fromkeys(path for match in matches for path in _walk(os.path.abspath(match))))
+    paths = expand(pattern)
     passed_over = []
     for path in paths:
         try:
@@ -96,50 +88,12 @@ def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
             if not scan.options.skip_unreadable:
                 raise
             scan.unreadable[path] = error.cause
-
-    for path in passed_over:
-        data = path.replace("point_estimate_sigma_", "psds_csds_")
-        if re.search(r"psds_csds_[\d-]+\.npz$", data) and not os.path.exists(data):
-            logger.warning("%s has no psds_csds file beside it, so that job is missing.", path)
-    # The shell expands "folder/*" to side files as well as data.
-    strangers = [path for path in passed_over if not formats.is_side_file(path)]
-    if len(strangers) == len(paths) or (passed_over == paths and not os.path.isfile(pattern)):
-        _refuse_or_skip(pattern, paths, scan)
-    elif strangers:
-        shown = ", ".join(Path(path).name for path in strangers[:4])
-        more = f" and {len(strangers) - 4} more" if len(strangers) > 4 else ""
-        logger.info("Passed over in %s, as not data: %s%s", pattern, shown, more)
-
-
-def _refuse_or_skip(pattern: str, paths: list[str], scan: Scan) -> None:
-    if not (os.path.isfile(pattern) and scan.options.skip_unreadable):
-        raise StochpeError(
-            f"{pattern} holds no data in a format that stochpe knows. "
-            f"The formats are: {', '.join(formats.NAMES)}."
-        )
-    scan.unreadable[paths[0]] = "its format is unknown"
-
-
-def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
-    """Yield the files and Zarr directories at or below a path, but no hidden or unfinished ones."""
-    if not os.path.isdir(path) or dataset.is_zarr(path):
-        yield path
-        return
-    if (real := os.path.realpath(path)) in above:
-        return
-    try:
-        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
-    except OSError as error:
-        raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
-    for entry in entries:
-        if entry.name.endswith(".partial") and not _is_a_stores(entry.path):
-            logger.warning("%s is unfinished, and is not read.", entry.path)
-        elif not entry.name.startswith(".") and not entry.name.endswith(".partial"):
-            yield from _walk(entry.path, above | {real}) if entry.is_dir() else [entry.path]
-
-
-def _is_a_stores(partial: str) -> bool:
-    return (read_json(Path(partial, "job.json")) or {}).get("command") == "precompute"
+    if passed_over and os.path.isfile(pattern) and scan.options.skip_unreadable:
+        scan.unreadable |= {
+            p: "its format is unknown" for p in paths if not formats.is_side_file(p)
+        }
+    else:
+        account_for(pattern, passed_over, len(passed_over) < len(paths))
 
 
 def _check_hints(scan: Scan, baselines: list[Any]) -> None:
