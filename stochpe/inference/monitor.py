@@ -1,6 +1,7 @@
 """Watching over a dynesty run."""
 
 import time
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ _TAIL = 1e-12
 #: About what slice sampling costs, in calls an iteration, whatever the posterior's shape.
 _CALLS_OF_SLICES = 35
 _ITERATIONS_AVERAGED = 100
+#: dynesty counts the time between new ellipsoids in calls, of which slices make many more.
+_RARER_UPDATES = 5
 _SECONDS_BETWEEN_LINES = 10.0
 
 
@@ -25,7 +28,7 @@ class Monitor:
         #: Bilby's sampler, once there is one.
         self.run: Any = None
         self._may_switch = may_switch
-        self._calls: list[int] = []
+        self._calls: deque[int] = deque(maxlen=_ITERATIONS_AVERAGED)
         self._last_line = time.monotonic()
         #: For each parameter, the ends of the unit interval at which its prior has a tail.
         self._tails = [
@@ -42,24 +45,29 @@ class Monitor:
                     f"The data drives {name} further into its prior's tail than dynesty can "
                     "follow. Widen the prior."
                 )
-        self._calls.append(results.nc)
-        if (
-            self._may_switch
-            and sum(self._calls[-_ITERATIONS_AVERAGED:]) > _CALLS_OF_SLICES * _ITERATIONS_AVERAGED
-        ):
-            self._switch_to_slices()
+        if self._may_switch:
+            self._choose_method(results)
         if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = time.monotonic()
             logger.info(
                 "Sampling: iteration %d, ln Z may yet grow by %.3g", iteration, results.delta_logz
             )
 
-    def _switch_to_slices(self) -> None:
-        """Give up drawing from ellipsoids, which have ceased to fit the posterior.
+    def _choose_method(self, results: Any) -> None:
+        """Take slices while ellipsoids fit the live points badly, and draw from them otherwise.
 
         Nested sampling is valid however each new point is found.
         """
         sampler = self.run.sampler
         if isinstance(sampler.internal_sampler, UniformBoundSampler):
-            sampler.internal_sampler = RSliceSampler(ndim=sampler.ndim, slices=3 + sampler.ndim)
-            sampler.bound_update_interval = 15 * sampler.nlive
+            self._calls.append(results.nc)
+            if sum(self._calls) > _CALLS_OF_SLICES * _ITERATIONS_AVERAGED:
+                sampler.internal_sampler = RSliceSampler(ndim=sampler.ndim, slices=3 + sampler.ndim)
+                sampler.bound_update_interval *= _RARER_UPDATES
+                self._calls.clear()
+        # A draw from the ellipsoids succeeds as often as their volume is the live points'.
+        elif isinstance(sampler.internal_sampler, RSliceSampler) and (
+            sampler.bound.logvol - results.logvol < np.log(_CALLS_OF_SLICES / 2)
+        ):
+            sampler.internal_sampler = sampler.internal_sampler_next
+            sampler.bound_update_interval //= _RARER_UPDATES

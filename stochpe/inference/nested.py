@@ -53,7 +53,8 @@ def sample(
         raise StochpeError(
             "The model has no signal where there is data. Check the spectrum and band."
         )
-    settings = _settings(target, len(priors)) | known_keys(options, OPTIONS)
+    chosen = known_keys(options, OPTIONS)
+    settings = _settings(target, len(priors)) | chosen
     sampled = {name: copy.copy(prior) for name, prior in priors.items()}
     for prior in sampled.values():
         # dynesty's ellipsoids may cross a periodic edge, and it does not wrap what they draw.
@@ -61,7 +62,9 @@ def sample(
     if target.sheared:
         sampled[target.amplitude] = bilby.core.prior.Uniform(0, 1, target.amplitude)
 
-    monitor = Monitor(sampled, may_switch="sample" not in known_keys(options, OPTIONS))
+    monitor = Monitor(
+        sampled, may_switch=settings["sample"] == "unif" and not chosen.keys() & {"sample", "bound"}
+    )
     name = digest([target.identity, repr(priors), repr(settings), seed, processes])
     with _ONE_AT_A_TIME, _folder(checkpoints, name) as folder, _bilby_quiet():
         bilby.core.utils.random.seed(seed)

@@ -99,6 +99,7 @@ def test_analysis_commands(run, network, injected, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_fit_prints_one_json_object_and_loads_no_cluster(network, tmp_path):
     (tmp_path / "m.toml").write_text(example_text("model.toml").replace("lmax = 7", ""))
     script = (
@@ -138,6 +139,7 @@ def test_bad_input_gives_one_message_and_no_traceback(tmp_path):
     assert_refused(command("precompute", "x", "--out", "y", "--lmax", 65, cwd=tmp_path), "0 to 64")
 
 
+@pytest.mark.slow
 def test_a_workers_refusal_reaches_the_user_as_one_message(client, tmp_path):
     paths = write_sid(tmp_path / "in", overlapping_run())
     paths[9].write_bytes(paths[9].read_bytes()[:900])

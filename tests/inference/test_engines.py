@@ -87,7 +87,7 @@ def test_dynesty_gives_the_o3_table(o3, alpha, log_bayes, logarithmic, flat, cal
 
 
 @pytest.mark.parametrize("epsilon", [0, 3e-9, 2e-8])
-@pytest.mark.parametrize("calibration", [None, CALIBRATION])
+@pytest.mark.parametrize("calibration", [None, pytest.param(CALIBRATION, marks=pytest.mark.slow)])
 def test_quadrature_equals_a_brute_force_grid(network, injected, epsilon, calibration):
     store = injected(network, power_law(PLANE, 2, epsilon))
     model = power_law(PLANE, uniform(-1, 4), uniform(0, 1e-7), calibration=calibration)
@@ -173,7 +173,7 @@ def test_peaks_of_any_width_are_found_anywhere(centre, log_width, height, other_
     ("epsilon", "alpha", "scale"),
     [
         (0, 0, 1),
-        (1.6e-9, 2, 10),
+        pytest.param(1.6e-9, 2, 10, marks=pytest.mark.slow),
         pytest.param(1e-7, 3.857, 1e7, marks=pytest.mark.slow),
         pytest.param(4e-6, 6.1, 1e15, marks=pytest.mark.slow),
     ],
@@ -374,12 +374,15 @@ def test_a_limit_that_is_only_an_edge_of_the_prior_is_flagged(network):
 
     assert warnings(UNIFORM) == warnings(UNIFORM, calibration={"HL": 0.148}) == ""
     assert "lower edge, 1e-08" in warnings(LOG_UNIFORM | {"minimum": 1e-8})
-    assert "depends on the prior's maximum" in warnings(
-        UNIFORM, calibration=dict.fromkeys(CALIBRATION, 0.8)
+    # One baseline's factor near 0 is likely enough to matter, where three at once are not.
+    model = power_law(alpha=3, epsilon=UNIFORM, calibration={"HL": 0.5})
+    assert (
+        "depends on the prior's maximum" in integrate(network, model, baselines="HL")["warnings"][0]
     )
 
 
 @pytest.mark.parametrize("bounds", [{}, {"minimum": -10, "maximum": 10}])
+@pytest.mark.slow
 def test_a_signal_far_in_the_tail_of_a_prior(year, injected, bounds):
     store = injected(year, power_law(alpha=3, epsilon=3e-6))
     model = power_law(

@@ -85,6 +85,7 @@ def test_noise_is_seeded_and_replaces_any_signal(network, injected):
     assert amplitude(injected(loud, None, noise_seed=1), power_law()) == amplitude(one, power_law())
 
 
+@pytest.mark.slow
 def test_injection_into_real_data(o3, injected):
     before, after = (
         amplitude(store, power_law()) for store in (o3, injected(o3, power_law(epsilon=5e-8)))

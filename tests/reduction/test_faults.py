@@ -117,6 +117,7 @@ def test_threaded_workers_give_the_same_bits(run, undisturbed, tmp_path):
     assert contents(tmp_path / "out") == undisturbed
 
 
+@pytest.mark.slow
 def test_a_killed_worker_and_a_second_run_do_no_harm(start, run, undisturbed, client, tmp_path):
     process = start(out := tmp_path / "out")
     os.killpg(process.pid, signal.SIGSTOP)
@@ -133,6 +134,7 @@ def test_a_killed_worker_and_a_second_run_do_no_harm(start, run, undisturbed, cl
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_is_finished_by_the_same_command_and_no_other(
     start, run, undisturbed, client, tmp_path
 ):

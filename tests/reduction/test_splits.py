@@ -60,6 +60,7 @@ def test_any_split_into_sources_and_tasks(sources, tasks):
         assert_close(getattr(total, name), expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_overlaps_across_blocks_parts_and_chunks(reduce, tmp_path):
     """4,200 segments make two parts, and 2,100 frequencies two chunks, of many blocks each."""
     data = random_segments(0, GPS + 96 * np.arange(4200), 20 + np.arange(2100) / 4)

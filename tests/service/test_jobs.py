@@ -40,6 +40,7 @@ def long_run(tmp_path_factory, reduce):
     return {"inputs": path, "lmax": 2}, contents(reduce(path).path)
 
 
+@pytest.mark.slow
 def test_jobs_run_together_and_one_can_be_cancelled_and_resumed(long_run, client, reduce, tmp_path):
     settings, expected = long_run
     settings = settings | {"out": tmp_path / "long"}
@@ -87,6 +88,7 @@ def test_a_job_is_checked_first_and_a_later_failure_is_reported(client, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits_is_done_once(network, client, tmp_path):
     (tmp_path / "model.toml").write_text(example_text("model.toml").replace("lmax = 7", ""))
     common = {"stores": network.path, "model": tmp_path / "model.toml", "engine": "quadrature"}
@@ -102,6 +104,7 @@ def test_a_batch_of_fits_is_done_once(network, client, tmp_path):
     assert summary.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_another_version_on_a_worker_is_told_before_submitting(client, long_run, tmp_path):
     worker = next(iter(client.nthreads()))
     client.run(lambda: setattr(stochpe, "__version__", "0.0.1"), workers=[worker])

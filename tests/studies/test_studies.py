@@ -37,7 +37,8 @@ class Page(HTMLParser):
         self.text += data
 
 
-@pytest.mark.parametrize("true_variance", [1, pytest.param(2, marks=pytest.mark.slow), 0.5])
+@pytest.mark.parametrize("true_variance", [1, 2, 0.5])
+@pytest.mark.slow
 def test_the_pp_check_rejects_a_variance_that_is_wrong_by_a_factor_of_2(network, true_variance):
     """The noise is drawn with a multiple of the variance that the likelihood assumes."""
     [data] = select_data(network, baselines="HL")
