@@ -55,7 +55,7 @@ class _Chosen:
         return f"{self.record.baseline} in {self.stored.root}"
 
     def chunks(self, lmax: int) -> Iterator[Products]:
-        for bins in self.stored.chunks(self.band):
+        for bins in self.stored.chunks(self.band, lmax):
             frequency, orf, sums = self.stored.read(bins, lmax)
             keep = (sums.cell_count > 0) & ~self.notched[bins]
             if keep.all():
@@ -100,7 +100,7 @@ def select_data(stores: Stores, **choice: Any) -> list[BaselineData]:
     notches = by_baseline(as_file_list(chosen.notch), read_notches, [g.record.pair for g in groups])
     if chosen.baselines is not None:
         groups = _named(groups, chosen.baselines)
-    in_band = [group for group in groups if group.chunks(chosen.band)]
+    in_band = [group for group in groups if group.covers(chosen.band)]
     if not in_band:
         raise StochpeError(f"The data covers {groups[0].record.grid}, outside the band. Widen it.")
     check_independent(in_band, chosen.band)

@@ -191,7 +191,9 @@ def free_names(model: Model) -> list[str]:
 
 def nodes_of(model: Model, frequency: Floats) -> Floats:
     """Return the frequencies followed by the reference frequency, as a `Signal` takes them."""
-    return np.append(frequency, model.reference_frequency)
+    nodes = np.append(frequency, model.reference_frequency)
+    nodes.flags.writeable = False
+    return nodes
 
 
 def describe_model(model: Model) -> dict[str, Any]:

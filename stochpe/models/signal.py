@@ -54,8 +54,8 @@ class Signal:
         known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
         return min([lmax, *known])
 
-    def shape(self, nodes: Floats, values: Values) -> Floats:
-        """Return Ω_GW(f) / ε, which is 1 at the reference frequency."""
+    def shape(self, nodes: Floats, values: Values, at_reference: float = 1.0) -> Floats:
+        """Return the spectrum, scaled to have this value at the reference frequency."""
         shape = self._spectrum(values, nodes)
         if not 0 < abs(shape[-1]) < np.inf:
             own = "".join(
@@ -65,11 +65,11 @@ class Signal:
                 f"The spectrum is {shape[-1]:g} at {nodes[-1]:g} Hz{own}, so epsilon cannot be "
                 "defined there. Set reference_frequency to where it has power, or narrow a prior."
             )
-        return shape[:-1] * (1 / shape[-1])
+        return shape[:-1] * (at_reference / shape[-1])
 
     def omega(self, nodes: Floats, values: Values) -> Floats:
         """Return Ω_GW(f), integrated over the sky."""
-        return values[self.amplitude_name] * self.shape(nodes, values)
+        return self.shape(nodes, values, values[self.amplitude_name])
 
     def harmonics(self, lmax: int, nodes: Floats, values: Values) -> Complexes:
         """Return P̄_ℓm, of shape (mode,) or (frequency, mode). It may stop short of `lmax`.

@@ -13,23 +13,36 @@ from stochpe.errors import StochpeError
 from stochpe.files.tables import read_table
 from stochpe.limits import MAX_FREQUENCIES
 
+_remembered: tuple[Floats, Floats] = (np.empty(0), np.empty(0))
+
+
+def _log(frequency: Floats) -> Floats:
+    """Return ln f. A fit passes one read-only array for every sample, so its logarithm is kept."""
+    global _remembered
+    known, logarithm = _remembered
+    if frequency is not known:
+        logarithm = np.log(frequency)
+        if not frequency.flags.writeable:
+            _remembered = frequency, logarithm
+    return logarithm
+
 
 def power_law(frequency: Floats, alpha: float) -> Floats:
     """Ω ∝ f^α."""
-    return frequency**alpha
+    return np.exp(alpha * _log(frequency))
 
 
 def broken_power_law(
     frequency: Floats, alpha_1: float, alpha_2: float, break_frequency: float
 ) -> Floats:
     """Ω ∝ (f/f₀)^α₁ below the break f₀, and (f/f₀)^α₂ from it up."""
-    knee = max(break_frequency, 1e-3)  # a Gaussian prior's tail reaches below 0 Hz
-    return (frequency / knee) ** np.where(frequency < knee, alpha_1, alpha_2)
+    log_ratio = _log(frequency) - np.log(max(break_frequency, 1e-3))  # a prior may reach below 0
+    return np.exp(np.where(log_ratio < 0, alpha_1, alpha_2) * log_ratio)
 
 
 def millisecond_pulsars(frequency: Floats, mu: float = 6.1, sigma: float = 0.58) -> Floats:
     """Ω ∝ f⁷ p(f), where p is the log-normal density of the pulsars' frequencies in Hz."""
-    return frequency**6 * np.exp(-((np.log(frequency) - mu) ** 2) / (2 * sigma**2))
+    return np.exp(6 * _log(frequency) - (_log(frequency) - mu) ** 2 / (2 * sigma**2))
 
 
 @dataclass(frozen=True, eq=False)

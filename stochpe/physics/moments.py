@@ -25,7 +25,8 @@ class Sums(NamedTuple):
 
     @classmethod
     def zeros(cls, frequencies: int, lmax: int) -> "Sums":
-        moments = (np.zeros((frequencies, 2 * lmax + 1), np.complex128) for _ in range(2))
+        # In memory, frequency runs fastest, as it does in what the matrix products give.
+        moments = (np.zeros((2 * lmax + 1, frequencies), np.complex128).T for _ in range(2))
         noise = (np.zeros(frequencies, dtype) for dtype in (np.float64, np.float64, np.int64))
         return cls._make([*moments, *noise])
 

@@ -93,10 +93,12 @@ def _current_client() -> Any:
 @contextmanager
 def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
     """Start workers on loopback only, as whoever reaches a scheduler can run code."""
+    import dask
     import distributed
 
     with (
         _main_script_hidden(),
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         distributed.LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -46,7 +46,7 @@ def info(path: Inputs, **options: Any) -> dict[str, Any]:
 def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
     groups = groups_of(store)
     for group in groups if verify else ():
-        for bins in group.chunks(None):
+        for bins in group.chunks(None, group.record.lmax):
             group.read(bins, group.record.lmax)
     attributes = sealed.root_attributes(store.path)
     described = _described([group.record for group in groups])

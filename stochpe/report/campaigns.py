@@ -83,9 +83,7 @@ def lmax_study_figure(
     reference_frequency: float,
 ) -> Figure:
     """Draw a panel for each amplitude, since ln B differs between them by powers of ten."""
-    figure, axes = new_figure(
-        2, (len(amplitudes) + 1) // 2, size=(4.3, 3.0), squeeze=False, sharex=True
-    )
+    figure, axes = new_figure(2, (len(amplitudes) + 1) // 2, size=(4.3, 3.0), squeeze=False)
     for panel, epsilon, values, errors in zip(axes.flat, amplitudes, mean, std, strict=False):
         panel.errorbar(
             range(values.size), values, errors, capsize=3, **series_style(0, marker=True)
@@ -141,7 +139,7 @@ def limits_figure(posteriors: Mapping[str, Samples], reference_frequency: float)
         Line2D([], [], label=literal(name), **series_style(n)) for n, name in enumerate(posteriors)
     ]
     axes.set(xlabel=f"{_LOG_EPSILON} at {reference_frequency:g} Hz", ylabel=symbol("alpha"))
-    axes.legend(handles=keys, frameon=False)
+    axes.legend(handles=keys, frameon=False, loc="lower left")
     return figure
 
 

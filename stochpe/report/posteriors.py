@@ -46,7 +46,7 @@ def corner_figure(
         np.column_stack(columns),
         weights=weights,
         fig=figure,
-        bins=36,
+        bins=44,
         range=limits,
         labels=labels,
         color=COLOURS[0],
@@ -96,10 +96,10 @@ def readable(
 
 def _limits(values: Floats, weights: Floats, mark: np.float64) -> tuple[float, float]:
     low, high = np.quantile(values, [2e-4, 1 - 2e-4], weights=weights, method="inverted_cdf")
-    margin = (high - low) * 0.05 or 1.0
+    margin = (high - low) * 0.05 or 1.0  # two bins, so that a prior's edge is one of theirs
     if low - 60 * margin < mark < high + 60 * margin:
-        low, high = min(low, mark - margin), max(high, mark + margin)
-    return (low, high) if low < high else (low - margin, high + margin)
+        low, high = min(low, mark), max(high, mark)
+    return low - margin, high + margin
 
 
 class SpectrumBand(NamedTuple):

@@ -20,7 +20,7 @@ _SMALLEST_WEIGHT = 1e-200
 
 
 class Block(NamedTuple):
-    """Weighted segments, with shape (time, frequency). An empty cell is zero throughout."""
+    """Weighted segments, with shape (time, frequency). An empty cell has no weight."""
 
     #: Each segment's place in its series.
     number: Ints
@@ -136,16 +136,17 @@ class Selection:
 
 
 def _masked(segments: Segments, notched: Bools) -> tuple[Complexes, Floats]:
-    """Zero the cells that are notched, empty or not finite."""
+    """Take the weight from cells that are notched, empty or not finite."""
     csd, weight = np.ascontiguousarray(segments.csd), unrepeated(segments.weight)
     valid = (weight > _SMALLEST_WEIGHT) & (weight < np.inf) & ~notched
     parts = csd.reshape(-1).view(np.float64)
-    with np.errstate(all="ignore"):  # one product, to rule out the rare cell that is not finite
+    with np.errstate(all="ignore"):  # one product rules out the rare cell that is not finite
         if not np.isfinite(parts @ parts):
             valid = valid & np.isfinite(csd)
+            csd = np.where(valid, csd, 0)
     if valid.all():
         return csd, segments.weight
-    return np.where(valid, csd, 0), np.broadcast_to(np.where(valid, weight, 0), csd.shape)
+    return csd, np.broadcast_to(np.where(valid, weight, 0), csd.shape)
 
 
 def _joined(pieces: list[_Rows]) -> _Rows:

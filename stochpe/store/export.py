@@ -54,7 +54,7 @@ def _cut(group: StoredBaseline, lmax: int | None, band: Band | None) -> Record:
     record = group.record
     lmax = record.lmax if lmax is None else lmax
     check_lmax(lmax)
-    if lmax > record.lmax or not group.chunks(band):
+    if lmax > record.lmax or not group.covers(band):
         raise StochpeError(
             f"{record.baseline} in {group.root} has lmax {record.lmax} and covers {record.grid}. "
             "Ask for an lmax and a band within those."

@@ -25,6 +25,7 @@ from stochpe.store.schema import Products, Record
 
 #: Keeps a block of the Fisher matrix near 32 MB.
 _FREQUENCIES_PER_FISHER_BLOCK = 512
+_NUMBERS_AT_ONCE = 2**20
 
 
 class StoredBaseline:
@@ -45,19 +46,21 @@ class StoredBaseline:
         """Read these bins, and only the chunks of the overlap that `lmax` needs."""
         orf = self._arrays["orf"].variable[bins, : mode_count(lmax)].values
         sums = Sums._make(self.read_one(name, bins) for name in Sums._fields)
-        return Products(self.read_one("frequency", bins), orf, sums.up_to(lmax))
+        return Products(self.record.grid.frequencies[bins], orf, sums.up_to(lmax))
 
     def read_one(self, name: str, bins: slice = slice(None)) -> Any:
         return self._arrays[name].variable[bins].values
 
-    def chunks(self, band: Band | None) -> list[slice]:
-        """Split the band's bins where the store's chunks end."""
+    def chunks(self, band: Band | None, lmax: int) -> list[slice]:
+        """Split the band's bins into runs of whole chunks, as long as is handy at this ℓmax."""
         bins = self.record.grid.bins_in(band)
-        return [
-            slice(max(chunk.start, bins.start), min(chunk.stop, bins.stop))
-            for chunk in schema.frequency_chunks(self.record.grid.count)
-            if chunk.start < bins.stop and chunk.stop > bins.start
-        ]
+        per_chunk = schema.FREQUENCIES_PER_CHUNK * (mode_count(lmax) + 4 * self.record.lmax + 4)
+        step = schema.FREQUENCIES_PER_CHUNK * max(_NUMBERS_AT_ONCE // per_chunk, 1)
+        starts = range(bins.start // step * step, bins.stop, step)
+        return [slice(max(start, bins.start), min(start + step, bins.stop)) for start in starts]
+
+    def covers(self, band: Band | None) -> bool:
+        return bool(self.chunks(band, 0))
 
 
 class Store(Mapping[str, xr.Dataset]):

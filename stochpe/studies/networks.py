@@ -3,6 +3,8 @@
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from stochpe.report.campaigns import limits_figure, posteriors_figure
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
@@ -47,6 +49,9 @@ def run(campaign: Campaign) -> Outcome:
     def finding(paper: str, key: str, lead: str, sign: int) -> Finding:
         here = "; ".join(f"{found[key]:.2g} for {name}" for name, found in numbers.items())
         steps = [sign * (b[key] - a[key]) > 0 for a, b in pairwise(numbers.values())]
+        values = [found[key] for found in numbers.values()]
+        orders = abs(np.log10(abs(values[-1] / values[0])))
+        here += f": {orders:.1f} orders of magnitude in all. The verdict is on the trend alone"
         return Finding(paper, f"{lead} {here}.", all(steps) if steps else None)
 
     findings = [

@@ -1,6 +1,7 @@
 """Clocks, clusters and the peers' environment."""
 
 import json
+import os
 import subprocess
 import time
 from contextlib import contextmanager
@@ -23,7 +24,11 @@ class Bench:
 
 
 def run(*arguments, **options):
-    done = subprocess.run(list(map(str, arguments)), capture_output=True, text=True, **options)
+    # Starting a Dask cluster leaves a setting behind that would slow the peers' allocations.
+    environment = {key: value for key, value in os.environ.items() if "MALLOC" not in key}
+    done = subprocess.run(
+        list(map(str, arguments)), capture_output=True, text=True, env=environment, **options
+    )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
     return done.stdout
 

@@ -9,13 +9,14 @@ import numpy as np
 
 
 def pystoch_overlap(nside, lmax):
-    """γ_ℓm of H1–V1 as PyStoch computes it, and the sidereal angle that it used."""
+    """γ_ℓm of H1–V1 as PyStoch computes it."""
     import healpy
     from pystoch.detectors import combined_antenna_response_t_delay
     from pystoch.pystoch_functions import complex_getlm, complex_map2alm
 
     theta, phi = healpy.pix2ang(int(nside), np.arange(12 * int(nside) ** 2))
-    antenna, delay = combined_antenna_response_t_delay("H1", "V1", 1240000000.0, phi, theta)
+    at = [("H1", "V1", 1240000000.0, *angles) for angles in zip(phi, theta, strict=True)]
+    antenna, delay = np.array([combined_antenna_response_t_delay(*one) for one in at]).T
     ell, m = complex_getlm(int(lmax))
     order = np.argsort(ell * (ell + 1) + m)
     conjugates = [

@@ -104,7 +104,7 @@ def year(bench):
 
     with workers(2) as client:
         drawing = seconds(lambda: client.run(draw, 164250 // 2), 2)
-    (two, memory), (one, _) = timed(2, 365, 2), timed(1, 365, 1)
+    (two, memory), (one, _) = timed(2, 365, 2), timed(1, 365, 2)
     tenth, tenth_memory = timed(2, 36.5, 3)
     show("Drawing the year's random numbers on two workers", drawing, "s")
     show("Simulating and reducing it on two", two, "s")
@@ -138,7 +138,7 @@ def accuracy(bench):
         "stochpe": overlap(baseline, frequency, 16)
         * np.exp(1j * ell_and_m(16)[1] * sidereal_angle(np.array([GPS])))
     }
-    for nside in (8, 16, 64):
+    for nside in (8, 16, 32):
         found[f"PyStoch at nside {nside}"] = np.array(
             bench.peer("pystoch_overlap", nside, 16)
         ).view(complex)

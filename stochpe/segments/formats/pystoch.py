@@ -107,7 +107,10 @@ def _opened(path: str) -> Iterator[Any]:
     import h5py
 
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+        access.set_file_locking(False, True)
+        access.set_sieve_buf_size(0)  # or HDF5 reads 64 kB for each piece of a row
+        with h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access)) as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:
         raise UnreadableError(path, str(error).strip("\"'")) from None
