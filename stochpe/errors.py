@@ -8,6 +8,10 @@ class StochpeError(Exception):
     """A refusal. The message names the file or setting, the cause and the remedy."""
 
 
+class UnusableError(StochpeError):
+    """The inputs, once read, turn out to repeat each other or to hold nothing."""
+
+
 class UnreadableError(StochpeError):
     """A data file is damaged or cannot be opened. The user may choose to leave such files out."""
 

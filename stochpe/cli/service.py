@@ -16,8 +16,8 @@ Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS_OR_FILE", help="The cluster. [default: $STOCHPE_SCHEDULER]"),
 ]
-Wait = Annotated[bool, Option("--wait", help="Return when the work ends, failing if it does.")]
-Timeout = Annotated[float | None, Option(metavar="SECONDS", help="Wait no longer than this.")]
+Wait = Annotated[bool, Option("--wait", help="Return when the work ends, failing if the job does.")]
+Timeout = Annotated[float | None, Option(metavar="SECONDS", help="Wait, but no longer than this.")]
 
 
 def cluster(
@@ -27,10 +27,10 @@ def cluster(
     ] = False,
 ) -> None:
     """Run a long-lived cluster, until it is interrupted."""
-    from stochpe.service.batch import job_script
-    from stochpe.service.cluster_settings import read_cluster
-
     if print_script:
+        from stochpe.service.batch import job_script
+        from stochpe.service.cluster_settings import read_cluster
+
         print(job_script(read_cluster(settings)))
         return
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -55,7 +55,7 @@ def submit(
 ) -> None:
     """Check a job, hand it to a cluster, and return."""
     found = stochpe.submit(job, scheduler=scheduler)
-    if wait:
+    if wait := wait or timeout is not None:
         [found] = stochpe.status(found["id"], scheduler=scheduler, wait=True, timeout=timeout)[
             "jobs"
         ]
@@ -73,7 +73,7 @@ def status(
 ) -> None:
     """Show the state, progress and errors of jobs."""
     found = stochpe.status(**o.given(locals()))
-    _show(found, found["jobs"], as_json, wait)
+    _show(found, found["jobs"], as_json, job is not None and (wait or timeout is not None))
 
 
 def cancel(

@@ -86,12 +86,15 @@ class Settings(pydantic.BaseModel):
 
 
 def read_toml(path: PathLike, what: str) -> dict[str, Any]:
-    text = read_text(path, what, MAX_SETTINGS_BYTES)
+    return parse_toml(read_text(path, what, MAX_SETTINGS_BYTES), f"The {what} {path}")
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = ' Use straight quotes (").' if set(text) & set("“”‘’") else " Correct it."
-        raise StochpeError(f"The {what} {path} is not valid TOML: {error}.{hint}") from None
+        raise StochpeError(f"{source} is not valid TOML: {error}.{hint}") from None
 
 
 def read_ini(path: PathLike, what: str) -> dict[str, dict[str, str]]:

@@ -174,6 +174,19 @@ def is_running(out: Path) -> bool:
     return False
 
 
+def is_ours(out: Path) -> bool:
+    return str(root_attributes(out).get("format")).startswith("stochpe")
+
+
+def unfinished_job(out: Path) -> dict[str, Any]:
+    """Return the job that has begun to make `out`, or nothing."""
+    return dict(read_json(partial_folder(out) / "job.json") or {})
+
+
+def last_error(out: Path) -> Any:
+    return read_json(partial_folder(out) / "error.json")
+
+
 def check_startable(out: Path, job: Mapping[str, Any], force: bool) -> None:
     """Make the checks of `workspace`, for a job that is to start elsewhere, and change nothing."""
     _check_replaceable(out, force)
@@ -187,7 +200,7 @@ def check_startable(out: Path, job: Mapping[str, Any], force: bool) -> None:
 def _check_replaceable(out: Path, force: bool) -> None:
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
-    if not str(root_attributes(out).get("format")).startswith("stochpe"):
+    if not is_ours(out):
         raise StochpeError(
             f"{out} exists and is not an output of stochpe, so not even --force replaces it. "
             "Remove it yourself, or choose another output."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stochpe.errors import StochpeError
-from stochpe.files.settings import choose
+from stochpe.files.settings import choose, known_keys
 from stochpe.inference import cautions, quadrature
 from stochpe.inference.data import BaselineData, settle_lmax
 from stochpe.inference.posterior import Posterior
@@ -19,6 +19,12 @@ from stochpe.models.model import Model, describe_model, free_names, parameters_o
 from stochpe.version import __version__
 
 ENGINES = ("dynesty", "quadrature")
+#: What a user may set, as Bilby and dynesty name it.
+_SAMPLER_OPTIONS = (
+    *("nlive", "dlogz", "sample", "bound", "bootstrap", "enlarge", "update_interval"),
+    *("first_update", "walks", "slices", "facc", "naccept", "nact", "maxmcmc", "proposals"),
+    "check_point_delta_t",
+)
 _RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "lalsuite", "healpy")
 
 
@@ -43,7 +49,7 @@ class Engine:
                 raise StochpeError("quadrature takes no sampler options. Leave them out.")
             return cls(name, None, {})
         seed = int(np.random.SeedSequence().generate_state(1)[0]) if seed is None else int(seed)
-        return cls(name, seed, dict(options or {}), processes)
+        return cls(name, seed, known_keys(options or {}, _SAMPLER_OPTIONS), processes)
 
     def check(self, model: Model) -> None:
         if unset := [name for name, value in parameters_of(model).items() if value is None]:

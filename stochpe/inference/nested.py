@@ -16,7 +16,6 @@ from bilby.core.sampler.dynesty import Dynesty
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.files.settings import known_keys
 from stochpe.files.workspace import digest
 from stochpe.inference.monitor import Monitor
 from stochpe.inference.posterior import Posterior
@@ -27,12 +26,6 @@ from stochpe.log import logger
 #: Bilby keeps the likelihood and its random numbers in globals, which threads would share.
 _ONE_AT_A_TIME = threading.Lock()
 _MOST_FOR_ELLIPSOIDS = 6
-#: What a user may set, as Bilby and dynesty name it.
-OPTIONS = (
-    *("nlive", "dlogz", "sample", "bound", "bootstrap", "enlarge", "update_interval"),
-    *("first_update", "walks", "slices", "facc", "naccept", "nact", "maxmcmc", "proposals"),
-    "check_point_delta_t",
-)
 
 
 def sample(
@@ -53,8 +46,7 @@ def sample(
         raise StochpeError(
             "The model has no signal where there is data. Check the spectrum and band."
         )
-    chosen = known_keys(options, OPTIONS)
-    settings = _settings(target, len(priors)) | chosen
+    settings = _settings(target, len(priors)) | dict(options)
     sampled = {name: copy.copy(prior) for name, prior in priors.items()}
     for prior in sampled.values():
         # dynesty's ellipsoids may cross a periodic edge, and it does not wrap what they draw.
@@ -63,7 +55,8 @@ def sample(
         sampled[target.amplitude] = bilby.core.prior.Uniform(0, 1, target.amplitude)
 
     monitor = Monitor(
-        sampled, may_switch=settings["sample"] == "unif" and not chosen.keys() & {"sample", "bound"}
+        sampled,
+        may_switch=settings["sample"] == "unif" and not options.keys() & {"sample", "bound"},
     )
     name = digest([target.identity, repr(priors), repr(settings), seed, processes])
     with _ONE_AT_A_TIME, _folder(checkpoints, name) as folder, _bilby_quiet():

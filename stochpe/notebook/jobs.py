@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import ExitStack, closing
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -61,8 +62,12 @@ class JobsTab(w.VBox):
         self._disconnect()
         if not self.scheduler.value.strip():
             raise StochpeError("Give the cluster's connection file, which stochpe cluster writes.")
-        self.client = join(self.scheduler.value.strip())
-        check_versions(self.client)
+        with ExitStack() as stack:
+            check_versions(
+                client := stack.enter_context(closing(join(self.scheduler.value.strip())))
+            )
+            stack.pop_all()
+        self.client = client
         link = escape(_dashboard_link(self.client))
         self.dask.value = (
             f'<iframe title="Dask dashboard" src="{link}" '
@@ -87,7 +92,8 @@ class JobsTab(w.VBox):
             if (
                 active := tuple(j["id"] for j in jobs if j["state"] in ACTIVE)
             ) != self.active.options:
-                self.active.options, self.active.value = active, active[0] if active else None
+                chosen, self.active.options = self.active.value, active
+                self.active.value = chosen if chosen in active else None
             stop.wait(_SECONDS_BETWEEN_LOOKS)
 
     def _connected(self) -> Any:
@@ -110,7 +116,7 @@ class JobsTab(w.VBox):
 
     def _cancel(self) -> str:
         if self.active.value is None:
-            raise StochpeError("No job is waiting or running.")
+            raise StochpeError("Choose a job that is waiting or running.")
         found = cancel(self.active.value, scheduler=self._connected())
         return escape(f"{found['id']} is {found['state']}.")
 

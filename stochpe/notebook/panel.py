@@ -31,4 +31,7 @@ def dashboard(scheduler: PathLike | None = None, folder: PathLike | None = None)
     jobs = JobsTab(os.fspath(scheduler or os.environ.get(SCHEDULER_VARIABLE, "")), where)
     stores = StoresTab(where)
     tabs = w.Tab([jobs, stores, FitTab(stores, Path.cwd())], titles=["Jobs", "Stores", "Fit"])
-    return w.VBox([w.HTML(STYLE), tabs]).add_class("stochpe")
+    panel = w.VBox([w.HTML(STYLE), tabs]).add_class("stochpe")
+    # A widget loses its comm when it is closed.
+    panel.observe(lambda change: jobs.close() if change["new"] is None else None, "comm")
+    return panel

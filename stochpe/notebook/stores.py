@@ -7,15 +7,16 @@ import ipywidgets as w
 from stochpe.display import short_path, table_html
 from stochpe.errors import StochpeError
 from stochpe.examples import example_text
+from stochpe.files.settings import parse_toml
 from stochpe.inference.data import select_data
 from stochpe.inference.engines import ENGINES
 from stochpe.inference.sensitivity import isotropic_sensitivity
+from stochpe.models.model import parse_model
 from stochpe.notebook.widgets import Action, field, image
 from stochpe.reduction.info import describe_store
 from stochpe.report.stores import store_figure
 from stochpe.report.tables import info_table
 from stochpe.store.read import Store, is_store
-from stochpe.workflows import output
 
 
 class StoresTab(w.VBox):
@@ -69,9 +70,10 @@ class FitTab(w.VBox):
         from stochpe.workflows.fit import fit
 
         self.figure.children = []
-        store, folder = self.stores.chosen(), output.prepare(self.out.value.strip())
-        (folder / "model.toml").write_text(self.model.value + "\n", encoding="utf-8")
-        result = fit(store, folder / "model.toml", folder, engine=self.engine.value)
-        corner = (folder / "corner.png").read_bytes()
+        if not (out := self.out.value.strip()):
+            raise StochpeError("Name a folder for the results.")
+        model = parse_model(parse_toml(self.model.value, "The model"), Path.cwd())
+        result = fit(self.stores.chosen(), model, out, engine=self.engine.value)
+        corner = Path(out, "corner.png").expanduser().read_bytes()
         self.figure.children = [w.Image(value=corner, format="png", width=480)]
         return str(result._repr_html_())

@@ -8,7 +8,6 @@ import numpy as np
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.reduction.records import full_record, left_out
-from stochpe.segments.fingerprints import distinct, fingerprints
 from stochpe.segments.inputs import Inputs, open_inputs
 from stochpe.segments.options import UNKNOWN_BASELINE, InputOptions
 from stochpe.segments.series import Series
@@ -66,7 +65,6 @@ def _survey(series: Series, unreadable: dict[str, str]) -> Record:
     rows, width = series.times.size, series.grid.count
     if rows * width > _MOST_CELLS_TO_READ or len(series.sources) > _MOST_SOURCES_TO_READ:
         return full_record(series, 0, [], 1, {})
-    distinct(fingerprints([one for one in series.sources if not one.header.dated], series.grid))
     tally, cells = Tally(), np.zeros(width, dtype=np.int64)
     for block in series.select(np.arange(rows)).blocks(slice(0, width), tally):
         cells += np.count_nonzero(block.own_weight, axis=0)

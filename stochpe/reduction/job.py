@@ -13,7 +13,7 @@ import zarr
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import digest, partial_folder, read_json, write_json
+from stochpe.files.workspace import digest, partial_folder, read_json, unfinished_job, write_json
 from stochpe.log import count, logger
 from stochpe.segments.inputs import Catalogue
 from stochpe.segments.options import InputOptions
@@ -127,6 +127,5 @@ def begin(folder: Path, done: int, parts: int, later_tasks: int = 0) -> None:
 
 def progress_on_disk(out: Path) -> tuple[int, int]:
     """Return how many of an unfinished job's tasks are done, and how many it has."""
-    partial = partial_folder(out)
-    folder = partial / digest(read_json(partial / "job.json"))
+    folder = partial_folder(out) / digest(unfinished_job(out))
     return len(list(folder.glob("parts/[!.]*"))), read_json(folder / "total.json") or 0

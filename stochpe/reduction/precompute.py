@@ -1,5 +1,6 @@
 """Reducing segments to a store: plan the parts, reduce each, assemble the chunks, finish."""
 
+import shutil
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, UnusableError
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import check_space, workspace
 from stochpe.limits import check_lmax
@@ -17,7 +18,6 @@ from stochpe.reduction import job as jobs
 from stochpe.reduction import partials, records
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.plan import Part, plan_parts
-from stochpe.reduction.repeats import check_for_repeats
 from stochpe.reduction.tasks import run_tasks
 from stochpe.segments.inputs import Catalogue, Inputs, open_inputs
 from stochpe.segments.options import InputOptions
@@ -63,25 +63,26 @@ def precompute(
     """
     check_choice(workers, scheduler)
     settings = InputOptions.of(options)
-    catalogue = open_for_precompute(inputs, out, lmax, settings)
-    jobs.announce(catalogue)
-    job = jobs.identify("precompute", catalogue, settings, lmax=int(lmax))
+    catalogue, job = open_for_precompute(inputs, out, lmax, settings)
     with workspace(out, job, force) as folder:
         run = _Run(catalogue, int(lmax), folder, settings.skip_unreadable)
         with connect(workers, scheduler, len(run.parts)) as client:
-            fingerprints = [check_for_repeats(client, series) for series in catalogue.series]
             run.reduce(client)
             run.assemble(client)
         jobs.check_unchanged(catalogue, job)
-        run.finish(fingerprints)
+        try:
+            run.finish()
+        except UnusableError:  # the inputs must change, so no part is worth keeping
+            shutil.rmtree(folder / "parts")
+            raise
     logger.info("Wrote %s", out)
     return Store(out)
 
 
 def open_for_precompute(
     inputs: Inputs, out: PathLike, lmax: int, options: InputOptions
-) -> Catalogue:
-    """Make every check that needs neither a cluster nor the output's lock."""
+) -> tuple[Catalogue, dict[str, Any]]:
+    """Make the checks that need no cluster, and return the inputs and the job's identity."""
     check_lmax(lmax)
     catalogue = open_inputs(inputs, options)
     jobs.check_output(catalogue, out)
@@ -91,7 +92,8 @@ def open_for_precompute(
                 f"{series.headers[0].label} is an isotropic spectrum, which holds nothing above "
                 "l = 0. Give --lmax 0."
             )
-    return catalogue
+    jobs.announce(catalogue)
+    return catalogue, jobs.identify("precompute", catalogue, options, lmax=int(lmax))
 
 
 class _Run:
@@ -137,10 +139,10 @@ class _Run:
         notes = run_tasks(client, "Writing the store", tasks, len(to_do), len(self.notes))
         self.notes |= {self._note_path(*one): note for one, note in zip(to_do, notes, strict=True)}
 
-    def finish(self, fingerprints: list[list[str]]) -> None:
+    def finish(self) -> None:
         unreadable = dict(self.catalogue.unreadable)
         finished = []
-        for series, digests in zip(self.catalogue.series, fingerprints, strict=True):
+        for series in self.catalogue.series:
             parts = self._parts_of(series)
             tallies = [self.tallies[part.name] for part in parts]
             unreadable |= {path: cause for one in tallies for path, cause in one.unreadable.items()}
@@ -150,7 +152,7 @@ class _Run:
                 self.seal |= note["seal"]
                 totals.update({key: note[key] for key in ("cells", "bins_without_data")})
             bands = sum(part.rows.start == 0 for part in parts)
-            finished.append(records.full_record(series, self.lmax, tallies, bands, totals, digests))
+            finished.append(records.full_record(series, self.lmax, tallies, bands, totals))
         records.report(finished, unreadable)
         write.finish(self.root, write.attributes_of(finished), self.seal, unreadable)
 

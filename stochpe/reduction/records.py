@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from stochpe.arrays import Bools, Floats
-from stochpe.errors import StochpeError
+from stochpe.errors import UnusableError
 from stochpe.log import count, logger
 from stochpe.physics.intervals import around, union
 from stochpe.physics.sidereal import SIDEREAL_DAY, sidereal_angle
+from stochpe.segments.fingerprints import distinct
 from stochpe.segments.series import Series
 from stochpe.segments.stream import Tally
 from stochpe.store.schema import Record
@@ -37,7 +38,6 @@ def full_record(
     tallies: Sequence[Tally],
     bands: int,
     totals: Mapping[str, int],
-    fingerprints: Sequence[str] = (),
 ) -> Record:
     """Describe a series after reading it in `bands` ranges of frequency.
 
@@ -67,7 +67,7 @@ def full_record(
             "counts": counts,
             "observed": series.observed(used).tolist(),
             "dated": all(header.dated for header in series.headers),
-            "fingerprints": list(fingerprints),
+            "fingerprints": distinct([found for tally in tallies for found in tally.fingerprints]),
             "sidereal_hours": _sidereal_hours(series, used).tolist(),
         }
     )
@@ -127,7 +127,7 @@ def report(records: Sequence[Record], unreadable: Mapping[str, str]) -> None:
         if reasons := left_out(record.counts):
             logger.info("%s: left out %s", record.baseline, "; ".join(reasons))
         if not record.counts["cells"]:
-            raise StochpeError(
+            raise UnusableError(
                 f"Nothing of {record.baseline} is left: {'; '.join(reasons)}. "
                 "Check the band, the notches and the cuts."
             )

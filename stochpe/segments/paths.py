@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from stochpe.errors import StochpeError
-from stochpe.files.workspace import read_json
+from stochpe.files.workspace import unfinished_job
 from stochpe.log import logger
 from stochpe.segments import formats
 from stochpe.segments.formats import dataset
@@ -40,7 +40,7 @@ def _walk(path: str, above: frozenset[str] = frozenset()) -> Iterator[str]:
 
 
 def _is_a_stores(partial: str) -> bool:
-    return (read_json(Path(partial, "job.json")) or {}).get("command") == "precompute"
+    return unfinished_job(Path(partial).with_suffix("")).get("command") == "precompute"
 
 
 def account_for(pattern: str, passed_over: list[str], found_data: bool) -> None:

@@ -12,6 +12,7 @@ from stochpe.errors import StochpeError, UnreadableError
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.windows import decorrelate
+from stochpe.segments.fingerprints import BINS_SEARCHED, fingerprints
 from stochpe.segments.source import Segments, Source, rows_per_block
 from stochpe.segments.stationarity import delta_sigma, sensitivity_kernel
 
@@ -42,13 +43,15 @@ class _Rows(NamedTuple):
 
 @dataclass
 class Tally:
-    """What was left out while reading. Segments are given by their place in the series."""
+    """What was noticed while reading. Segments are given by their place in the series."""
 
     #: Segments of which no cell had weight, for whatever reason.
     unused: list[int] = field(default_factory=list)
     nonstationary: list[int] = field(default_factory=list)
     unreadable: dict[str, str] = field(default_factory=dict)
     negative_cells: int = 0
+    #: Digests of the segments that are not dated, each with its file.
+    fingerprints: list[tuple[str, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +113,16 @@ class Selection:
         self, source: Source, rows: Ints, bins: slice, tally: Tally
     ) -> Iterator[Segments]:
         offset = source.header.grid.offset_of(self.grid)
+        wanted = slice(bins.start + offset, bins.stop + offset)
         try:
-            yield from source.read(rows, slice(bins.start + offset, bins.stop + offset))
+            if source.header.dated or bins.start:
+                yield from source.read(rows, wanted)
+                return
+            reach = min(max(wanted.stop, offset + BINS_SEARCHED), source.header.grid.count)
+            for csd, weight, _ in source.read(rows, slice(0, reach)):
+                name = source.path or source.header.label
+                tally.fingerprints += [(digest, name) for digest in fingerprints(csd, offset)]
+                yield Segments(csd[:, wanted], weight[:, wanted])
         except UnreadableError as error:
             # Other tasks may have read other parts of a file that is read piece by piece.
             if not source.header.whole_rows:

@@ -125,22 +125,21 @@ class Watch:
                 self._connected.add(job.job_id)
                 self._failures = 0
                 logger.info("Batch job %s has connected", job.job_id)
-            if job.refusal and not present:
-                raise StochpeError(
-                    f"The batch system refuses the job: {job.refusal}. Correct [worker]."
-                )
-            if job.refusal:  # perhaps a limit on the number of jobs, so it is tried again later
-                if now - self._submitted.setdefault(name, now) > self.settings.start_timeout:
-                    logger.warning("The batch system refused a job: %s.", job.refusal)
+            if job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
+                if now - self._submitted.setdefault(name, now) > min(
+                    self.settings.start_timeout, 30
+                ):
+                    logger.warning("The batch system refuses the job: %s.", job.refusal)
                     dead.append(name)
+                    self._failures += all(other.refusal for other in cluster.workers.values())
             elif job.job_id not in self._connected and self._has_failed(job.job_id, now):
                 dead.append(name)
-        self._failures += len(dead)
+                self._failures += 1
         if self._failures >= _MOST_FAILURES and not present:
             raise StochpeError(
-                f"{self._failures} batch jobs in a row never connected, so the cluster stops. "
-                f"See their logs in {self.settings.log_directory}, and check the script with "
-                "--print-script."
+                f"{self._failures} batch jobs in a row never connected, so the cluster stops. See "
+                f"the warnings and the logs in {self.settings.log_directory}, and check the script "
+                "with --print-script."
             )
         # This also submits a job in place of each one that Dask has written off as lost.
         await cluster.scale_down(dead)

@@ -60,14 +60,15 @@ class Driver:
                 ending = {"state": "failed", "error": text}
             finally:
                 watcher.reset(token)
-            report(client, self.record, **ending)
+            if client.get_metadata([JOBS, self.record["id"]])["task"] == self.record["task"]:
+                report(client, self.record, **ending)  # unless it has been submitted anew
 
     def _run(self, client: Any) -> None:
         deadline = time.monotonic() + _SECONDS_FOR_A_LOCK
         while True:
             _Reporter(client, self.record)("Planning", 0, 0)
             try:
-                return self.job.run(client, self.record["submitted"])
+                return self.job.run(client)
             except BusyError:
                 if time.monotonic() > deadline:
                     raise

@@ -10,12 +10,11 @@ from typing import Any, Protocol
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_startable, digest, partial_folder, read_json, write_json
+from stochpe.files.workspace import check_startable, digest, read_json, unfinished_job, write_json
 from stochpe.inference.data import select_data, settle_lmax
 from stochpe.inference.engines import Engine
 from stochpe.models.model import Model, describe_model
 from stochpe.physics.grid import Band
-from stochpe.reduction import job as reduction_job
 from stochpe.reduction.precompute import open_for_precompute, precompute
 from stochpe.reduction.tasks import run_tasks
 from stochpe.segments.exclusions import split_item
@@ -33,7 +32,7 @@ class Job(Protocol):
 
     def check(self) -> None: ...
 
-    def run(self, client: Any, submitted: float) -> None:
+    def run(self, client: Any) -> None:
         """Do the job, or what is left of it. It runs again if its worker is lost."""
 
 
@@ -67,25 +66,20 @@ class Ingestion:
     lmax: int
     force: bool
     options: InputOptions
+    #: When the store that was there on submission, if any, was finished.
+    replaces: int | None
 
     @property
     def id(self) -> str:
         return job_id(self.out)
 
     def check(self) -> None:
-        catalogue = open_for_precompute(self.inputs, self.out, self.lmax, self.options)
-        reduction_job.announce(catalogue)
-        identity = reduction_job.identify("precompute", catalogue, self.options, lmax=self.lmax)
+        _, identity = open_for_precompute(self.inputs, self.out, self.lmax, self.options)
         check_startable(self.out, identity, self.force)
 
-    def run(self, client: Any, submitted: float) -> None:
-        seal = self.out / "zarr.json"
+    def run(self, client: Any) -> None:
         # The driver may have been lost between finishing the store and saying so.
-        if (
-            seal.exists()
-            and seal.stat().st_mtime > submitted
-            and not partial_folder(self.out).exists()
-        ):
+        if _finished_at(self.out) not in (None, self.replaces) and not unfinished_job(self.out):
             return
         options = dict(self.options)
         precompute(
@@ -117,7 +111,7 @@ class Fits:
                 )
                 settle_lmax(data, model.lmax)
 
-    def run(self, client: Any, submitted: float) -> None:
+    def run(self, client: Any) -> None:
         tasks = (partial(_run_fit, fit) for fit in self.fits)
         errors = [e for e in run_tasks(client, "Fitting", tasks, len(self.fits)) if e]
         if errors:
@@ -170,9 +164,12 @@ def _parse_ingestion(table: dict[str, Any], folder: Path) -> Ingestion:
     options = {k: v for k, v in table.items() if k in InputOptions.model_fields}
     options |= {key: _items(options.get(key), folder) for key in ("notch", "veto")}
     inputs = [str(_path(path, folder)) for path in as_file_list(own.inputs)]
-    return Ingestion(
-        inputs, _path(own.out, folder).resolve(), own.lmax, own.force, InputOptions.of(options)
-    )
+    out = _path(own.out, folder).resolve()
+    return Ingestion(inputs, out, own.lmax, own.force, InputOptions.of(options), _finished_at(out))
+
+
+def _finished_at(store: Path) -> int | None:
+    return (store / "zarr.json").stat().st_mtime_ns if (store / "zarr.json").exists() else None
 
 
 def _parse_fits(table: dict[str, Any], folder: Path) -> Fits:

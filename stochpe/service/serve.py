@@ -58,6 +58,7 @@ def cluster(settings: PathLike) -> None:
             if watch:
                 running.sync(watch.check)
             time.sleep(1)
+        raise StochpeError("The scheduler was shut down, perhaps by a client. Start it again.")
 
 
 def _dashboard(running: Any) -> str:

@@ -4,14 +4,14 @@ import os
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import is_running, partial_folder, read_json
+from stochpe.files.workspace import is_ours, is_running, last_error, partial_folder, unfinished_job
 from stochpe.reduction.cluster import check_versions, join
 from stochpe.reduction.job import progress_on_disk
 from stochpe.service.driver import ACTIVE, JOBS, Driver, report, stop_event
@@ -36,7 +36,9 @@ def submit(job: PathLike | Mapping[str, Any], *, scheduler: Any = None) -> Recor
         check_versions(client)
         with client.as_current(), Lock(f"submit-{checked.id}"):
             earlier = _records(client).get(checked.id)
-            if (earlier and earlier["state"] in ACTIVE) or is_running(checked.out):
+            if (earlier and earlier["state"] in ACTIVE) or (
+                checked.out.name and is_running(checked.out)
+            ):
                 raise StochpeError(f"{checked.out} is being made already. See: stochpe status")
             record = _record(checked.id, checked.out, "waiting") | {
                 "submitted": time.time(),
@@ -63,13 +65,21 @@ def status(
     """
 
     def follow(look: Callable[[], list[Record]]) -> dict[str, list[Record]]:
-        if wait:
+        if wait or timeout is not None:
             _wait(lambda: all(one["state"] not in ACTIVE for one in look()), timeout, 0.5)
         return {"jobs": [_public(one) for one in look()]}
 
-    if job is not None and scheduler is None and (_is_on_disk(job) or not _default_scheduler()):
-        return follow(lambda: [_from_disk(job)])
-    with _client(scheduler) as client:
+    with ExitStack() as stack:
+        try:
+            client = stack.enter_context(_client(scheduler))
+        except StochpeError:
+            if (
+                job is None
+                or scheduler is not None
+                or (_default_scheduler() and not _is_on_disk(job))
+            ):
+                raise
+            return follow(lambda: [_from_disk(job)])
         return follow(
             lambda: list(_records(client).values()) if job is None else [_find(client, job)]
         )
@@ -80,9 +90,7 @@ def cancel(job: PathLike, *, scheduler: Any = None) -> Record:
     with _client(scheduler) as client:
         record = _find(client, job)
         if record["state"] not in ACTIVE or "task" not in record:
-            raise StochpeError(
-                f"{job} is not a running job of this cluster: it is {record['state']}."
-            )
+            raise StochpeError(f"{job} is {record['state']}, and not in this cluster's hands.")
         stop_event(client, record).set()
         if record["state"] == "waiting":  # it will see the request if it ever starts
             report(client, record, state="cancelled")
@@ -138,7 +146,9 @@ def _known_tasks(client: Any, records: list[Record]) -> set[str]:
 def _find(client: Any, job: PathLike) -> Record:
     records, path = _records(client), str(Path(job).expanduser().resolve())
     matches = [one for one in records.values() if os.fspath(job) == one["id"] or path == one["out"]]
-    if matches:
+    if matches and (
+        matches[-1]["state"] in ACTIVE or not _is_on_disk(job) or not is_running(Path(path))
+    ):
         return matches[-1]
     if _is_on_disk(job):
         return _from_disk(job)
@@ -155,15 +165,14 @@ def _from_disk(job: PathLike) -> Record:
     if is_running(out):
         done, total = progress_on_disk(out)
         return _record(job_id(out), out, "running") | {"done": done, "total": total}
-    if (partial_folder(out) / "job.json").exists():
+    if unfinished_job(out):
         done, total = progress_on_disk(out)
-        error = read_json(partial_folder(out) / "error.json")
+        error = last_error(out)
         state = "failed" if error else "stopped"
         return _record(job_id(out), out, state) | {"done": done, "total": total, "error": error}
-    attributes = sealed.root_attributes(out)
-    if not str(attributes.get("format")).startswith("stochpe"):
+    if not is_ours(out):
         raise StochpeError(f"{job} is no store, finished or not. For a job, give --scheduler.")
-    sealed.check_seal(out, attributes)
+    sealed.check_seal(out, sealed.root_attributes(out))
     return _record(job_id(out), out, "finished")
 
 

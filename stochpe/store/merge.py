@@ -61,12 +61,20 @@ def _merged_record(groups: list[StoredBaseline]) -> Record:
     def joined(name: str) -> list:
         return [item for record in records for item in getattr(record, name)]
 
+    # A signal that only some of the stores hold is not the truth about their sum.
+    signals = [
+        [(note["model"], note["noise_seed"] is None) for note in r.injections] for r in records
+    ]
+    shared = all(one == signals[0] for one in signals)
+    injections = (
+        first.injections if shared else [n | {"partial": True} for n in joined("injections")]
+    )
     return Record.model_validate(
         dict(first)
         | {
             "lmax": lmax,
             "inputs": joined("inputs"),
-            "injections": joined("injections"),
+            "injections": injections,
             "counts": dict(counts),
             "observed": union(np.array(joined("observed"))).tolist(),
             "dated": all(record.dated for record in records),

@@ -45,7 +45,7 @@ DATA = {
     "data_moment": Variable(("frequency", "order"), "complex128", "sum of w C exp(-i m phi_t)"),
     "weight_moment": Variable(("frequency", "lag"), "complex128", "sum of w exp(i k phi_t)"),
     "data_power": Variable(("frequency",), "float64", "sum of w |C|^2"),
-    "log_weight": Variable(("frequency",), "float64", "sum of ln w"),
+    "log_weight": Variable(("frequency",), "float64", "sum of ln w, with no overlap correction"),
     "cell_count": Variable(("frequency",), "int64", "number of segments that have weight"),
 }
 #: Computed on demand, and written only by `export`.

@@ -68,7 +68,7 @@ class Campaign:
                 raise StochpeError("A study sets the seed and the injection itself. Remove them.")
             simulation = parse_simulation(table | {"seed": self.seed}, self.setup.folder)
         # Most studies can then share one store.
-        lmax = max(lmax, self.setup.settings.lmax_scan.highest if changes is None else 0)
+        lmax = max(lmax, self.setup.settings.lmax_scan.highest_lmax if changes is None else 0)
         path = self.out / "stores" / f"{digest([simulation.describe(), lmax, __version__])}.zarr"
         if not path.exists():
             precompute(simulation, path, lmax=lmax, scheduler=self.client)

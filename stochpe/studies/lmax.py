@@ -15,8 +15,8 @@ _FLAT = 1.0
 def run(campaign: Campaign) -> Outcome:
     setup, injected = campaign.setup, campaign.setup.settings.lmax
     settings = setup.settings.lmax_scan
-    stores = campaign.noise_store(max(settings.highest, injected))
-    models = {str(n): setup.power_law(settings.priors, n) for n in range(settings.highest + 1)}
+    stores = campaign.noise_store(max(settings.highest_lmax, injected))
+    models = {str(n): setup.power_law(settings.priors, n) for n in range(settings.highest_lmax + 1)}
     amplitudes = [0.0, *sorted(set(settings.epsilon))]
     table = campaign.run(
         [

@@ -30,7 +30,7 @@ def run(campaign: Campaign) -> Outcome:
                 models={"power law": model},
                 keep_samples=True,
             )
-            for number, (name, changes) in enumerate(settings.networks.each.items())
+            for number, (name, changes) in enumerate(settings.networks.network.items())
             for injection, model in kinds
         ]
     )

@@ -17,9 +17,9 @@ def run(campaign: Campaign) -> Outcome:
     setup, settings = campaign.setup, campaign.setup.settings.pulsars
     reference, simulated = settings.reference_frequency, not settings.stores
     stores = [str(setup.folder / Path(path).expanduser()) for path in settings.stores]
-    stores = stores or campaign.noise_store(settings.highest, settings.simulation)
+    stores = stores or campaign.noise_store(settings.highest_lmax, settings.simulation)
     data = select_data(stores)
-    highest = min(settings.highest, *(one.record.lmax for one in data))
+    highest = min(settings.highest_lmax, *(one.record.lmax for one in data))
     simulated = simulated or any(i["format"] == "simulation" for d in data for i in d.record.inputs)
     cases = [
         Case(
@@ -45,7 +45,9 @@ def run(campaign: Campaign) -> Outcome:
     last: Any = table.iloc[-1].to_dict()
     evidence, limits = table["log_bayes_factor"], table["epsilon_upper_limit_95"]
     source = "SIMULATED data" if simulated else "the given data"
-    stopped = f", where the data ends (not {settings.highest})" * (highest < settings.highest)
+    stopped = f", where the data ends (not {settings.highest_lmax})" * (
+        highest < settings.highest_lmax
+    )
     findings = [
         Finding(
             "On O3 data ln B is near −0.2 at every ℓmax from 0 to 5: there is no detection.",

@@ -68,19 +68,19 @@ class SkySelection(Settings):
 class LmaxScan(Settings):
     epsilon: Amplitudes
     alpha: float
-    highest: Lmax
+    highest_lmax: Lmax
     realisations: int = pydantic.Field(ge=2, le=10_000)
     priors: Priors
 
 
 class Networks(Settings):
     injection: Truth
-    each: dict[str, dict[str, Any]] = pydantic.Field(min_length=1)
+    network: dict[str, dict[str, Any]] = pydantic.Field(min_length=1)
 
 
 class Pulsars(Settings):
     stores: list[str] = []
-    highest: Lmax
+    highest_lmax: Lmax
     reference_frequency: pydantic.PositiveFloat
     sky: Any
     spectrum: Any
@@ -147,7 +147,7 @@ def _merged(defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
             [key] = known_keys({key: value}, defaults)
         old = defaults.get(key)
         by_key = isinstance(old, Mapping) and isinstance(value, Mapping)
-        if by_key and not {"prior", "kind"} & set(defaults[key]) and key != "each":
+        if by_key and not {"prior", "kind"} & set(defaults[key]) and key != "network":
             value = _merged(defaults[key], value)
         merged[key] = value
     return merged

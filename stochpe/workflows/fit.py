@@ -62,7 +62,8 @@ def fit(
         )
 
     logger.info("Fitting %s with %s", ", ".join(priors), chosen.name)
-    posterior = chosen.run(projection, priors, checkpoints)
+    with output.exclusive(folder):
+        posterior = chosen.run(projection, priors, checkpoints)
     summary = summarise(posterior, projection, priors, data, chosen)
     summary["injected"] = _injected(data, model)
     for warning in summary["warnings"]:
@@ -112,6 +113,8 @@ def _injected(data: Sequence[BaselineData], model: Model) -> dict[str, float]:
 def _injected_models(data: BaselineData) -> list[list[Any]]:
     """Return, for each input, the models that were injected into it, at first or afterwards."""
     later = data.record.injections
+    if any(note.get("partial") for note in later):
+        return [[]]
     redrawn = any(note["noise_seed"] is not None for note in later)
     sources = [s for one in data.record.inputs for s in one["details"].get("made_from", [one])]
     simulated = [None if redrawn else source["details"].get("injection") for source in sources]

@@ -1,8 +1,9 @@
 """The folder into which an analysis writes. `summary.json` is written last, and marks it whole."""
 
+import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,22 @@ def prepare(out: PathLike) -> Path:
         if not os.access(folder, os.W_OK):
             raise StochpeError(f"{out} cannot be written to. Choose another output.")
     return folder
+
+
+@contextmanager
+def exclusive(folder: Path | None) -> Iterator[None]:
+    """Keep a second run from sharing this one's checkpoints, where the file system can lock."""
+    with ExitStack() as stack:
+        if folder is not None:
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            with suppress(OSError):
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise StochpeError(
+                        f"Another fit is writing {folder}. Choose another output."
+                    ) from None
+        yield
 
 
 @contextmanager

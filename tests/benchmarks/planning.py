@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import inputs
 from benchmarks.bench import seconds, show
-from stochpe.reduction import job, partials, tasks
+from stochpe.reduction import partials, tasks
 from stochpe.reduction.plan import plan_parts
 from stochpe.reduction.precompute import open_for_precompute
 from stochpe.reduction.tuning import tuned_process
@@ -45,8 +45,7 @@ def all_of_o3(bench):
     )
 
     start, options = time.perf_counter(), InputOptions()
-    catalogue = open_for_precompute(folder, bench.scratch / "never", 16, options)
-    job.identify("precompute", catalogue, options, lmax=16)
+    catalogue, _ = open_for_precompute(folder, bench.scratch / "never", 16, options)
     plans = [(series, part) for series in catalogue.series for part in plan_parts(series)]
     planned = time.perf_counter()
     selections = (

@@ -96,16 +96,26 @@ def year(bench):
         for _ in range(rows // 25):
             random.standard_normal(out=tile)
 
-    def timed(count, days, repeats):
-        with workers(count) as client:
-            precompute(bench, YEAR | {"days": 20}, client, 10)
-            taken = seconds(lambda: precompute(bench, YEAR | {"days": days}, client, 10), repeats)
-            return taken, worker_peak(client)
+    def simulating(client, days):
+        return seconds(lambda: precompute(bench, YEAR | {"days": days}, client, 10), 1)
 
-    with workers(2) as client:
-        drawing = seconds(lambda: client.run(draw, 164250 // 2), 2)
-    (two, memory), (one, _) = timed(2, 365, 2), timed(1, 365, 2)
-    tenth, tenth_memory = timed(2, 36.5, 3)
+    # The rounds interleave what is compared, as a shared machine's speed drifts.
+    with workers(2) as pair, workers(1) as single:
+        for client in (pair, single):
+            simulating(client, 20)
+        simulating(pair, 36.5)
+        tenth_memory = worker_peak(pair)
+        rounds = [
+            [
+                seconds(lambda: pair.run(draw, 164250 // 2), 1),
+                simulating(pair, 365),
+                simulating(single, 365),
+                simulating(pair, 36.5),
+            ]
+            for _ in range(3)
+        ]
+        memory = worker_peak(pair)
+    drawing, two, one, tenth = np.min(rounds, axis=0)
     show("Drawing the year's random numbers on two workers", drawing, "s")
     show("Simulating and reducing it on two", two, "s")
     show("Simulating / drawing", two / drawing, target="<= 2")

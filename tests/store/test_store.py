@@ -16,6 +16,7 @@ from stochpe.physics.detectors import DETECTORS, Baseline
 from helpers import (
     GPS,
     HANN_FACTOR,
+    LOG_UNIFORM,
     amplitude,
     assert_close,
     assert_moments,
@@ -254,3 +255,11 @@ def test_a_store_of_format_1_keeps_opening(tmp_path):
     assert_moments(store, overlapping_run())
     assert stochpe.info(store)["baselines"]["H1L1"]["live_time"] == 43 * 96
     assert amplitude(store, power_law())[1] > 0
+
+
+def test_a_merged_store_claims_an_injection_only_if_all_its_parts_hold_it(reduce, injected, fresh):
+    early, late = (reduce(WIDE | {"start": GPS + n * 8640, "band": [20, 30]}, 0) for n in (0, 1))
+    signal, search = power_law(epsilon=1e-6), power_law(epsilon=LOG_UNIFORM)
+    for other, expected in [(injected(late, signal), {"epsilon": 1e-6}), (late, None)]:
+        merged = stochpe.merge([injected(early, signal), other], fresh())
+        assert stochpe.fit(merged, search, engine="quadrature").injection_parameters == expected

@@ -19,7 +19,7 @@ from helpers import LOG_UNIFORM, command, command_json, power_law
 SMALL = {
     "simulation": {"days": 20, "band": [20, 100], "detectors": ["H1", "V1"]},
     "sky": {"kind": "point", "ra_deg": 10, "dec_deg": 20},
-    "lmax_scan": {"highest": 2},
+    "lmax_scan": {"highest_lmax": 2},
     "pp": {"injections": 30, "lmax": [2]},
 }
 
@@ -77,7 +77,7 @@ def test_a_study_with_a_users_own_set_up_resumes_and_reports(client, tmp_path, c
     assert run(hubble_constant=100)["studies"]["pp"]["numbers"] != first["numbers"]
 
     name = "<script>alert(1)</script> $x"
-    assert set(run("networks", lmax=2, networks={"each": {name: {}}})["studies"]) == {
+    assert set(run("networks", lmax=2, networks={"network": {name: {}}})["studies"]) == {
         "pp",
         "networks",
     }

@@ -32,7 +32,7 @@ from stochpe.segments.source import (
     weight_from_psds,
 )
 
-NAME = "xarray layout"
+NAME = "segment layout"
 FORMAT = "stochpe-segments"
 FORMAT_VERSION = 1
 _SEGMENTS_PER_MESSAGE = 256
