@@ -6,6 +6,7 @@ from collections.abc import Callable
 import typer
 
 from stochpe.cli import analysis, data, service, start
+from stochpe.cli.startup import skip_last_collection
 from stochpe.errors import StochpeError
 from stochpe.version import __version__
 
@@ -62,6 +63,7 @@ def _options(
 def main() -> None:
     # Importing Bilby parses sys.argv, and would take some of our arguments for its own.
     arguments, sys.argv[1:] = sys.argv[1:], []
+    skip_last_collection()
     try:
         app(args=arguments, prog_name="stochpe")
     except (StochpeError, OSError) as error:

@@ -9,6 +9,7 @@ from typer import Argument, Option
 import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
+from stochpe.cli.startup import load_workers_early
 from stochpe.errors import StochpeError
 from stochpe.report import tables
 
@@ -152,6 +153,7 @@ def study(
 
     If it is interrupted, the same command resumes.
     """
+    load_workers_early(scheduler, "stochpe.studies.cases")
     summary = stochpe.study(**o.given(locals()))
     lines = []
     for key, one in summary["studies"].items():

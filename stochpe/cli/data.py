@@ -8,6 +8,7 @@ from typer import Argument, Option
 import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
+from stochpe.cli.startup import load_workers_early
 from stochpe.report import tables
 
 
@@ -65,6 +66,7 @@ def precompute(
     If it is interrupted, the same command finishes the job.
     """
     arguments = o.given(locals())
+    load_workers_early(scheduler)
     from stochpe.reduction.info import describe_store
 
     show(describe_store(stochpe.precompute(**arguments)), as_json)
@@ -81,6 +83,7 @@ def simulate(
 
     precompute also takes a simulation file directly, and then writes no segments.
     """
+    load_workers_early(scheduler)
     stochpe.simulate(**o.given(locals()))
 
 
@@ -106,6 +109,7 @@ def fold(
     force: o.Force = False,
 ) -> None:
     """Fold unfolded segments onto one sidereal day."""
+    load_workers_early(scheduler)
     stochpe.fold(**o.given(locals()))
 
 

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
+from stochpe.cli.startup import load_workers_early
 from stochpe.examples import STARTERS, write_starters
 from stochpe.report import tables
 
@@ -18,6 +19,7 @@ def demo(
     as_json: o.Json = False,
 ) -> None:
     """Simulate a week of data with a signal, reduce it and fit it."""
+    load_workers_early(None)
     from stochpe.workflows.demo import demo
 
     summary = demo(out)

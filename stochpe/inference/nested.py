@@ -58,7 +58,8 @@ def sample(
         sampled,
         may_switch=settings["sample"] == "unif" and not options.keys() & {"sample", "bound"},
     )
-    name = digest([target.identity, repr(priors), repr(settings), seed, processes])
+    decisive = {key: value for key, value in settings.items() if key != "check_point_delta_t"}
+    name = digest([target.identity, repr(priors), repr(decisive), seed, processes])
     with _ONE_AT_A_TIME, _folder(checkpoints, name) as folder, _bilby_quiet():
         bilby.core.utils.random.seed(seed)
         try:

@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -132,18 +132,24 @@ def join(scheduler: Any) -> Any:
         address = os.path.expanduser(scheduler)
         if ":" not in address or Path(address).is_file():
             address, security = _read_connection(address)
+    # Made in two steps, so that a client that fails to start can be closed. Left open, it would
+    # hang the program's exit.
+    client: Any = distributed.Client.__new__(distributed.Client)
     try:
-        return distributed.Client(
+        client.__init__(
             address, security=security, timeout=_SECONDS_TO_CONNECT, set_as_default=False
         )
+        return client
     except (OSError, ValueError, TypeError, RuntimeError) as error:
+        with suppress(AttributeError):  # it failed before there was anything to close
+            client.close()
         if str(address).startswith("tls://") and security is None:
             raise StochpeError(
                 f"The scheduler {scheduler} admits only clients with its keys. "
                 "Give its connection file, not its address."
             ) from None
         raise StochpeError(
-            f"The scheduler {scheduler} cannot be reached: {error.__cause__ or error}. "
+            f"The scheduler {scheduler} cannot be reached: {str(error.__cause__ or '') or error}. "
             "Check that it is running."
         ) from None
 

@@ -9,7 +9,7 @@ import numpy as np
 
 
 def pystoch_overlap(nside, lmax):
-    """γ_ℓm of H1–V1 as PyStoch computes it."""
+    """γ_ℓm of H1–V1 as PyStoch computes it, with the ½ that its antenna product leaves out."""
     import healpy
     from pystoch.detectors import combined_antenna_response_t_delay
     from pystoch.pystoch_functions import complex_getlm, complex_map2alm
@@ -23,10 +23,10 @@ def pystoch_overlap(nside, lmax):
         np.array(complex_map2alm(antenna * np.exp(-2j * np.pi * f * delay), int(lmax)))[order]
         for f in (100, 500, 1700)
     ]
-    return [np.conj(one).view(float).tolist() for one in conjugates]
+    return [(np.conj(one) / 2).view(float).tolist() for one in conjugates]
 
 
-def pygwb_model(folder):
+def pygwb_model(folder, keep_notched=False):
     import bilby
     from pygwb.baseline import Baseline
     from pygwb.pe import PowerLawModel
@@ -35,7 +35,7 @@ def pygwb_model(folder):
     for pair in ("HL", "HV", "LV"):
         frequency, estimate, sigma = np.loadtxt(f"{folder}/C_O3_{pair}.dat").T
         sites = (bilby.gw.detector.get_empty_interferometer(f"{letter}1") for letter in pair)
-        kept = np.isfinite(sigma)
+        kept = np.isfinite(sigma) | bool(keep_notched)
         baseline = Baseline(pair, *sites, frequencies=frequency[kept])
         baseline.frequency_mask = np.ones(kept.sum(), dtype=bool)
         baseline.point_estimate_spectrum, baseline.sigma_spectrum = estimate[kept], sigma[kept]
@@ -43,14 +43,15 @@ def pygwb_model(folder):
     return PowerLawModel(baselines=baselines, model_name="power law", fref=25)
 
 
-def pygwb_call(folder):
+def pygwb_call(folder, keep_notched=False):
     import timeit
 
-    model = pygwb_model(folder)
+    model = pygwb_model(folder, keep_notched)
     model.parameters = {"omega_ref": 1e-9, "alpha": 0.7}
     seconds = min(timeit.repeat(model.log_likelihood, number=100, repeat=5)) / 100
     return {
         "seconds": seconds,
+        "frequencies": len({f for one in model.baselines for f in one.frequencies}),
         "ratio": float(model.log_likelihood() - model.noise_log_likelihood()),
     }
 

@@ -11,6 +11,7 @@ from benchmarks.bench import run, seconds, show, worker_peak, workers
 from stochpe.physics.detectors import DETECTORS, Baseline
 from stochpe.physics.overlap import overlap
 from stochpe.physics.sidereal import sidereal_angle
+from stochpe.reduction.tuning import tuned_process
 
 from helpers import GPS, STOCHPE, brute_force_overlap, ell_and_m
 
@@ -59,16 +60,32 @@ def folded(bench):
         with h5py.File(path) as file:
             return [file[name][()] for name in file]
 
+    def bare(dask_worker):
+        """Half of the work that no reduction can avoid: no masks, sums of logs or checksums."""
+        waves = np.ones((66, 128))
+        with h5py.File(path) as file, tuned_process():
+            for first in range(dask_worker.name * 2048, inputs.BINS, 4096):
+                for row in range(0, inputs.ROWS, 128):
+                    block = np.s_[row : row + 128, first : first + 2048]
+                    weight = file["sigma_sq_inv"][block]
+                    waves[:34, : len(weight)] @ (weight * file["csd"][block]).view(float)
+                    waves[:, : len(weight)] @ weight
+                chunk = np.ones((weight.shape[1], 289 + 66), complex)
+                chunk.tofile(bench.scratch / "bare" / str(first))
+
+    (bench.scratch / "bare").mkdir(exist_ok=True)
     theirs = extrapolated(pystoch, 200, 1200, inputs.BINS)
     ours, reading = seconds(lambda: whole_command(bench, path)), seconds(read)
     with workers(2) as client:
         warm = seconds(lambda: precompute(bench, path, client, 16), 4)
+        floor = seconds(lambda: client.run(bare), 4)
     show("PyStoch, from 200 and 1,200 bins", theirs, "s")
     show("The whole command", ours, "s")
     show("PyStoch / the whole command", theirs / ours, target=">= 100")
     show("Reading the file with h5py", reading, "s")
     show("On a running cluster", warm, "s")
     show("Running cluster / reading", warm / reading, target="<= 6")
+    show("Only reading, multiplying and writing on two / reading", floor / reading)
 
 
 def frames(bench):

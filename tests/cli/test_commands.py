@@ -139,6 +139,12 @@ def test_bad_input_gives_one_message_and_no_traceback(tmp_path):
     assert_refused(command("precompute", "x", "--out", "y", "--lmax", 65, cwd=tmp_path), "0 to 64")
 
 
+@pytest.mark.parametrize("address", ["tls://127.0.0.1:1", "pigeon://127.0.0.1:1"])
+def test_a_scheduler_that_cannot_be_joined_gives_one_message(address):
+    assert_refused(done := command("status", "--scheduler", address), address)
+    assert len(done.stderr.splitlines()) == 1
+
+
 @pytest.mark.slow
 def test_a_workers_refusal_reaches_the_user_as_one_message(client, tmp_path):
     paths = write_sid(tmp_path / "in", overlapping_run())

@@ -290,8 +290,8 @@ def test_a_stopped_fit_resumes_on_two_processes(year, injected, tmp_path):
     store = injected(year, power_law(PLANE, 3, 1e-6, lmax=7))
     (model := tmp_path / "model.toml").write_text(example_text("model.toml"))
     arguments = ["fit", store.path, "--model", model, "--out", tmp_path / "fit", "--processes", "2"]
-    arguments += ["--sampler-option", "check_point_delta_t=1"]
-    with subprocess.Popen([*STOCHPE, *arguments], start_new_session=True) as process:
+    often = ["--sampler-option", "check_point_delta_t=1"]
+    with subprocess.Popen([*STOCHPE, *arguments, *often], start_new_session=True) as process:
         try:
             wait_until(lambda: list(tmp_path.glob("fit/checkpoint/*/dynesty_resume.pickle")))
         finally:

@@ -127,7 +127,8 @@ def test_a_killed_worker_and_a_second_run_do_no_harm(start, run, undisturbed, cl
         stochpe.precompute(run, out, lmax=3, scheduler=client, force=True)
 
     assert len(parts(out)) < 12
-    next(one for one in family if "spawn_main" in " ".join(one.cmdline())).kill()
+    # The workers are the children of the process that forks them.
+    next(one for one in family if one.ppid() != process.pid).kill()
     os.killpg(process.pid, signal.SIGCONT)
     assert process.wait(200) == 0
     assert contents(out) == undisturbed
