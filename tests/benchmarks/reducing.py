@@ -3,6 +3,7 @@
 import shutil
 
 import h5py
+import lalframe
 import numpy as np
 
 import stochpe
@@ -91,20 +92,31 @@ def folded(bench):
 def frames(bench):
     paths, folder = inputs.frames(bench.scratch), bench.scratch / "convert"
 
-    def convert(count):
+    def convert():
         shutil.rmtree(folder, ignore_errors=True)
         (folder / "set").mkdir(parents=True)
-        for path in paths[:count]:
+        for path in paths:
             (folder / "set" / path.name).hardlink_to(path)
-        inputs.write_frameset(folder / "framesets.ini", folder / "set", count)
+        inputs.write_frameset(folder / "framesets.ini", folder / "set", len(paths))
         (folder / "parameters.ini").write_text(PYSTOCH.format(high=1726))
-        return seconds(lambda: run(bench.peers.with_name("convert_frames"), cwd=folder), 1)
+        run(bench.peers.with_name("convert_frames"), cwd=folder)
 
-    theirs = extrapolated(convert, 20, 140, inputs.ROWS)
+    def unpack(dask_worker):
+        with tuned_process():
+            for path in paths[dask_worker.name :: 2]:
+                file = lalframe.FrFileOpenURL(str(path))
+                for name in ("H1L1:ReCSD", "H1L1:ImCSD", "H1:AdjacentPSD", "L1:AdjacentPSD"):
+                    lalframe.FrFileReadREAL8TimeSeries(file, name, 0)
+
+    theirs = seconds(convert, 2)
+    shutil.rmtree(folder)
     ours = seconds(lambda: whole_command(bench, paths[0].parent), 2)
-    show("PyStoch's convert_frames, from 20 and 140 frames", theirs, "s")
+    with workers(2) as client:
+        floor = seconds(lambda: client.run(unpack), 2)
+    show("PyStoch's convert_frames", theirs, "s")
     show("The whole command", ours, "s")
     show("convert_frames / the whole command", theirs / ours, target=">= 4")
+    show("Only LALFrame's unpacking, on two workers", floor, "s")
 
 
 def year(bench):
