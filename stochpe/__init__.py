@@ -12,6 +12,7 @@ from stochpe.errors import StochpeError
 from stochpe.version import __version__
 
 if TYPE_CHECKING:
+    from stochpe.examples import init
     from stochpe.inference.estimate import estimate
     from stochpe.inference.injection import inject
     from stochpe.inference.likelihood import Likelihood
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from stochpe.reduction.info import info
     from stochpe.reduction.precompute import precompute
     from stochpe.reduction.rewrite import fold, simulate
+    from stochpe.service.batch import batch_script
     from stochpe.service.serve import cluster
     from stochpe.service.submit import cancel, status, submit
     from stochpe.store.export import export
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from stochpe.store.read import Store, open_store
     from stochpe.studies.run import study
     from stochpe.workflows.compare import compare, scan_lmax
+    from stochpe.workflows.demo import demo
     from stochpe.workflows.fit import fit
     from stochpe.workflows.sky_map import sky_map
 
@@ -37,15 +40,18 @@ __all__ = [
     "StochpeError",
     "Store",
     "__version__",
+    "batch_script",
     "cancel",
     "cluster",
     "compare",
     "dashboard",
+    "demo",
     "estimate",
     "export",
     "fit",
     "fold",
     "info",
+    "init",
     "inject",
     "merge",
     "open_store",
@@ -62,6 +68,7 @@ __all__ = [
 warnings.filterwarnings("ignore", "Wswiglal-redir-stdio")
 
 _HOMES = {
+    "examples": ["init"],
     "inference.estimate": ["estimate"],
     "inference.injection": ["inject"],
     "inference.likelihood": ["Likelihood"],
@@ -70,6 +77,7 @@ _HOMES = {
     "reduction.info": ["info"],
     "reduction.precompute": ["precompute"],
     "reduction.rewrite": ["fold", "simulate"],
+    "service.batch": ["batch_script"],
     "service.serve": ["cluster"],
     "service.submit": ["cancel", "status", "submit"],
     "store.export": ["export"],
@@ -77,6 +85,7 @@ _HOMES = {
     "store.read": ["Store", "open_store"],
     "studies.run": ["study"],
     "workflows.compare": ["compare", "scan_lmax"],
+    "workflows.demo": ["demo"],
     "workflows.fit": ["fit"],
     "workflows.sky_map": ["sky_map"],
 }

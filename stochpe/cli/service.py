@@ -28,10 +28,7 @@ def cluster(
 ) -> None:
     """Run a long-lived cluster, until it is interrupted."""
     if print_script:
-        from stochpe.service.batch import job_script
-        from stochpe.service.cluster_settings import read_cluster
-
-        print(job_script(read_cluster(settings)))
+        print(stochpe.batch_script(settings))
         return
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # respect nohup
@@ -56,9 +53,8 @@ def submit(
     """Check a job, hand it to a cluster, and return."""
     found = stochpe.submit(job, scheduler=scheduler)
     if wait := wait or timeout is not None:
-        [found] = stochpe.status(found["id"], scheduler=scheduler, wait=True, timeout=timeout)[
-            "jobs"
-        ]
+        ended = stochpe.status(found["id"], scheduler=scheduler, wait=True, timeout=timeout)
+        [found] = ended["jobs"]
     _show(found, [found], as_json, wait)
 
 

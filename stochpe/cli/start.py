@@ -5,10 +5,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
-from stochpe.examples import STARTERS, write_starters
+from stochpe.examples import STARTERS
 from stochpe.report import tables
 
 
@@ -20,9 +21,7 @@ def demo(
 ) -> None:
     """Simulate a week of data with a signal, reduce it and fit it."""
     load_workers_early(None)
-    from stochpe.workflows.demo import demo
-
-    summary = demo(out)
+    summary = stochpe.demo(out)
     report = f"Open {out / 'fit' / 'report.html'} for the figures."
     show(summary, as_json, "", tables.fit_table(summary), "", tables.evidence_line(summary), report)
 
@@ -36,5 +35,5 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
 ) -> None:
     """Write commented starter files."""
-    for path in write_starters(names or list(STARTERS), out, force):
+    for path in stochpe.init(*names or (), out=out, force=force):
         print(f"{path}: {STARTERS[path.stem]}")

@@ -1,5 +1,6 @@
 """The commented files that `stochpe init` writes, and from which the demo and the studies run."""
 
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -19,8 +20,13 @@ def example_text(name: str) -> str:
     return resources.files(__name__).joinpath(name).read_text(encoding="utf-8")
 
 
-def write_starters(names: list[str], folder: Path, force: bool) -> list[Path]:
-    paths = [folder / f"{name.lower().removesuffix('.toml')}.toml" for name in names]
+def init(*names: str, out: str | os.PathLike[str] = ".", force: bool = False) -> list[Path]:
+    """Write commented starter files into the folder `out`, and return their paths.
+
+    The names are "model", "simulation", "job", "fits", "cluster" and "study", by default all.
+    """
+    folder = Path(out).expanduser()
+    paths = [folder / f"{name.lower().removesuffix('.toml')}.toml" for name in names or STARTERS]
     for path in paths:
         if path.stem not in STARTERS:
             raise StochpeError(f"There is no starter '{path.stem}'. {suggest(path.stem, STARTERS)}")

@@ -9,14 +9,11 @@
 A task that outlives its run can write only under its own job's digest, so jobs never mix.
 """
 
-import errno
 import fcntl
-import hashlib
 import json
 import os
 import shutil
 import time
-import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,6 +22,7 @@ from typing import IO, Any
 from stochpe.errors import StochpeError
 from stochpe.files.sealed import root_attributes
 from stochpe.files.text import PathLike
+from stochpe.files.writing import digest, read_json, write_json, writing
 
 _TRIES_TO_LOCK = 10
 
@@ -35,63 +33,6 @@ class BusyError(StochpeError):
 
 def partial_folder(out: Path) -> Path:
     return out.with_name(out.name + ".partial")
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Yield a temporary name to write to, which becomes `path` if the writing succeeds."""
-    temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield temporary
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def write_json(path: Path, value: Any) -> None:
-    with whole_file(path) as temporary:
-        temporary.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
-
-
-def read_json(path: Path) -> Any:
-    """Return what `write_json` wrote, or None if the file is absent or was cut short."""
-    try:
-        return json.loads(path.read_bytes())
-    except (FileNotFoundError, NotADirectoryError, ValueError):
-        return None
-
-
-def check_space(folder: Path, needed: int) -> None:
-    free = shutil.disk_usage(folder).free
-    if needed > free:
-        raise StochpeError(
-            f"The output needs {needed / 1e9:.3g} GB, but the disk of {folder} has "
-            f"{free / 1e9:.3g} GB free. Free some space, write elsewhere, or ask for less "
-            "(a lower lmax or a narrower band)."
-        )
-
-
-@contextmanager
-def writing(out: Path) -> Iterator[None]:
-    """Turn the system's errors on writing `out` into refusals."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise StochpeError(
-                f"The disk or quota that holds {out} is full. Free some space and run the same "
-                "command again: finished parts are kept."
-            ) from None
-        if error.errno in (errno.EACCES, errno.EROFS, errno.ENOTDIR, errno.EEXIST, errno.ENOENT):
-            raise StochpeError(
-                f"{out} cannot be written: {error.strerror} ({error.filename}). Choose a place "
-                "that you, and any workers, can write to."
-            ) from None
-        raise
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from bilby.core.sampler.dynesty import Dynesty
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.files.workspace import digest
+from stochpe.files.writing import digest
 from stochpe.inference.monitor import Monitor
 from stochpe.inference.posterior import Posterior
 from stochpe.inference.projection import Projection

@@ -69,12 +69,8 @@ def integrate_posterior(projection: Projection, priors: Any, lattice: int = _LAT
         built_in = problem.signal.spectrum.origin["kind"] in SPECTRA
         first = _FIRST_POINTS if built_in else _FIRST_POINTS_OF_A_USERS
         table = tabulate(problem.log_density, tuple(span), bounds, first)
-        points, log_evidence, error, calls = (
-            table.points,
-            table.log_integral,
-            table.error,
-            table.calls,
-        )
+        points, calls = table.points, table.calls
+        log_evidence, error = table.log_integral, table.error
         final = problem.conditionals(points, _FINAL_ORDER)
         samples[problem.other] = other = np.interp(even, table.cumulative, table.fine_points)
         place = np.interp(other, points, np.arange(points.size))

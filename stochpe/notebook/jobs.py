@@ -63,9 +63,8 @@ class JobsTab(w.VBox):
         if not self.scheduler.value.strip():
             raise StochpeError("Give the cluster's connection file, which stochpe cluster writes.")
         with ExitStack() as stack:
-            check_versions(
-                client := stack.enter_context(closing(join(self.scheduler.value.strip())))
-            )
+            client = stack.enter_context(closing(join(self.scheduler.value.strip())))
+            check_versions(client)
             stack.pop_all()
         self.client = client
         link = escape(_dashboard_link(self.client))
@@ -89,9 +88,8 @@ class JobsTab(w.VBox):
                 refusal(f"{job['id']}: {job['error']}") for job in jobs if job["error"]
             )
             self.table.value = table_html(*jobs_table(jobs)) + errors if jobs else "No jobs yet."
-            if (
-                active := tuple(j["id"] for j in jobs if j["state"] in ACTIVE)
-            ) != self.active.options:
+            active = tuple(job["id"] for job in jobs if job["state"] in ACTIVE)
+            if active != self.active.options:
                 chosen, self.active.options = self.active.value, active
                 self.active.value = chosen if chosen in active else None
             stop.wait(_SECONDS_BETWEEN_LOOKS)

@@ -13,7 +13,8 @@ import zarr
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import digest, partial_folder, read_json, unfinished_job, write_json
+from stochpe.files.workspace import partial_folder, unfinished_job
+from stochpe.files.writing import digest, read_json, write_json
 from stochpe.log import count, logger
 from stochpe.segments.inputs import Catalogue
 from stochpe.segments.options import InputOptions

@@ -14,7 +14,7 @@ import numpy as np
 
 from stochpe.arrays import unrepeated
 from stochpe.errors import StochpeError
-from stochpe.files.workspace import whole_file, write_json
+from stochpe.files.writing import whole_file, write_json
 from stochpe.physics import moments
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Grid

@@ -10,7 +10,8 @@ import numpy as np
 
 from stochpe.errors import StochpeError, UnusableError
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_space, workspace
+from stochpe.files.workspace import workspace
+from stochpe.files.writing import check_space
 from stochpe.limits import check_lmax
 from stochpe.log import logger
 from stochpe.physics.moments import Sums

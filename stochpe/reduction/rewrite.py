@@ -13,7 +13,8 @@ from stochpe.arrays import Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_space, workspace, write_json
+from stochpe.files.workspace import workspace
+from stochpe.files.writing import check_space, write_json
 from stochpe.log import logger
 from stochpe.physics.sidereal import SIDEREAL_DAY, fold_times
 from stochpe.reduction import job as jobs
@@ -52,15 +53,8 @@ def simulate(
     if [header.format for header in headers.values()] != [simulation.NAME]:
         raise StochpeError(f"{settings} is not one simulation file. Give one.")
     layouts = [_as_it_is(series) for series in catalogue.series]
-    _rewrite(
-        catalogue,
-        layouts,
-        jobs.identify("simulate", catalogue, options),
-        out,
-        workers,
-        scheduler,
-        force,
-    )
+    job = jobs.identify("simulate", catalogue, options)
+    _rewrite(catalogue, layouts, job, out, workers, scheduler, force)
 
 
 def fold(

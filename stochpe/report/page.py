@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stochpe.display import table_html
-from stochpe.files.workspace import whole_file
+from stochpe.files.writing import whole_file
 
 CREDIT = "Made with stochpe. Method: Tsukada, Jaraba, Agarwal and Floden, arXiv:2208.14421."
 _STYLE = """

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from stochpe.files.workspace import whole_file
+from stochpe.files.writing import whole_file
 
 #: Okabe and Ito's colours, which stay distinct without colour vision.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")

@@ -9,9 +9,10 @@ import dask_jobqueue
 from distributed.deploy import ProcessInterface
 
 from stochpe.errors import StochpeError
+from stochpe.files.text import PathLike
 from stochpe.log import logger
 from stochpe.reduction.cluster import LOOPBACK, tls_security
-from stochpe.service.cluster_settings import ClusterSettings
+from stochpe.service.cluster_settings import ClusterSettings, read_cluster
 
 _CLUSTERS: dict[str, Any] = {
     "slurm": dask_jobqueue.SLURMCluster,
@@ -20,20 +21,19 @@ _CLUSTERS: dict[str, Any] = {
 }
 #: The cluster gives up when this many jobs in a row fail, and it has no worker.
 _MOST_FAILURES = 3
+_SECONDS_AFTER_A_REFUSAL = 30
 _LINES_OF_LOG = 15
 
 
-def job_script(settings: ClusterSettings) -> str:
-    """Return a worker's script, with a stand-in for the scheduler's address. Nothing is written."""
-    if settings.kind == "local":
+def batch_script(settings: PathLike) -> str:
+    """Return the script of a cluster file's workers, with a stand-in for the scheduler."""
+    chosen = read_cluster(settings)
+    if chosen.kind == "local":
         raise StochpeError("A local cluster has no batch script. Set kind to a batch system.")
-    options = _job_options(settings)
-    had_logs = settings.log_directory.exists()
-    job = _CLUSTERS[settings.kind].job_cls(
-        f"{options['protocol']}SCHEDULER:PORT", "NAME", **options
-    )
-    if not had_logs:
-        settings.log_directory.rmdir()
+    options, had_logs = _job_options(chosen), chosen.log_directory.exists()
+    job = _CLUSTERS[chosen.kind].job_cls(f"{options['protocol']}SCHEDULER:PORT", "NAME", **options)
+    if not had_logs:  # which dask-jobqueue has just made
+        chosen.log_directory.rmdir()
     return str(job.job_script())
 
 
@@ -126,9 +126,8 @@ class Watch:
                 self._failures = 0
                 logger.info("Batch job %s has connected", job.job_id)
             if job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
-                if now - self._submitted.setdefault(name, now) > min(
-                    self.settings.start_timeout, 30
-                ):
+                waited = now - self._submitted.setdefault(name, now)
+                if waited > min(self.settings.start_timeout, _SECONDS_AFTER_A_REFUSAL):
                     logger.warning("The batch system refuses the job: %s.", job.refusal)
                     dead.append(name)
                     self._failures += all(other.refusal for other in cluster.workers.values())

@@ -10,7 +10,8 @@ from typing import Any, Protocol
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_startable, digest, read_json, unfinished_job, write_json
+from stochpe.files.workspace import check_startable, unfinished_job
+from stochpe.files.writing import digest, read_json, write_json
 from stochpe.inference.data import select_data, settle_lmax
 from stochpe.inference.engines import Engine
 from stochpe.models.model import Model, describe_model
@@ -143,11 +144,8 @@ def read_job(job: PathLike | Mapping[str, Any]) -> Job:
     if isinstance(job, Mapping):
         table, folder, where = job, Path.cwd(), "The job"
     else:
-        table, folder, where = (
-            read_toml(job, "job file"),
-            Path(job).expanduser().absolute().parent,
-            str(job),
-        )
+        table, where = read_toml(job, "job file"), str(job)
+        folder = Path(job).expanduser().absolute().parent
     with context(where):
         table = known_keys(
             table, [*_IngestionSettings.model_fields, *InputOptions.model_fields, "fit"]

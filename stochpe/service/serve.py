@@ -13,7 +13,7 @@ import dask
 
 from stochpe.errors import StochpeError
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import whole_file, writing
+from stochpe.files.writing import whole_file, writing
 from stochpe.log import logger
 from stochpe.reduction.cluster import LOOPBACK, local_cluster, tls_security
 from stochpe.service.cluster_settings import ClusterSettings, group_id, read_cluster

@@ -36,9 +36,8 @@ def submit(job: PathLike | Mapping[str, Any], *, scheduler: Any = None) -> Recor
         check_versions(client)
         with client.as_current(), Lock(f"submit-{checked.id}"):
             earlier = _records(client).get(checked.id)
-            if (earlier and earlier["state"] in ACTIVE) or (
-                checked.out.name and is_running(checked.out)
-            ):
+            active = earlier is not None and earlier["state"] in ACTIVE
+            if active or (checked.out.name and is_running(checked.out)):
                 raise StochpeError(f"{checked.out} is being made already. See: stochpe status")
             record = _record(checked.id, checked.out, "waiting") | {
                 "submitted": time.time(),
@@ -73,11 +72,10 @@ def status(
         try:
             client = stack.enter_context(_client(scheduler))
         except StochpeError:
-            if (
-                job is None
-                or scheduler is not None
-                or (_default_scheduler() and not _is_on_disk(job))
-            ):
+            # A store's state is on disk, which will do unless the user asked for a cluster.
+            if job is None or scheduler is not None:
+                raise
+            if _default_scheduler() and not _is_on_disk(job):
                 raise
             return follow(lambda: [_from_disk(job)])
         return follow(
@@ -128,12 +126,8 @@ def _records(client: Any) -> dict[str, Record]:
     records = client.get_metadata([JOBS], default={})
     for name, one in records.items():
         settled = time.time() - one["submitted"] > _SECONDS_TO_TAKE_UP or one["state"] == "running"
-        if (
-            one == before.get(name)
-            and one["state"] in ACTIVE
-            and settled
-            and one["task"] not in known
-        ):
+        silent = one == before.get(name) and one["state"] in ACTIVE
+        if silent and settled and one["task"] not in known:
             one.update(state="failed", error=_LOST)
     return dict(sorted(records.items(), key=lambda item: item[1]["submitted"]))
 
@@ -146,9 +140,8 @@ def _known_tasks(client: Any, records: list[Record]) -> set[str]:
 def _find(client: Any, job: PathLike) -> Record:
     records, path = _records(client), str(Path(job).expanduser().resolve())
     matches = [one for one in records.values() if os.fspath(job) == one["id"] or path == one["out"]]
-    if matches and (
-        matches[-1]["state"] in ACTIVE or not _is_on_disk(job) or not is_running(Path(path))
-    ):
+    running = _is_on_disk(job) and is_running(Path(path))  # perhaps not on this cluster
+    if matches and (matches[-1]["state"] in ACTIVE or not running):
         return matches[-1]
     if _is_on_disk(job):
         return _from_disk(job)

@@ -7,7 +7,8 @@ import zarr
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_space, workspace
+from stochpe.files.workspace import workspace
+from stochpe.files.writing import check_space
 from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.physics import moments

@@ -10,7 +10,8 @@ import zarr
 
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import check_space, workspace
+from stochpe.files.workspace import workspace
+from stochpe.files.writing import check_space
 from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.store import schema

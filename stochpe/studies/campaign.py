@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.files.settings import context
-from stochpe.files.workspace import digest, read_json
+from stochpe.files.writing import digest, read_json
 from stochpe.log import logger
 from stochpe.reduction.precompute import precompute
 from stochpe.reduction.tasks import run_tasks

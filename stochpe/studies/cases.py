@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.files.workspace import whole_file, write_json
+from stochpe.files.writing import whole_file, write_json
 from stochpe.inference import quadrature
 from stochpe.inference.data import InMemory, joined, select_data, settle_lmax
 from stochpe.inference.engines import Engine, summarise

@@ -8,7 +8,7 @@ from typing import Any
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import read_json, whole_file, write_json, writing
+from stochpe.files.writing import read_json, whole_file, write_json, writing
 from stochpe.inference.engines import ENGINES, versions
 from stochpe.log import logger
 from stochpe.reduction.cluster import check_choice, connect

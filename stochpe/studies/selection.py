@@ -93,9 +93,9 @@ def _over_grid(
                 dict(zip(axes, point, strict=True)),
                 stores,
                 campaign.seed_of(n),
-                False,
-                injection(*point),
-                models,
+                new_noise=False,
+                injection=injection(*point),
+                models=models,
             )
             for n, point in enumerate(points)
         ]

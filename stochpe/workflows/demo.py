@@ -4,7 +4,7 @@ from typing import Any
 
 from stochpe.examples import example_text
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import writing
+from stochpe.files.writing import writing
 from stochpe.log import logger
 from stochpe.reduction.precompute import precompute
 from stochpe.workflows import output
@@ -12,7 +12,10 @@ from stochpe.workflows.fit import fit
 
 
 def demo(out: PathLike) -> dict[str, Any]:
-    """Run the demo, and return the fit's summary. Files that the user has edited are kept."""
+    """Run the demo in the folder `out`, and return its fit's summary.
+
+    Its simulation and model files are written only if they are absent, so you can edit them.
+    """
     folder = output.prepare(out)
     simulation, model, store = (
         folder / name for name in ("simulation.toml", "model.toml", "store.zarr")

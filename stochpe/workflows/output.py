@@ -3,13 +3,13 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from stochpe.errors import StochpeError
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import write_json, writing
+from stochpe.files.writing import write_json, writing
 
 
 def prepare(out: PathLike) -> Path:
@@ -27,19 +27,20 @@ def prepare(out: PathLike) -> Path:
 
 
 @contextmanager
-def exclusive(folder: Path | None) -> Iterator[None]:
-    """Keep a second run from sharing this one's checkpoints, where the file system can lock."""
-    with ExitStack() as stack:
-        if folder is not None:
-            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
-            with suppress(OSError):
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise StochpeError(
-                        f"Another fit is writing {folder}. Choose another output."
-                    ) from None
+def exclusive(folder: Path) -> Iterator[None]:
+    """Keep a second run out of the folder."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise StochpeError(f"Another fit is writing {folder}. Choose another output.") from None
+    except OSError:  # NFS cannot lock a folder, which is no reason to refuse a fit
+        pass
+    try:
         yield
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager

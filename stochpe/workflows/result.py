@@ -53,5 +53,6 @@ def bilby_result(posterior: Posterior, priors: Any, summary: dict[str, Any], out
         information_gain=posterior.information,
         num_likelihood_evaluations=posterior.likelihood_calls,
         use_ratio=True,
+        injection_parameters=summary["injected"] or None,
         meta_data={"stochpe": summary},
     )

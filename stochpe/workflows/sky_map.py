@@ -8,7 +8,7 @@ import xarray as xr
 
 from stochpe.errors import StochpeError
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import whole_file
+from stochpe.files.writing import whole_file
 from stochpe.inference import maps
 from stochpe.inference.data import select_data, settle_lmax
 from stochpe.inference.engines import versions

@@ -1,3 +1,4 @@
+import itertools
 import json
 import os
 import signal
@@ -281,6 +282,47 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
     assert {path.name for path in tmp_path.iterdir()} == names
     with pytest.raises(StochpeError, match="Did you mean 'nlive'"):
         stochpe.fit(network, model, sampler_options={"nlife": 60})
+
+
+def test_two_fits_never_share_a_folder(network, tmp_path):
+    refusals = []
+
+    def flat(frequency):
+        if tmp_path.joinpath("fit").exists() and not refusals:  # the first fit is under way
+            with pytest.raises(StochpeError, match="Another fit is writing") as refusal:
+                integrate_into(power_law(epsilon=LOG_UNIFORM))
+            refusals.append(refusal)
+        return 1.0
+
+    def integrate_into(model):
+        return stochpe.fit(network, model, tmp_path / "fit", engine="quadrature")
+
+    integrate_into(Model(Component(sky="isotropic", spectrum=flat, epsilon=LOG_UNIFORM)))
+    assert refusals
+    assert "flat" in (tmp_path / "fit" / "summary.json").read_text()
+
+
+@pytest.mark.slow
+def test_the_evidence_is_right_though_dynesty_changes_its_method(year, injected, monkeypatch):
+    from stochpe.inference import monitor
+
+    methods, choose = [], monitor.Monitor._choose_method
+
+    def watched(self, results):
+        choose(self, results)
+        methods.append(type(self.run.sampler.internal_sampler).__name__)
+
+    # Slices are made to look cheap, so that an easy posterior brings them on.
+    monkeypatch.setattr(monitor, "_CALLS_OF_SLICES", 4)
+    monkeypatch.setattr(monitor.Monitor, "_choose_method", watched)
+    store = injected(year, power_law(PLANE, 2, 1e-8, lmax=7))
+    model = power_law(PLANE, GAUSSIAN, LOG_UNIFORM, lmax=7)
+    found = summary(stochpe.fit(store, model, seed=1, sampler_options={"nlive": 300}))
+    changes = set(itertools.pairwise(methods))
+    assert ("UniformBoundSampler", "RSliceSampler") in changes
+    assert ("RSliceSampler", "UniformBoundSampler") in changes
+    gap = found["log_bayes_factor"] - integrate(store, model)["log_bayes_factor"]
+    assert abs(gap) < 3 * found["log_bayes_factor_error"]
 
 
 @pytest.mark.slow

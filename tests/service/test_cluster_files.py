@@ -7,7 +7,6 @@ from typer.testing import CliRunner
 import stochpe
 from stochpe import StochpeError
 from stochpe.cli import app
-from stochpe.service.batch import job_script
 from stochpe.service.cluster_settings import read_cluster
 from stochpe.service.jobs import read_job
 from stochpe.studies.settings import Setup
@@ -25,7 +24,7 @@ def script(tmp_path):
             assert old in text
             text = text.replace(old, new)
         (tmp_path / "cluster.toml").write_text(text)
-        return job_script(read_cluster(tmp_path / "cluster.toml"))
+        return stochpe.batch_script(tmp_path / "cluster.toml")
 
     return make
 

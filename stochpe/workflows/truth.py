@@ -1,0 +1,36 @@
+"""The true values of a fit's parameters, where the stores record what was injected."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stochpe.inference.data import BaselineData
+from stochpe.models.model import Model, free_names
+
+
+def true_values(data: Sequence[BaselineData], model: Model) -> dict[str, float]:
+    """Return the free parameters' values in the one signal that all the data holds, if any."""
+    found = [signals for one in data for signals in _injected_models(one)]
+    if any(signals != found[0] for signals in found) or len(found[0]) != 1:
+        return {}
+    [injected] = found[0]
+    if any(
+        injected[key] != getattr(model, key) for key in ("reference_frequency", "hubble_constant")
+    ):
+        return {}
+    values: dict[str, float] = {}
+    for component in injected["component"]:
+        prefix = f"{component['name']}_" if len(injected["component"]) > 1 else ""
+        own = {"epsilon": component["epsilon"]} | component["spectrum"] | component["sky"]
+        values |= {prefix + name: value for name, value in own.items()}
+    return {name: values[name] for name in free_names(model) if name in values}
+
+
+def _injected_models(data: BaselineData) -> list[list[Any]]:
+    """Return, for each input, the models that were injected into it, at first or afterwards."""
+    later = data.record.injections
+    if any(note.get("partial") for note in later):
+        return [[]]
+    redrawn = any(note["noise_seed"] is not None for note in later)
+    sources = [s for one in data.record.inputs for s in one["details"].get("made_from", [one])]
+    simulated = [None if redrawn else source["details"].get("injection") for source in sources]
+    return [list(filter(None, [first, *(note["model"] for note in later)])) for first in simulated]
