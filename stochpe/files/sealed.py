@@ -22,6 +22,8 @@ from stochpe.errors import StochpeError
 
 Seal = dict[str, str]
 _METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
+#: A file below this size is read faster than it is handed to a thread.
+_SMALL_BYTES = 2**17
 
 
 class DamagedError(StochpeError):
@@ -65,7 +67,7 @@ def write_rows(root: Path, array_key: str, rows: slice, values: Any) -> Seal:
     seal = {}
     for index in range(start // array.chunks[0], -(-stop // array.chunks[0])):
         for key in _chunk_keys(f"{array_key}/c/{index}", array.cdata_shape[1:]):
-            seal[key] = _stamp(root / key)
+            seal[key] = _stamp(root, key)
     return seal
 
 
@@ -77,14 +79,13 @@ def _chunk_keys(prefix: str, counts: tuple[int, ...]) -> Iterator[str]:
         yield from _chunk_keys(f"{prefix}/{index}", counts[1:])
 
 
-def _stamp(file: Path) -> str:
+def _stamp(root: Path, key: str) -> str:
     """Return a file's size and checksum. A chunk carries its own in its last four bytes."""
-    with file.open("rb") as stream:
-        if file.name in _METADATA:
-            return _stamp_of(file.name, stream.read())
+    with open(os.path.join(root, key), "rb", buffering=0) as stream:
+        if key.endswith(_METADATA):
+            return _stamp_of(key, stream.read())
         size = stream.seek(0, os.SEEK_END)
-        stream.seek(max(size - 4, 0))
-        return f"{size}:{stream.read().hex()}"
+        return f"{size}:{os.pread(stream.fileno(), 4, max(size - 4, 0)).hex()}"
 
 
 def _stamp_of(key: str, data: Any) -> str:
@@ -92,13 +93,20 @@ def _stamp_of(key: str, data: Any) -> str:
     return f"{len(data)}:{checksum}"
 
 
+def size_in(stamp: str) -> int:
+    return int(stamp.partition(":")[0])
+
+
 def broken_files(root: Path, seal: Seal) -> list[str]:
     """Return the sealed files that are missing, or whose size or recorded checksum has changed."""
-    return [
-        key
-        for key, stamp in seal.items()
-        if not (root / key).is_file() or _stamp(root / key) != stamp
-    ]
+
+    def is_broken(key: str) -> bool:
+        try:
+            return _stamp(root, key) != seal[key]
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            return True
+
+    return list(filter(is_broken, seal))
 
 
 def close_seal(root: Path, chunks: Seal, attributes: Mapping[str, Any]) -> None:
@@ -107,7 +115,7 @@ def close_seal(root: Path, chunks: Seal, attributes: Mapping[str, Any]) -> None:
     missing = broken_files(root, chunks)
     for file in sorted(root.glob("*/**/zarr.json")):
         key = file.relative_to(root).as_posix()
-        seal[key] = _stamp(file)
+        seal[key] = _stamp(root, key)
         node = zarr.open(LocalStore(file.parent, read_only=True), mode="r", zarr_format=3)
         if isinstance(node, zarr.Array):
             declared = _chunk_keys(key.replace("/zarr.json", "/c"), node.cdata_shape)
@@ -159,6 +167,8 @@ class _StrictStore(LocalStore):
         self.seal = seal
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        if key in self.seal and size_in(self.seal[key]) < _SMALL_BYTES:
+            return self.get_sync(key, prototype=prototype, byte_range=byte_range)
         return self._checked(key, await super().get(key, prototype, byte_range), byte_range)
 
     def get_sync(self, key: str, *, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
@@ -186,16 +196,19 @@ def _crc_holds(key: str, content: Any) -> bool:
     return google_crc32c.value(content[:-4]).to_bytes(4, "little") == bytes(content[-4:])
 
 
-def open_group(root: Path, group: str | None, seal: Seal, *, dask: bool) -> xr.Dataset:
-    """Open one group lazily, with every read checked against the seal, which may be empty."""
+def open_group(root: Path, group: str | None, seal: Seal, **options: Any) -> xr.Dataset:
+    """Open one group lazily, with every read checked against the seal, which may be empty.
+
+    `options` are those of `xarray.open_dataset`.
+    """
     store = _StrictStore(root, {k: v for k, v in seal.items() if k.startswith(group or "")})
     return xr.open_dataset(
         store,  # type: ignore[arg-type]
         engine="zarr",
         group=group,
         consolidated=False,
-        chunks={} if dask else None,
         cache=False,
         decode_times=False,
         decode_timedelta=False,
+        **options,
     )

@@ -6,13 +6,13 @@ drops of that parabola and at fixed ratios of ε, so they follow a peak of any w
 
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import roots_legendre
 
 from stochpe.arrays import Floats
-from stochpe.inference.terms import FixedSkies, calibrated
+from stochpe.inference.terms import calibrated
 
 #: The panels end this many sigma from the peak. Calibration errors give it wider tails.
 _SIGMAS = np.array([1.5, 3, 4.5, 6, 8])
@@ -40,11 +40,12 @@ class Parabolas(NamedTuple):
     misfit: Floats
 
     @classmethod
-    def of(cls, shapes: Floats, terms: Sequence[FixedSkies], quiet: bool) -> "Parabolas":
+    def of(cls, shapes: Floats, terms: Sequence[Any], quiet: bool) -> "Parabolas":
         """With `quiet` the misfit is the whole log ratio at ε̂, and no offset is taken out."""
         rows = []
         for term in terms:
-            signal, data = shapes * term.root[0], term.whitened[0]
+            signal = np.array([term.signal(shape, ()).ravel() for shape in shapes[:, np.newaxis]])
+            data = term.whitened.ravel()
             a, b = np.einsum("sf,f->s", signal, data), np.einsum("sf,sf->s", signal, signal)
             best = np.divide(a, b, out=np.zeros_like(a), where=b > 0)
             if quiet:

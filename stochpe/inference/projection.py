@@ -8,10 +8,12 @@ import numpy as np
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.errors import StochpeError
+from stochpe.inference.bands import Bands
 from stochpe.inference.data import BaselineData, joined, nothing_left, settle_lmax
 from stochpe.inference.terms import FixedSkies, SampledSkies, Term, calibrated
 from stochpe.models.model import Model, fixed_values, free_names, nodes_of, signals_of
 from stochpe.models.signal import Signal, Values
+from stochpe.models.spectra import power_law
 from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.naming import find_baseline
 from stochpe.physics.sidereal import SIDEREAL_DAY
@@ -38,6 +40,8 @@ class Projection:
     #: Every frequency that has data, then the reference frequency.
     nodes: Floats
     terms: Sequence[Term]
+    #: Where the terms need the spectra: the nodes, or fewer if that loses nothing.
+    knots: Floats
     #: Each baseline's view of the skies, in which a sampled sky counts as isotropic.
     views: Sequence[Seen]
     #: Whether each component's sky must be worked out for every sample.
@@ -57,7 +61,7 @@ class Projection:
     def signals(self, values: Values) -> list[Any]:
         """Return the signal as each term sees it."""
         components = signals_of(self.model)
-        spectra = [component.omega(self.nodes, values) for component in components]
+        spectra = [component.omega(self.knots, values) for component in components]
         omega = spectra[0][np.newaxis] if len(spectra) == 1 else np.array(spectra)
         skies = [
             component.harmonics(self.lmax, self.nodes, values) if sampled else None
@@ -110,16 +114,21 @@ def project(data: Sequence[BaselineData], model: Model) -> Projection:
         raise nothing_left()
 
     frequency = np.unique(np.concatenate([view.frequency for view in views]))
+    nodes = knots = nodes_of(model, frequency)
+    terms: Sequence[Term]
     if any(sampled):
         terms = _sampled_terms(whole, names, widths, frequency, skies)
     else:
-        terms = fixed_terms(views, [(name, widths[name]) for name in names], frequency)
-    return Projection(model, needed, nodes_of(model, frequency), terms, views, sampled, noise)
+        terms = fixed = _fixed_terms(views, [(name, widths[name]) for name in names], frequency)
+        power_laws = all(component.spectrum.function is power_law for component in components)
+        if power_laws and (bands := Bands(frequency)).pay:
+            terms, knots = list(map(bands.compress, fixed)), nodes_of(model, bands.knots)
+    return Projection(model, needed, nodes, terms, knots, views, sampled, noise)
 
 
-def fixed_terms(
+def _fixed_terms(
     views: Sequence[Seen], calibration: Sequence[tuple[str, float]], frequency: Floats
-) -> list[Term]:
+) -> list[FixedSkies]:
     """Add up the baselines, but keep apart each one that has a calibration error of its own."""
     count = views[0].x.shape[1]
     sums: dict[tuple[str, float], tuple[Floats, Floats]] = {}

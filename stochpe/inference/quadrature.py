@@ -132,7 +132,7 @@ class _Problem:
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         new = [point for point in points.tolist() if point not in self._known]
-        step = max(_CELLS_AT_ONCE // self.projection.nodes.size, 1)
+        step = max(_CELLS_AT_ONCE // self.projection.knots.size, 1)
         for first in range(0, len(new), step):
             some = new[first : first + step]
             self._known |= zip(
@@ -143,12 +143,12 @@ class _Problem:
         return integrate(Parabolas._make(parabolas), widths, self.prior, order)
 
     def _parabolas(self, points: list[float]) -> Parabolas:
-        fixed, nodes = fixed_values(self.projection.model), self.projection.nodes
+        fixed, knots = fixed_values(self.projection.model), self.projection.knots
         with np.errstate(over="ignore", invalid="ignore"):
             shapes = np.array(
-                [self.signal.shape(nodes, fixed | {str(self.other): p}) for p in points]
+                [self.signal.shape(knots, fixed | {str(self.other): p}) for p in points]
             )
-            parabolas = Parabolas.of(shapes, self.projection.terms, self.projection.quiet)  # type: ignore[arg-type]
+            parabolas = Parabolas.of(shapes, self.projection.terms, self.projection.quiet)
         if not np.isfinite(parabolas).all():
             raise StochpeError(
                 "The likelihood is not finite in part of the prior. Check the model there."

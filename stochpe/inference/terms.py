@@ -37,31 +37,12 @@ class Term(Protocol):
 
 
 @dataclass(eq=False)
-class FixedSkies:
-    """Σ_f (2 Ω·x − Ω·F Ω) = |y|² − |RΩ − y|², with F = RᵀR and x = Rᵀy. It costs O(frequencies)."""
+class SumOfSquares:
+    """A term of the form |y|² − |RΩ − y|², whose signal is RΩ."""
 
-    #: R(row, component, frequency) and y(row, frequency).
-    root: Floats
     whitened: Floats
+    offset: float
     calibration: float
-
-    @classmethod
-    def of(cls, x: Floats, fisher: Floats, calibration: float) -> "FixedSkies":
-        """Take x(frequency, component) and F(frequency, component, component)."""
-        values, vectors = np.linalg.eigh(fisher)
-        scale = np.sqrt(np.where(values > _NULL * values[:, -1:], values, 0.0).clip(0))
-        along = np.einsum("fai,fa->fi", vectors, x)
-        whitened = np.divide(along, scale, out=np.zeros_like(along), where=scale > 0)
-        root = (vectors * scale[:, np.newaxis, :]).T
-        return cls(np.ascontiguousarray(root), np.ascontiguousarray(whitened.T), calibration)
-
-    def __post_init__(self) -> None:
-        self.offset = float(np.sum(self.whitened**2))
-
-    def signal(self, omega: Floats, skies: Sequence[Complexes | None]) -> Floats:
-        return (
-            self.root[0] * omega if len(omega) == 1 else np.einsum("iaf,af->if", self.root, omega)
-        )
 
     def products(self, signal: Floats) -> tuple[float, float]:
         return _dot(signal, self.whitened), _dot(signal, signal)
@@ -69,6 +50,29 @@ class FixedSkies:
     def residual(self, signal: Floats) -> float:
         misfit = signal - self.whitened
         return -_dot(misfit, misfit)
+
+
+@dataclass(eq=False)
+class FixedSkies(SumOfSquares):
+    """Σ_f (2 Ω·x − Ω·F Ω), with F = RᵀR and x = Rᵀy. It costs O(frequencies)."""
+
+    #: R(row, component, frequency), beside y(row, frequency).
+    root: Floats
+
+    @classmethod
+    def of(cls, x: Floats, fisher: Floats, calibration: float) -> "FixedSkies":
+        """Take x(frequency, component) and F(frequency, component, component)."""
+        values, vectors = np.linalg.eigh(fisher)
+        scale = np.sqrt(np.where(values > _NULL * values[:, -1:], values, 0.0).clip(0))
+        along = np.einsum("fai,fa->fi", vectors, x)
+        whitened = np.divide(along, scale, out=np.zeros_like(along), where=scale > 0).T.copy()
+        root = (vectors * scale[:, np.newaxis, :]).T.copy()
+        return cls(whitened, float(np.sum(whitened**2)), calibration, root)
+
+    def signal(self, omega: Floats, skies: Sequence[Complexes | None]) -> Floats:
+        if len(omega) == 1:
+            return self.root[0] * omega
+        return np.einsum("iaf,af->if", self.root, omega)
 
 
 class SampledSkies:

@@ -55,7 +55,7 @@ def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
         "format": schema.FORMAT,
         "format_version": attributes["format_version"],
         "stochpe_version": attributes["stochpe_version"],
-        "bytes": sum(int(stamp.partition(":")[0]) for stamp in attributes["seal"].values()),
+        "bytes": sum(map(sealed.size_in, attributes["seal"].values())),
         "baselines": described,
         "unreadable": unreadable_of([store]),
     }

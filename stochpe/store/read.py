@@ -40,7 +40,8 @@ class StoredBaseline:
 
     @cached_property
     def _arrays(self) -> xr.Dataset:
-        return sealed.open_group(self.root, self.record.baseline, self._seal, dask=False)
+        name = self.record.baseline
+        return sealed.open_group(self.root, name, self._seal, create_default_indexes=False)
 
     def read(self, bins: slice, lmax: int) -> Products:
         """Read these bins, and only the chunks of the overlap that `lmax` needs."""
@@ -82,7 +83,7 @@ class Store(Mapping[str, xr.Dataset]):
         for name, group in self._groups.items():
             if names_baseline(str(baseline), group.record.pair):
                 return _with_derived(
-                    sealed.open_group(self.path, name, identity_of(self), dask=True)
+                    sealed.open_group(self.path, name, identity_of(self), chunks={})
                 )
         raise KeyError(f"{self.path} has no baseline {baseline}, only {', '.join(self)}")
 

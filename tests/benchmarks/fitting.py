@@ -3,8 +3,6 @@
 import json
 import sys
 
-import numpy as np
-
 import stochpe
 from benchmarks.bench import peak_gigabytes, run, seconds, show
 
@@ -53,11 +51,9 @@ def likelihood(bench):
     show("One call of pygwb's", 1e3 * theirs["seconds"], "ms")
     show("One call of ours", 1e3 * (taken := call_time(ours)), "ms")
     show("pygwb / ours", theirs["seconds"] / taken, target=">= 15")
-    exponent = np.linspace(2, 5, theirs["frequencies"])
-    floor = seconds(lambda: [np.exp(exponent).size for _ in range(500)], 7) / 500
-    show("pygwb / one exp at each frequency, and nothing else", theirs["seconds"] / floor)
-    whole = bench.peer("pygwb_call", bench.spectra, "keep the notched bins")
-    show("pygwb, with the notched bins left in / ours", whole["seconds"] / taken)
+    own = stochpe.Model(stochpe.Component(sky="isotropic", spectrum=lambda f, alpha: f**alpha))
+    by_bin = call_time(stochpe.Likelihood(spectra(bench), own))
+    show("pygwb / ours, for a spectrum that is a user's function", theirs["seconds"] / by_bin)
     big = store(bench, "hlv", O3_SIZE, 16)
     flat, fine = (
         call_time(stochpe.Likelihood(big, power_law("galactic-plane", None, lmax=n)))

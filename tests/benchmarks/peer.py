@@ -26,7 +26,7 @@ def pystoch_overlap(nside, lmax):
     return [(np.conj(one) / 2).view(float).tolist() for one in conjugates]
 
 
-def pygwb_model(folder, keep_notched=False):
+def pygwb_model(folder):
     import bilby
     from pygwb.baseline import Baseline
     from pygwb.pe import PowerLawModel
@@ -35,7 +35,7 @@ def pygwb_model(folder, keep_notched=False):
     for pair in ("HL", "HV", "LV"):
         frequency, estimate, sigma = np.loadtxt(f"{folder}/C_O3_{pair}.dat").T
         sites = (bilby.gw.detector.get_empty_interferometer(f"{letter}1") for letter in pair)
-        kept = np.isfinite(sigma) | bool(keep_notched)
+        kept = np.isfinite(sigma)
         baseline = Baseline(pair, *sites, frequencies=frequency[kept])
         baseline.frequency_mask = np.ones(kept.sum(), dtype=bool)
         baseline.point_estimate_spectrum, baseline.sigma_spectrum = estimate[kept], sigma[kept]
@@ -43,15 +43,14 @@ def pygwb_model(folder, keep_notched=False):
     return PowerLawModel(baselines=baselines, model_name="power law", fref=25)
 
 
-def pygwb_call(folder, keep_notched=False):
+def pygwb_call(folder):
     import timeit
 
-    model = pygwb_model(folder, keep_notched)
+    model = pygwb_model(folder)
     model.parameters = {"omega_ref": 1e-9, "alpha": 0.7}
     seconds = min(timeit.repeat(model.log_likelihood, number=100, repeat=5)) / 100
     return {
         "seconds": seconds,
-        "frequencies": len({f for one in model.baselines for f in one.frequencies}),
         "ratio": float(model.log_likelihood() - model.noise_log_likelihood()),
     }
 

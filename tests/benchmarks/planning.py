@@ -2,13 +2,13 @@
 
 import os
 import pickle
-import resource
 import time
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks import inputs
-from benchmarks.bench import seconds, show
+from benchmarks.bench import peak_gigabytes, seconds, show
 from stochpe.reduction import partials, tasks
 from stochpe.reduction.plan import plan_parts
 from stochpe.reduction.precompute import open_for_precompute
@@ -44,6 +44,7 @@ def all_of_o3(bench):
         lambda: [entry.stat() for one in folder.iterdir() for entry in os.scandir(one)], 1
     )
 
+    Path("/proc/self/clear_refs").write_text("5")  # forget this process's earlier peak of memory
     start, options = time.perf_counter(), InputOptions()
     catalogue, _ = open_for_precompute(folder, bench.scratch / "never", 16, options)
     plans = [(series, part) for series in catalogue.series for part in plan_parts(series)]
@@ -56,9 +57,7 @@ def all_of_o3(bench):
     show("Listing the files, with their sizes", listing, "s")
     show("Planning, listing included", planned - start, "s")
     show("Building every task, which overlaps the run", time.perf_counter() - planned, "s")
-    show(
-        "Peak memory of the client", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, "GB"
-    )
+    show("Peak memory of the client", peak_gigabytes(Path("/proc/self/status").read_text()), "GB")
     show("Tasks in all", len(plans) + chunks)
     show(
         "Tasks on the scheduler at once",

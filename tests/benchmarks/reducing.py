@@ -62,17 +62,22 @@ def folded(bench):
             return [file[name][()] for name in file]
 
     def bare(dask_worker):
-        """Half of the work that no reduction can avoid: no masks, sums of logs or checksums."""
+        """Half of the arithmetic that a store needs, with no masks, checksums, Zarr or Dask."""
         waves = np.ones((66, 128))
         with h5py.File(path) as file, tuned_process():
             for first in range(dask_worker.name * 2048, inputs.BINS, 4096):
                 for row in range(0, inputs.ROWS, 128):
                     block = np.s_[row : row + 128, first : first + 2048]
-                    weight = file["sigma_sq_inv"][block]
-                    waves[:34, : len(weight)] @ (weight * file["csd"][block]).view(float)
+                    csd, weight = file["csd"][block], file["sigma_sq_inv"][block]
+                    weighted = (weight * csd).view(float)
+                    waves[:34, : len(weight)] @ weighted
                     waves[:, : len(weight)] @ weight
-                chunk = np.ones((weight.shape[1], 289 + 66), complex)
-                chunk.tofile(bench.scratch / "bare" / str(first))
+                    np.einsum("tf,tf->f", csd.view(float), weighted)
+                    np.log(weight).sum(axis=0)
+                frequency = 20 + (first + np.arange(weight.shape[1])) / 32
+                with open(bench.scratch / "bare" / str(first), "wb") as out:
+                    overlap(Baseline(DETECTORS["H1"], DETECTORS["L1"]), frequency, 16).tofile(out)
+                    np.ones((frequency.size, 66), complex).tofile(out)
 
     (bench.scratch / "bare").mkdir(exist_ok=True)
     theirs = extrapolated(pystoch, 200, 1200, inputs.BINS)
@@ -86,7 +91,7 @@ def folded(bench):
     show("Reading the file with h5py", reading, "s")
     show("On a running cluster", warm, "s")
     show("Running cluster / reading", warm / reading, target="<= 6")
-    show("Only reading, multiplying and writing on two / reading", floor / reading)
+    show("Only the arithmetic and raw files, on two / reading", floor / reading)
 
 
 def frames(bench):
@@ -141,7 +146,7 @@ def year(bench):
                 simulating(single, 365),
                 simulating(pair, 36.5),
             ]
-            for _ in range(3)
+            for _ in range(4)
         ]
         memory = worker_peak(pair)
     drawing, two, one, tenth = np.min(rounds, axis=0)

@@ -104,6 +104,58 @@ def test_a_loud_signal_keeps_its_precision(year, injected, sampled, caplog):
     assert "use_ratio=False" in caplog.text
 
 
+@pytest.fixture(scope="module")
+def fine(reduce, tmp_path_factory):
+    """Bins enough for power laws to be taken band by band, with whole bands notched."""
+    (notches := tmp_path_factory.mktemp("fine") / "notches.txt").write_text("30, 41\n50, 55.9\n")
+    settings = {"detectors": ["H1", "L1", "V1"], "seed": 3, "days": 300, "folded": True}
+    settings |= {"band": [20, 120], "frequency_resolution": 1 / 32, "segment_duration": 3600}
+    return reduce(settings, notch=notches)
+
+
+def bin_by_bin(frequency, alpha):
+    """A power law that stochpe does not know to be one."""
+    return frequency**alpha
+
+
+@pytest.mark.parametrize("calibration", [None, {"H1L1": 0.1, "H1V1": 0.3}])
+@pytest.mark.parametrize("skies", [["galactic-plane"], ["isotropic", "galactic-plane"]])
+def test_power_laws_taken_by_band_equal_those_taken_by_bin(fine, skies, calibration):
+    banded, plain = (
+        Likelihood(
+            fine,
+            Model(
+                [Component(sky=sky, spectrum=spectrum, name=sky[0]) for sky in skies],
+                calibration=calibration,
+            ),
+        )
+        for spectrum in ("power-law", bin_by_bin)
+    )
+    assert banded._projection.knots.size < plain._projection.knots.size / 4
+    for alpha in (-60, -7.3, 0, 2 / 3, 3, 11.1, 60):
+        epsilon = 1e-9 * min((25 / 20) ** alpha, (25 / 120) ** alpha)
+        values = {"epsilon": epsilon, "alpha": alpha, "i_epsilon": 2e-9, "i_alpha": 0.3}
+        values |= {"g_epsilon": epsilon, "g_alpha": alpha}
+        for form in ("log_likelihood", "log_likelihood_ratio"):
+            expected = getattr(plain, form)(values)
+            assert getattr(banded, form)(values) == pytest.approx(expected, rel=1e-11, abs=0)
+
+
+def test_a_loud_power_law_taken_by_band_keeps_its_precision(fine, injected):
+    store = injected(fine, power_law("galactic-plane", 8, 1e-3))
+    best, sigma = amplitude(store, power_law("galactic-plane", 8))
+    assert (best / sigma) ** 2 / 2 > 1e15
+    banded, plain = (
+        Likelihood(store, Model(Component(sky="galactic-plane", spectrum=spectrum)))._projection
+        for spectrum in ("power-law", bin_by_bin)
+    )
+    assert banded.offset == plain.offset
+    for steps in (0, -2, 3):
+        values = {"epsilon": best + steps * sigma, "alpha": 8}
+        found, expected = (one.residual(one.signals(values)) for one in (banded, plain))
+        assert found == pytest.approx(expected, rel=0, abs=1e-4)
+
+
 def test_parameters_that_would_be_ignored_are_refused(signal):
     likelihood = Likelihood(signal, power_law("galactic-plane", None))
     with pytest.raises(StochpeError, match="no value for alpha"):

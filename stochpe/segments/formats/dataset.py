@@ -124,7 +124,7 @@ def from_memory(data: xr.Dataset, scan: Scan) -> Iterator[DatasetPiece]:
 
 
 def _open(root: Path, group: str | None) -> xr.Dataset:
-    return sealed.open_group(root, group, sealed.root_attributes(root).get("seal", {}), dask=False)
+    return sealed.open_group(root, group, sealed.root_attributes(root).get("seal", {}))
 
 
 def _groups(root: Path) -> list[Any]:
