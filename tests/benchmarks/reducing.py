@@ -62,13 +62,14 @@ def folded(bench):
             return [file[name][()] for name in file]
 
     def bare(dask_worker):
-        """Half of the arithmetic that a store needs, with no masks, checksums, Zarr or Dask."""
+        """Half of the arithmetic that a store needs, with no checksums, Zarr or tasks."""
         waves = np.ones((66, 128))
         with h5py.File(path) as file, tuned_process():
             for first in range(dask_worker.name * 2048, inputs.BINS, 4096):
                 for row in range(0, inputs.ROWS, 128):
                     block = np.s_[row : row + 128, first : first + 2048]
                     csd, weight = file["csd"][block], file["sigma_sq_inv"][block]
+                    weight[weight < 1] = 1  # empty cells are subnormal, which would be slower
                     weighted = (weight * csd).view(float)
                     waves[:34, : len(weight)] @ weighted
                     waves[:, : len(weight)] @ weight
