@@ -87,7 +87,9 @@ def scan_lmax(
     """Give the Bayes factor at each lmax, and the best lmax."""
     summary = stochpe.scan_lmax(**o.given(locals()))
     best = f"Best lmax: {summary['best_lmax']}"
-    if summary["about_as_good"]:
+    if len(summary["about_as_good"]) == len(summary["scan"]) - 1 > 0:
+        best += " (but every other is about as good, so the data prefers none)"
+    elif summary["about_as_good"]:
         best += f" (about as good: {', '.join(map(str, summary['about_as_good']))})"
     table = tables.ranking_table(summary["scan"], "lmax", "lmax")
     show(summary, as_json, table, "", best, f"Figure: {out / 'scan-lmax.png'}")

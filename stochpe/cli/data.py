@@ -13,7 +13,7 @@ from stochpe.report import tables
 
 
 def info(
-    paths: Annotated[list[str], Argument(metavar="PATH...", help="A store, or inputs.")],
+    paths: Annotated[list[str], Argument(metavar="PATH", help="A store, or inputs.")],
     as_json: o.Json = False,
     band: o.Band = None,
     notch: o.Notch = None,

@@ -11,11 +11,11 @@ from stochpe.errors import StochpeError
 Inputs = Annotated[
     list[str],
     Argument(
-        metavar="INPUT...",
+        metavar="INPUT",
         help="Files, folders or quoted patterns. Formats are recognised from their content.",
     ),
 ]
-Stores = Annotated[list[Path], Argument(metavar="STORE...", help="Stores made by precompute.")]
+Stores = Annotated[list[Path], Argument(metavar="STORE", help="Stores made by precompute.")]
 Store = Annotated[Path, Argument(metavar="STORE", help="A store made by precompute.")]
 OutStore = Annotated[Path, Option("--out", metavar="STORE", help="The store to write.")]
 OutZarr = Annotated[Path, Option("--out", metavar="ZARR", help="The Zarr directory to write.")]

@@ -60,7 +60,7 @@ def submit(
 
 def status(
     job: Annotated[
-        str | None, Argument(metavar="[JOB_OR_STORE]", help="A store needs no scheduler.")
+        str | None, Argument(metavar="JOB_OR_STORE", help="A store needs no scheduler.")
     ] = None,
     scheduler: Scheduler = None,
     wait: Wait = False,

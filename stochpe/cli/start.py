@@ -29,7 +29,7 @@ def demo(
 def init(
     names: Annotated[
         list[str] | None,
-        Argument(metavar="[NAME]...", help=f"Any of: {', '.join(STARTERS)}. [default: all]"),
+        Argument(metavar="NAME", help=f"Any of: {', '.join(STARTERS)}. [default: all]"),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")] = Path(),
     force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
