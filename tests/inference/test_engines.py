@@ -332,6 +332,7 @@ def test_a_stopped_fit_resumes_on_two_processes(year, injected, tmp_path):
     store = injected(year, power_law(PLANE, 3, 1e-6, lmax=7))
     (model := tmp_path / "model.toml").write_text(example_text("model.toml"))
     arguments = ["fit", store.path, "--model", model, "--out", tmp_path / "fit", "--processes", "2"]
+    arguments += ["--sampler-option", "nlive=200"]
     often = ["--sampler-option", "check_point_delta_t=1"]
     with subprocess.Popen([*STOCHPE, *arguments, *often], start_new_session=True) as process:
         try:
