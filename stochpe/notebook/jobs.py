@@ -2,7 +2,6 @@
 
 import os
 import threading
-from contextlib import ExitStack, closing
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -62,10 +61,12 @@ class JobsTab(w.VBox):
         self._disconnect()
         if not self.scheduler.value.strip():
             raise StochpeError("Give the cluster's connection file, which stochpe cluster writes.")
-        with ExitStack() as stack:
-            client = stack.enter_context(closing(join(self.scheduler.value.strip())))
+        client = join(self.scheduler.value.strip())
+        try:
             check_versions(client)
-            stack.pop_all()
+        except BaseException:
+            client.close()
+            raise
         self.client = client
         link = escape(_dashboard_link(self.client))
         self.dask.value = (

@@ -54,7 +54,7 @@ def heat_map(
     norm = SymLogNorm(1.0, vmin=min(values.min(), -1), vmax=max(values.max(), 10))
     image = axes.imshow(values, origin="lower", aspect="auto", cmap=COLOUR_MAP, norm=norm)
     for (row, column), value in np.ndenumerate(values):
-        text = f"{value:.{int(abs(value) < 100)}f}" if value < 1e4 else _short(value, 1)
+        text = _cell_text(value)
         shade = "black" if norm(value) > 0.55 else "white"
         axes.text(column, row, text, ha="center", va="center", color=shade, fontsize=8)
     axes.set_xticks(range(len(across)), [_short(value, 2).replace(".00", "") for value in across])
@@ -62,6 +62,12 @@ def heat_map(
     axes.set(xlabel=xlabel, ylabel=ylabel)
     figure.colorbar(image, label=quantity)
     return figure
+
+
+def _cell_text(value: float) -> str:
+    if abs(value) < 100:
+        return f"{value:.1f}"
+    return f"{value:.0f}" if value < 1e4 else _short(value, 1)
 
 
 def _short(value: float, decimals: int) -> str:
