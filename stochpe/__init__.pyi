@@ -6,6 +6,7 @@ from .likelihood.for_bilby import Likelihood as Likelihood
 from .models.model import Component as Component
 from .models.model import Model as Model
 from .notebook.panel import dashboard as dashboard
+from .reduction.epochs import precompute_epochs as precompute_epochs
 from .reduction.info import info as info
 from .reduction.precompute import precompute as precompute
 from .reduction.rewrite import fold as fold

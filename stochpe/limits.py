@@ -3,6 +3,11 @@
 from stochpe.errors import StochpeError
 
 MAX_LMAX = 64
+#: Of a random sky, each of whose samples factorises a matrix over all its modes.
+MAX_FIELD_LMAX = 32
+#: The numbers in its Fisher matrices, of which each epoch and calibrated baseline has its own.
+MAX_FISHER_NUMBERS = 2**25
+MAX_EPOCHS = 1000
 #: Of a full-resolution store or an exact point. H1–V1 reaches it at 5.5 kHz.
 MAX_ORDERS = 1024
 MAX_FREQUENCIES = 2**21

@@ -26,6 +26,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "init": start.init,
     "info": data.info,
     "precompute": data.precompute,
+    "precompute-epochs": data.precompute_epochs,
     "check": analysis.check,
     "estimate": analysis.estimate,
     "fit": analysis.fit,

@@ -67,7 +67,18 @@ def fit(
     """
     summary = stochpe.fit(**o.given(locals())).meta_data["stochpe"]
     areas = map(tables.localisation_line, summary["localisation"])
-    show(summary, as_json, tables.fit_table(summary), "", *areas, tables.evidence_line(summary))
+    power: list[tables.Table | str] = (
+        [tables.power_table(summary), ""] if "c_ell" in summary else []
+    )
+    show(
+        summary,
+        as_json,
+        tables.fit_table(summary),
+        "",
+        *power,
+        *areas,
+        tables.evidence_line(summary),
+    )
 
 
 def compare(
@@ -131,6 +142,15 @@ def sky_map(
     eigenvalue_cut: Annotated[
         float, Option(metavar="X", help="Leave out modes below this part of the best measured one.")
     ] = 1e-3,
+    keep_fraction: Annotated[
+        float | None,
+        Option(
+            metavar="X", help="Or keep this part of the modes by count, as the LVK does: 0.667."
+        ),
+    ] = None,
+    epochs: Annotated[
+        bool, Option("--epochs", help="Each store is an epoch: also give C_l with no shot noise.")
+    ] = False,
     nside: Annotated[int, Option(metavar="N", help="The HEALPix resolution.")] = 32,
     draws: o.Draws = 1000,
     seed: o.Seed = None,

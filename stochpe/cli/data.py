@@ -45,7 +45,7 @@ def info(
 def precompute(
     inputs: o.Inputs,
     out: o.OutStore,
-    lmax: Annotated[int, Option(metavar="N", help="The highest l. It serves every lower one too.")],
+    lmax: o.Lmax,
     full_resolution: Annotated[
         bool,
         Option("--full-resolution", help="Also keep what a point source needs, with no cut in l."),
@@ -75,6 +75,39 @@ def precompute(
     from stochpe.reduction.info import describe_store
 
     show(describe_store(stochpe.precompute(**arguments)), as_json)
+
+
+def precompute_epochs(
+    inputs: o.Inputs,
+    out: Annotated[Path, Option("--out", metavar="DIR", help="The folder for the stores.")],
+    epochs: Annotated[int, Option(metavar="N", help="How many, each with as much data.")],
+    lmax: o.Lmax,
+    band: o.Band = None,
+    notch: o.Notch = None,
+    veto: o.Veto = None,
+    stationarity_cut: o.StationarityCut = None,
+    skip_unreadable: o.SkipUnreadable = False,
+    baseline: o.Baseline = None,
+    window: o.Window = None,
+    bias: o.Bias = None,
+    segment_duration: o.SegmentDuration = None,
+    channel: o.Channel = None,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    force: o.Force = False,
+    as_json: o.Json = False,
+) -> None:
+    """Reduce a run to one store for each epoch, to tell shot noise from a lasting sky.
+
+    If it is interrupted, the same command finishes the job.
+    """
+    arguments = o.given(locals())
+    load_workers_early(scheduler)
+    from stochpe.reduction.info import describe_store
+
+    stores = {str(one.path): describe_store(one) for one in stochpe.precompute_epochs(**arguments)}
+    warnings = dict.fromkeys(text for one in stores.values() for text in one["warnings"])
+    show({"stores": stores, "warnings": list(warnings)}, as_json)
 
 
 def simulate(

@@ -24,6 +24,7 @@ Force = Annotated[
     bool, Option("--force", help="Replace the output, or an unfinished job with other settings.")
 ]
 Json = Annotated[bool, Option("--json", help="Print one JSON object instead of text.")]
+Lmax = Annotated[int, Option(metavar="N", help="The highest l. It serves every lower one too.")]
 
 Workers = Annotated[
     int | None,

@@ -15,7 +15,7 @@ _SECONDS_OF_ECHO = 1.0
 _RESUME = "Finished work is kept: give the same command again to do the rest."
 _GOES_ON = "A job that was submitted goes on: follow it with stochpe status, or cancel it."
 _ADVICE = {
-    **dict.fromkeys(["precompute", "fold", "simulate", "study"], _RESUME),
+    **dict.fromkeys(["precompute", "precompute-epochs", "fold", "simulate", "study"], _RESUME),
     **dict.fromkeys(["submit", "status"], _GOES_ON),
     "fit": "Give the same command again, and it resumes from any checkpoint in --out.",
 }

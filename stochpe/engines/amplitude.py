@@ -41,10 +41,13 @@ class Parabolas(NamedTuple):
 
     @classmethod
     def of(cls, shapes: Floats, terms: Sequence[SumOfSquares], residual: bool) -> "Parabolas":
-        """Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out."""
+        """Take Ω at ε = 1, as (shape, sky, frequency).
+
+        Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out.
+        """
         rows = []
         for term in terms:
-            signal = np.array([term.signal(shape).ravel() for shape in shapes[:, np.newaxis]])
+            signal = np.array([term.signal(shape).ravel() for shape in shapes])
             data = term.whitened.ravel()
             a, b = np.einsum("sf,f->s", signal, data), np.einsum("sf,sf->s", signal, signal)
             best = np.divide(a, b, out=np.zeros_like(a), where=b > 0)
@@ -73,7 +76,7 @@ def integrate(
 ) -> Conditionals:
     """Integrate with `order` nodes a panel. `widths` holds each term's calibration error."""
     centre, edges = _panels(parabolas, np.array(widths)[:, np.newaxis], prior)
-    nodes, weights = _unit_rule(order)
+    nodes, weights = unit_rule(order)
     lengths = np.diff(edges)[..., np.newaxis]
     step = (edges[:, :-1, np.newaxis] + lengths * nodes).reshape(len(centre), -1)
     epsilon = np.clip(centre[:, np.newaxis] + step, prior.minimum, prior.maximum)
@@ -126,6 +129,6 @@ def _panels(parabolas: Parabolas, widths: Floats, prior: AmplitudePrior) -> tupl
 
 
 @cache
-def _unit_rule(order: int) -> tuple[Floats, Floats]:
+def unit_rule(order: int) -> tuple[Floats, Floats]:
     nodes, weights = roots_legendre(order)
     return (nodes + 1) / 2, weights / 2

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochpe.caveats import Caveat
 from stochpe.engines.guide import free_sources
-from stochpe.engines.localise import SkyPosterior
+from stochpe.engines.localise import SkyPosterior, free_directions
 from stochpe.engines.posterior import Posterior
 from stochpe.models.model import Model
 from stochpe.models.priors import Priors
@@ -89,10 +89,17 @@ def about_directions(
     found = []
     if not all(free_sources(model, priors).values()):
         text = (
-            "The prior of a point's right ascension spans too many turns for a scan of the sky to "
-            "guide the sampler, which may therefore miss a source. Keep it within one turn."
+            "The prior of a point's right ascension spans too many turns, or the point shares just "
+            "one of its angles. No scan of the sky can then guide the sampler, which may miss a "
+            "source. Keep the prior within one turn, and share both angles or none."
         )
         found.append(Caveat("unguided-direction", text))
+    if obstacle := next(filter(None, free_directions(model, priors).values()), None):
+        text = (
+            f"A free direction gets no map, as {obstacle}. So nothing checks that the sampler has "
+            "found its best peak, and ln B may be too low. Use the samples, and compare two seeds."
+        )
+        found.append(Caveat("unmapped-direction", text))
     for one in directions:
         name = f"the direction of {one.prefix[:-1]}" if one.prefix else "the direction"
         if not one.resolved:
@@ -121,8 +128,8 @@ def about_directions(
 def _may_trade_places(one: SkyPosterior, other: SkyPosterior, priors: Priors) -> bool:
     overlap = all(
         max(prior.minimum for prior in pair) < min(prior.maximum for prior in pair)
-        for name in ("ra_deg", "dec_deg")
-        for pair in [(priors[one.prefix + name], priors[other.prefix + name])]
+        for names in zip(one.signal.direction_names, other.signal.direction_names, strict=True)
+        for pair in [[priors[name] for name in names]]
     )
     alike = one.signal.sky.function is other.signal.sky.function
     return overlap and alike and min(one.area(0.9), other.area(0.9)) < _LOCALISED

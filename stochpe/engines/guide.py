@@ -94,8 +94,8 @@ def _locate(u: float, ends: Floats) -> tuple[int, float, float]:
 
 
 def direction_axes(signal: Signal, priors: Priors, fixed: Values) -> dict[str, Axis]:
-    largest = {signal.prefix + "ra_deg": np.inf, signal.prefix + "dec_deg": 90.0}
-    return {name: Axis(priors.get(name, fixed.get(name)), most) for name, most in largest.items()}
+    largest = zip(signal.direction_names, (np.inf, 90.0), strict=True)
+    return {name: Axis(priors.get(name, fixed.get(name)), most) for name, most in largest}
 
 
 def _pair(axes: Mapping[str, Axis]) -> tuple[Axis, Axis]:
@@ -104,13 +104,20 @@ def _pair(axes: Mapping[str, Axis]) -> tuple[Axis, Axis]:
 
 
 def free_sources(model: Model, priors: Priors) -> dict[int, bool]:
-    """Return the number of each point source whose direction is free, and whether it is guided."""
-    found = {}
+    """Return the number of each point source whose direction is free, and whether it is guided.
+
+    Of those with one direction, only the first counts.
+    """
+    found: dict[int, bool] = {}
+    taken: list[set[str]] = []
     for number, signal in enumerate(signals_of(model)):
-        if signal.sky.function is skies.point:
-            ra, dec = direction_axes(signal, priors, fixed_values(model)).values()
-            if ra.is_free or dec.is_free:
+        free = set(names := signal.direction_names).intersection(priors)
+        if signal.sky.function is skies.point and free and free not in taken:
+            found[number] = len(set(names)) == 2 and all(map(free.isdisjoint, taken))
+            if found[number]:
+                ra, _ = direction_axes(signal, priors, fixed_values(model)).values()
                 found[number] = bool(np.ptp(ra.ends) <= _WIDEST)
+            taken.append(free)
     return found
 
 
@@ -154,6 +161,11 @@ def _guide(
     axes, amplitude = direction_axes(signal, priors, fixed), signal.amplitude_name
     spectral = {name: priors[name] for name in signal.spectrum_parameter_names if name in priors}
     base = {**values, **{name: float(axis.ends.mean()) for name, axis in axes.items()}}
+    for other in signals_of(projection.model):  # a scan cannot move these along, so leaves them out
+        if other.amplitude_name != amplitude and axes.keys() & priors.keys() & {
+            *other.sky_parameter_names
+        }:
+            base[other.amplitude_name] = 0.0
     samples = probes(spectral, base, _SPECTRA) if spectral and not sharp else [base]
     rings = Rings(scan := Scan(projection.on_knots, number, samples), apart=False)
 

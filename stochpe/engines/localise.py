@@ -17,7 +17,7 @@ from stochpe.likelihood.projection import LOUDEST_ON_KNOTS, Projection
 from stochpe.likelihood.scan import Rings, Scan
 from stochpe.likelihood.terms import calibrated
 from stochpe.models import skies
-from stochpe.models.model import fixed_values, signals_of
+from stochpe.models.model import Model, fixed_values, random_signals, signals_of
 from stochpe.models.priors import Priors
 from stochpe.models.signal import Signal
 
@@ -108,18 +108,35 @@ class SkyPosterior:
 def localise(posterior: Posterior, projection: Projection, priors: Priors) -> list[SkyPosterior]:
     """Return a map for each component whose right ascension and declination are both free."""
     found = []
-    for number, signal in enumerate(signals_of(projection.model)):
-        if any(signal.sky.function is one for one in _POINTED):
-            axes = direction_axes(signal, priors, fixed_values(projection.model))
-            ra, dec = axes.values()
-            if not (ra.is_free and dec.is_free):
-                continue
-            if projection.filters.excess > LOUDEST_ON_KNOTS:
-                found.append(_from_samples(posterior, signal, list(axes)))
-            else:
-                found.append(
-                    _from_scans(posterior, projection, number, (ra.within_one_turn(), dec))
-                )
+    for number, obstacle in free_directions(projection.model, priors).items():
+        if obstacle:
+            continue
+        signal = signals_of(projection.model)[number]
+        ra, dec = direction_axes(signal, priors, fixed_values(projection.model)).values()
+        if projection.filters.excess > LOUDEST_ON_KNOTS:
+            found.append(_from_samples(posterior, signal, signal.direction_names))
+        else:
+            found.append(_from_scans(posterior, projection, number, (ra.within_one_turn(), dec)))
+    return found
+
+
+def free_directions(model: Model, priors: Priors) -> dict[int, str | None]:
+    """Return the components with both angles free, each with any reason why it has no map."""
+    signals = signals_of(model)
+    uses = [
+        name
+        for one in signals
+        for name in {*one.spectrum_parameter_names, *one.sky_parameter_names}
+    ]
+    found: dict[int, str | None] = {}
+    for number, signal in enumerate(signals):
+        names = signal.direction_names
+        if any(signal.sky.function is one for one in _POINTED) and priors.keys() >= set(names):
+            found[number] = None
+            if len(set(names)) < 2 or any(uses.count(name) > 1 for name in names):
+                found[number] = "another parameter shares an angle of it"
+            elif random_signals(model):
+                found[number] = "the model has a random sky"
     return found
 
 
@@ -128,7 +145,7 @@ def _from_scans(
 ) -> SkyPosterior:
     signals, form = signals_of(projection.model), projection.on_knots
     signal, fixed = signals[number], fixed_values(projection.model)
-    direction = {signal.prefix + name for name in ("ra_deg", "dec_deg")}
+    direction = set(signal.direction_names)
 
     def scan_of(count: int) -> tuple[Scan, list[dict[str, float]]]:
         # The direction's posterior depends most on the amplitude.
@@ -165,7 +182,7 @@ def _from_scans(
     division = divide(on_ring, axes, scan.wavenumber(), np.inf, 0.1)
     # Each sample came with a direction. If the sky holds a far better one, the sampler missed it.
     rows = range(0, len(samples), max(len(samples) // _LEAST_SAMPLES, 1))
-    ra, dec = ([one[signal.prefix + name] for one in samples] for name in ("ra_deg", "dec_deg"))
+    ra, dec = ([one[name] for one in samples] for name in signal.direction_names)
     own = np.array([on_ring(dec[row], np.array([ra[row]]))[row, 0] for row in rows])
     missed = float(np.mean(division.log_evidence[rows] > own + _FAR_BETTER))
     probability = division.mixture(-division.log_evidence)

@@ -1,4 +1,4 @@
-"""The second engine: deterministic integration over the amplitude and one spectral parameter."""
+"""The second engine: deterministic integration over an amplitude and one more parameter."""
 
 import numpy as np
 
@@ -6,12 +6,24 @@ from stochpe.arrays import Floats
 from stochpe.engines.amplitude import AmplitudePrior, Conditionals, Parabolas, integrate
 from stochpe.engines.peaks import tabulate
 from stochpe.engines.posterior import Posterior
+from stochpe.engines.scale import integrate_scale
 from stochpe.errors import StochpeError
+from stochpe.likelihood.gaussian import ROUNDING
+from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.templates import OnTemplates
+from stochpe.models.contrast import Contrast
 from stochpe.models.factors import SPECTRA
-from stochpe.models.model import Model, fixed_values, free_names, signals_of
+from stochpe.models.model import (
+    Model,
+    fixed_values,
+    free_names,
+    lone_field,
+    random_signals,
+    signals_of,
+)
 from stochpe.models.priors import Priors
+from stochpe.models.signal import Values
 
 #: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
 _SEARCH_ORDER, _FINAL_ORDER = 6, 32
@@ -30,19 +42,36 @@ def obstacle(model: Model) -> str | None:
     from bilby.core.prior import LogUniform, Uniform
 
     [signal, *others] = signals_of(model)
-    free = free_names(model)
-    if others:
+    free, amplitude = free_names(model), _amplitude(model)
+    if amplitude is None:
+        return "its only random sky is shot noise"
+    if random_signals(model):
+        if any(one.amplitude_name == amplitude for one in signals_of(model) if not one.random_sky):
+            return f"a sky that is not random shares {amplitude}"
+        if directions := [name for name in free if name.endswith(("ra_deg", "dec_deg"))]:
+            return f"a sky depends on {directions[0]}"
+    elif others:
         return "it has several components"
-    if sampled := set(free) & set(signal.sky_parameter_names):
+    elif not isinstance(signal.sky.function, Contrast) and (
+        sampled := set(free) & set(signal.sky_parameter_names)
+    ):
         return f"its sky depends on {', '.join(sorted(sampled))}"
-    if len(free) > 2:
-        return f"it has {len(free) - 1} free parameters beside epsilon, and one is the most"
-    if not isinstance(model.priors().get(signal.amplitude_name), Uniform | LogUniform):
-        return "epsilon needs a uniform or log-uniform prior"
+    if len(rest := [name for name in free if name != amplitude]) > 1:
+        return (
+            f"it has {len(rest)} free parameters beside {amplitude} ({', '.join(rest)}), and one "
+            "is the most"
+        )
+    if not isinstance(model.priors().get(amplitude), Uniform | LogUniform):
+        return f"{amplitude} needs a uniform or log-uniform prior"
     for name, prior in model.priors().items():
         if np.unique(prior.rescale(np.linspace(0.01, 0.99, 500))).size < 500:
             return f"the prior of {name} is discrete"
     return None
+
+
+def _amplitude(model: Model) -> str | None:
+    """Return the one that is integrated over first."""
+    return lone_field(model) if random_signals(model) else signals_of(model)[0].amplitude_name
 
 
 def check_model(model: Model) -> None:
@@ -54,7 +83,7 @@ def integrate_posterior(
     projection: Projection, priors: Priors, lattice: int = _LATTICE
 ) -> Posterior:
     """Integrate a model that `check_model` accepts."""
-    problem = _Problem(projection, priors)
+    problem = (_RandomSky if random_signals(projection.model) else _KnownSky)(projection, priors)
     rank = np.arange(lattice)
     even, scattered = (rank + 0.5) / lattice, (0.5 + rank * _GOLDEN) % 1
     samples: dict[str, Floats] = {}
@@ -68,7 +97,9 @@ def integrate_posterior(
         prior = priors[problem.other]
         bounds = (float(prior.minimum), float(prior.maximum))
         span = np.where(np.isfinite(bounds), bounds, prior.rescale(np.array([_TAIL, 1 - _TAIL])))
-        built_in = problem.signal.spectrum.origin["kind"] in SPECTRA
+        built_in = all(
+            one.spectrum.origin["kind"] in SPECTRA for one in signals_of(projection.model)
+        )
         first = _FIRST_POINTS if built_in else _FIRST_POINTS_OF_A_USERS
         table = tabulate(problem.log_density, tuple(span), bounds, first)
         points, calls = table.points, table.calls
@@ -82,11 +113,10 @@ def integrate_posterior(
         log_likelihood -= problem.log_prior(other)
 
     share = final.log_integral + problem.log_prior(points)
-    change = final.log_integral - problem.conditionals(points, _SEARCH_ORDER).log_integral
-    error += float(np.average(abs(change), weights=np.exp(share - share.max())))
+    error += float(np.average(problem.errors(points, final), weights=np.exp(share - share.max())))
     thinned = rank[_THINNING // 2 :: _THINNING]
     return Posterior(
-        samples={problem.signal.amplitude_name: epsilon} | samples,
+        samples={problem.amplitude: epsilon} | samples,
         weights=np.full(lattice, 1 / lattice),
         log_likelihood=log_likelihood,
         log_evidence=log_evidence,
@@ -102,15 +132,23 @@ class _Problem:
     def __init__(self, projection: Projection, priors: Priors) -> None:
         from bilby.core.prior import LogUniform
 
-        assert isinstance(projection.form, OnTemplates), "its sky is fixed"
-        self.projection, self.form, self.priors = projection, projection.form, priors
-        [self.signal] = signals_of(projection.model)
-        self.other = next((name for name in priors if name != self.signal.amplitude_name), None)
-        prior = priors[self.signal.amplitude_name]
+        self.projection, self.priors = projection, priors
+        self.amplitude = str(_amplitude(projection.model))
+        self.other = next((name for name in priors if name != self.amplitude), None)
+        prior = priors[self.amplitude]
         self.prior = AmplitudePrior(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
         #: Each whitened datum, of size up to √offset, is rounded before the signal is taken off.
         self.rounding = float(1e-12 + 8 * np.finfo(float).eps * np.sqrt(projection.offset))
-        self._known: dict[float, Floats] = {}
+
+    def conditionals(self, points: Floats, order: int) -> Conditionals:
+        raise NotImplementedError
+
+    def errors(self, points: Floats, final: Conditionals) -> Floats:
+        """Return those of the integrals over ε."""
+        raise NotImplementedError
+
+    def values(self, point: float) -> Values:
+        return fixed_values(self.projection.model) | {str(self.other): point, self.amplitude: 1.0}
 
     def log_prior(self, points: Floats) -> Floats:
         if self.other is None:
@@ -133,6 +171,36 @@ class _Problem:
         variance = np.einsum("sn,sn->s", found.probability, (found.epsilon - mean[:, None]) ** 2)
         return found.log_integral + self.log_prior(points), np.stack([mean, np.sqrt(variance)], -1)
 
+
+class _RandomSky(_Problem):
+    def __init__(self, projection: Projection, priors: Priors) -> None:
+        super().__init__(projection, priors)
+        assert isinstance(projection.form, Marginal)
+        self.form = projection.form
+        self.rounding += ROUNDING * max(projection.filters.excess, 0)
+        self._known: dict[float, tuple[Conditionals, float]] = {}
+
+    def conditionals(self, points: Floats, order: int) -> Conditionals:
+        for point in set(points.tolist()).difference(self._known):
+            along = self.form.along_amplitude(self.values(point))
+            self._known[point] = integrate_scale(along, self.prior)
+        rows = (self._known[point][0] for point in points.tolist())
+        return Conditionals._make(map(np.concatenate, zip(*rows, strict=True)))
+
+    def errors(self, points: Floats, final: Conditionals) -> Floats:
+        return np.array([self._known[point][1] for point in points.tolist()])
+
+
+class _KnownSky(_Problem):
+    def __init__(self, projection: Projection, priors: Priors) -> None:
+        super().__init__(projection, priors)
+        assert isinstance(projection.form, OnTemplates), "its sky is a sum of fixed ones"
+        self.form = projection.form
+        self._known: dict[float, Floats] = {}
+
+    def errors(self, points: Floats, final: Conditionals) -> Floats:
+        return abs(final.log_integral - self.conditionals(points, _SEARCH_ORDER).log_integral)
+
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         new = [point for point in points.tolist() if point not in self._known]
         step = max(_CELLS_AT_ONCE // self.form.knots.hertz.size, 1)
@@ -146,11 +214,8 @@ class _Problem:
         return integrate(Parabolas._make(parabolas), widths, self.prior, order)
 
     def _parabolas(self, points: list[float]) -> Parabolas:
-        fixed, knots = fixed_values(self.projection.model), self.form.knots
         with np.errstate(over="ignore", invalid="ignore"):
-            shapes = np.array(
-                [self.signal.shape(knots, fixed | {str(self.other): p}) for p in points]
-            )
+            shapes = np.array([self.form.omega(self.values(point)) for point in points])
             parabolas = Parabolas.of(shapes, self.form.terms, self.projection.needs_residual)
         if not np.isfinite(parabolas).all():
             raise StochpeError(

@@ -49,7 +49,7 @@ class Sampled(bilby.Likelihood):
         [first, *others] = signals_of(projection.model)
         self.amplitude = first.amplitude_name
         self.prior: Any = priors.get(self.amplitude)
-        alone = not others and self.prior is not None and len(priors) > 1
+        alone = not (others or first.random_sky) and self.prior is not None and len(priors) > 1
         #: A lone source's amplitude is guided too, which leaves dynesty an almost flat likelihood.
         self.flattened = alone and bool(self.guides)
         self.sheared = (

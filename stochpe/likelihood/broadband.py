@@ -4,10 +4,8 @@ r holds the sky's Ω_GW(f_ref, n̂) per steradian, in real harmonics.
 """
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
-from scipy import sparse
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.likelihood.filters import Filters
@@ -16,8 +14,9 @@ from stochpe.likelihood.terms import Totals
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.models.signal import Values
 from stochpe.physics import moments
-from stochpe.physics.harmonics import lmax_of, modes
+from stochpe.physics.harmonics import modes
 from stochpe.physics.overlap import overlap
+from stochpe.physics.real_harmonics import real_basis, real_coefficients
 from stochpe.physics.templates import power_per_omega
 from stochpe.store.selection import BaselineData
 
@@ -58,22 +57,6 @@ def in_real_harmonics(
         fisher += more[1]
     basis = real_basis(lmax)
     return 2 * (basis.conj().T @ dirty).real, 2 * (basis.conj().T @ fisher @ basis).real
-
-
-@cache
-def real_basis(lmax: int) -> sparse.csr_array:
-    """Return the unitary U for which Ω_ℓm = U r is a real sky whenever r is real."""
-    _, m = modes(lmax)
-    index, sign = np.arange(m.size), (-1.0) ** m
-    own = np.select([m > 0, m < 0], [np.sqrt(0.5), -1j * sign * np.sqrt(0.5)], 1)
-    mirrored = np.select([m > 0, m < 0], [1j * np.sqrt(0.5), sign * np.sqrt(0.5)], 0)
-    entries = np.concatenate([own, mirrored])
-    return sparse.csr_array((entries, (np.tile(index, 2), np.concatenate([index, index - 2 * m]))))
-
-
-def real_coefficients(sky: Complexes) -> Floats:
-    """Return r of a real sky."""
-    return (sky.conj() @ real_basis(lmax_of(sky.size))).real
 
 
 class FixedSpectrum:

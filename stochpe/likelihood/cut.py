@@ -23,7 +23,7 @@ from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.models.signal import Signal, Values
 from stochpe.models.sky_files import TabulatedSky
 from stochpe.physics.day import day_steps, day_sums, day_weights, in_time
-from stochpe.physics.harmonics import mode_count
+from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import central_orders, extended_weight_moments
 from stochpe.physics.overlap import highest_order, plane_wave_terms
 from stochpe.physics.point import Transit
@@ -60,27 +60,51 @@ def about_cut(filters: Filters, values: Values) -> list[Caveat]:
     values = {**fixed_values(model), **values}
     found = []
     for signal, seen in zip(signals_of(model), filters.responses, strict=True):
-        if seen.degree == lmax < signal.highest_ell(lmax + 1):
-            found += _about_sky(SkyCut(signal, model, values, filters, lmax))
+        if lmax < signal.highest_ell(lmax + 1):
+            if signal.random_sky:
+                found += about_random_cut(signal, filters, values, lmax)
+            elif seen.degree == lmax:
+                found += _about_sky(SkyCut(signal, model, values, filters, lmax))
     return found
 
 
-def name_sky(signal: Signal) -> str:
-    return f"the sky of {signal.name}" if signal.name else "the model's sky"
+def about_random_cut(signal: Signal, filters: Filters, values: Values, lmax: int) -> list[Caveat]:
+    """A random sky's mean SNR² at each ℓ is C_ℓ Σ w s² |γ_ℓm|², whatever the hours of the data."""
+    if not (signal.random_sky and signal.random_sky.goes_on):
+        return []
+    shape, seen = signal.shape(filters.frequencies, values), np.zeros(mode_count(MAX_LMAX))
+    for output in filters.outputs:
+        bessel, kernel = plane_wave_terms(
+            output.data.record.pair, output.sample.frequency, MAX_LMAX
+        )
+        weighed = bessel.T * output.by_sample(filters.at_bins_of(shape, output)) @ bessel
+        seen += inner(kernel.T, (weighed @ kernel).T)
+    up_to = np.cumsum(
+        np.bincount(modes(MAX_LMAX)[0], seen) * signal.angular_power(MAX_LMAX, values)
+    )
+    if not up_to[-1] - up_to[lmax] > 2 * WORTH_SAYING * up_to[-1]:
+        return []
+    enough = int(np.argmax(up_to > (1 - 2 * _WOULD_DO) * up_to[-1]))
+    text = (
+        f"The store's lmax of {lmax} cuts {signal.sky_name}: {1 - up_to[lmax] / up_to[-1]:.0%} of "
+        "its mean SNR^2 lies above. A loud sky leaks from there, and raises the C_l that are "
+        f"found. An lmax of {enough} would do. To mean the cut sky, set lmax in the model."
+    )
+    return [Caveat("sky-cut", text)]
 
 
 def _about_sky(cut: "SkyCut") -> list[Caveat]:
     loss = cut.loss(cut.lmax) if cut.goes_higher else Loss(1.0, 1.0)
     if not (loss.size > WORTH_SAYING or cut.lmax == 0):
         return []
-    sky = name_sky(cut.signal)
+    sky = cut.signal.sky_name
     cause = (
         f"The data has lmax 0, at which every sky is isotropic, so {sky} has no effect."
         if cut.lmax == 0
         else f"The store's lmax of {cut.lmax} cuts {sky}."
     )
     own = cut.signal.spectrum.parameters
-    spectrum = ", ".join(f"{key} = {cut.values[cut.signal.prefix + key]:.3g}" for key in own)
+    spectrum = ", ".join(f"{key} = {cut.values[cut.signal.full_name(key)]:.3g}" for key in own)
     size = (
         f" A signal from the whole of it keeps {loss.snr_kept:.0%} of its SNR, a loss of "
         f"{1 - loss.snr_kept:.0%}, and its amplitude comes out about {loss.amplitude:.2f} times "
@@ -169,7 +193,7 @@ class SkyCut:
     def _whole(self) -> list[tuple[Complexes, float]]:
         """For each baseline, the data moments that the whole sky gives, and its ⟨G, G⟩."""
         if self.is_point:
-            names = (self.signal.prefix + name for name in ("ra_deg", "dec_deg"))
+            names = self.signal.direction_names
             ra, dec = np.radians([self.values[name] for name in names])
             return [one.weigh_point(ra, dec) for one in self.baselines]
         pairs = zip(self.baselines, self._skies, strict=True)

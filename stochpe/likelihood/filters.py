@@ -1,15 +1,23 @@
 """Matched filters: each baseline's data, summed over the modes of some skies, bin by bin."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from stochpe.arrays import Floats, Ints
 from stochpe.errors import StochpeError
-from stochpe.models.model import Model, fixed_values, free_names, frequencies_of, signals_of
+from stochpe.models.model import (
+    Model,
+    fixed_values,
+    free_names,
+    frequencies_of,
+    sampled_calibration,
+    signals_of,
+)
 from stochpe.models.responses import Response, Template, joint_reach, responses_of
 from stochpe.models.signal import Frequencies, Values
 from stochpe.models.skies import isotropic
@@ -25,15 +33,19 @@ from stochpe.store.schema import Products
 from stochpe.store.selection import (
     NO_OVERLAP,
     BaselineData,
+    by_name,
     has_full_resolution,
     joined,
     nothing_left,
-    settle_lmax,
+    settle_model,
 )
 
 #: The sample's bins are no further apart than this part of their frequency, or this many hertz.
 #: The second is a quarter of a fringe of the longest baselines.
 _SAMPLE_RATIO, _SAMPLE_HERTZ = 0.015, 7.0
+#: For each baseline's data, the responses of the random components, by their numbers.
+DrawnSkies = Mapping[BaselineData, Mapping[int, Response]]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +53,7 @@ class FilterOutput:
     """One baseline's x and F for some skies, per unit of Ω, where it has data."""
 
     data: BaselineData
+    responses: Sequence[Response]
     frequency: Floats
     #: x(frequency, sky) and F(frequency, sky, sky).
     x: Floats
@@ -99,10 +112,13 @@ class Filters:
         return self.data_power - 2 * sum(int(output.cell_count.sum()) for output in self.outputs)
 
     def by_baseline(self) -> dict[str, list[BaselineData]]:
-        found: dict[str, list[BaselineData]] = {}
-        for output in self.outputs:
-            found.setdefault(output.data.record.baseline, []).append(output.data)
-        return found
+        return by_name(output.data for output in self.outputs)
+
+    @cached_property
+    def calibration_names(self) -> dict[str, str | None]:
+        """The parameter of each baseline whose calibration is sampled."""
+        data = [output.data for output in self.outputs]
+        return _by_baseline(data, sampled_calibration(self.model), None)
 
     def by_calibration(self) -> list[tuple[float, list[FilterOutput]]]:
         """Group the baselines, but keep apart each one that has a calibration error of its own."""
@@ -112,10 +128,10 @@ class Filters:
             groups.setdefault((name if width else "", width), []).append(output)
         return [(width, outputs) for (_, width), outputs in groups.items()]
 
-    def at(self, values: Values) -> "Filters":
-        """Return them with the sampled skies as they are at these values."""
+    def at(self, values: Values, drawn: DrawnSkies | None = None) -> "Filters":
+        """Return them with the sampled skies as they are at these values, and any random ones."""
         data = [output.data for output in self.outputs]
-        return match(data, self.model, values) if any(self.sampled) else self
+        return match(data, self.model, values, drawn) if any(self.sampled) else self
 
     @cached_property
     def noise_log_likelihood(self) -> float:
@@ -130,32 +146,63 @@ class Filters:
         return values[self._places[output]]
 
 
-def match(data: Sequence[BaselineData], model: Model, values: Values | None = None) -> Filters:
-    """Without `values` for its parameters, a sampled sky counts as isotropic."""
-    responses = responses_of(model, settle_lmax(data, model.lmax), has_full_resolution(data))
+def match(
+    data: Sequence[BaselineData],
+    model: Model,
+    values: Values | None = None,
+    drawn: DrawnSkies | None = None,
+) -> Filters:
+    """Without `values` for its parameters, a sampled or a random sky counts as isotropic."""
+    responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
     free, widths = set(free_names(model)), calibration_widths(data, model.calibration)
-    sampled = [not free.isdisjoint(signal.sky_parameter_names) for signal in signals_of(model)]
-    matched = [
-        Template(isotropic(0), 0) if is_sampled and values is None else response
-        for response, is_sampled in zip(responses, sampled, strict=True)
+    sampled = [
+        bool(signal.random_sky) or not free.isdisjoint(signal.sky_parameter_names)
+        for signal in signals_of(model)
     ]
-    values = {**fixed_values(model), **(values or {})}
-    found = (matched_filter(one, matched, values, model.hubble_constant) for one in data)
-    if not (outputs := list(filter(None, found))):
+
+    def matched(one: BaselineData) -> FilterOutput | None:
+        own = [
+            Template(isotropic(0), 0) if sampled[number] and values is None else response
+            for number, response in (
+                dict(enumerate(responses)) | dict((drawn or {}).get(one, {}))
+            ).items()
+        ]
+        every = {**fixed_values(model), **(values or {})}
+        return matched_filter(one, own, every, model.hubble_constant)
+
+    if not (outputs := list(filter(None, map(matched, data)))):
         raise nothing_left()
     frequency = np.unique(np.concatenate([output.frequency for output in outputs]))
-    return Filters(model, responses, frequencies_of(model, frequency), outputs, sampled, widths)
+    shown = outputs[0].responses if drawn else responses
+    return Filters(model, shown, frequencies_of(model, frequency), outputs, sampled, widths)
+
+
+def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
+    """Check a model against data, and drop any sampled calibration of a baseline that it lacks."""
+    settle_model(data, model)
+    if not (names := sampled_calibration(model)):
+        return model
+    used = _by_baseline(data, {key: key for key in names}, None).values()
+    changed = copy.copy(model)
+    changed.calibration = {key: model.calibration[key] for key in names if key in used}
+    return changed
 
 
 def calibration_widths(
     data: Sequence[BaselineData], stated: Mapping[str, float]
 ) -> dict[str, float]:
-    """Return each baseline's width. The model may also name baselines that are not in use."""
+    return _by_baseline(data, stated, 0.0)
+
+
+def _by_baseline(
+    data: Sequence[BaselineData], stated: Mapping[str, _T], default: _T
+) -> dict[str, _T]:
+    """Return each baseline's entry. The model may also name baselines that are not in use."""
     known = DETECTORS | {one.name: one for some in data for one in some.record.detectors}
-    widths = {find_baseline(name, known).in_standard_order().name: w for name, w in stated.items()}
-    if len(widths) < len(stated):
+    found = {find_baseline(name, known).in_standard_order().name: v for name, v in stated.items()}
+    if len(found) < len(stated):
         raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
-    return {one.record.baseline: widths.get(one.record.baseline, 0.0) for one in data}
+    return {one.record.baseline: found.get(one.record.baseline, default) for one in data}
 
 
 def match_day(
@@ -214,10 +261,13 @@ def matched_filters(
     if not pieces:
         return []
     frequency, weight, power, cells = map(np.concatenate, zip(*pieces, strict=True))
+    sample = joined(samples)
     found = (map(np.concatenate, zip(*own, strict=True)) for own in zip(*matches, strict=True))
     return [
-        FilterOutput(data, frequency, x, fisher, weight, power, cells, noise, joined(samples))
-        for x, fisher in found
+        FilterOutput(
+            data, query.responses, frequency, x, fisher, weight, power, cells, noise, sample
+        )
+        for query, (x, fisher) in zip(queries, found, strict=True)
     ]
 
 

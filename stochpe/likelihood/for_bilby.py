@@ -18,6 +18,7 @@ from stochpe.models.model import (
     free_names,
     parameters_of,
     signals_of,
+    with_open,
 )
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
@@ -62,7 +63,7 @@ class Likelihood(bilby.Likelihood):
         super().__init__()
         model = as_model(model)
         data = select_data(stores, baselines=baselines, band=band, notch=notch)
-        self._projection = project(data, model)
+        self._data, self._projection = data, project(data, model)
         caveats = standing_caveats(data, model)
         if set(free_names(model)) <= {signal.amplitude_name for signal in signals_of(model)}:
             caveats += about_losses(self._projection.filters, {})
@@ -76,6 +77,13 @@ class Likelihood(bilby.Likelihood):
             for name in signal.sky_parameter_names
             if not sampled
         ]
+        # A fixed spectrum may be in the sums, which are made again if a sampler changes it.
+        self._summed = [
+            name
+            for signal in signals_of(model)
+            for name in signal.spectrum_parameter_names
+            if name in self._fixed and any(self._projection.filters.sampled)
+        ]
         self._perfect_fit = self._projection.filters.noise_log_likelihood + self._projection.offset
         # Bilby reuses an old result with the same label unless this differs.
         self.meta_data = {
@@ -87,10 +95,12 @@ class Likelihood(bilby.Likelihood):
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        return self._perfect_fit + self._projection.residual(self._signals(parameters))
+        signals = self._signals(parameters)
+        return self._perfect_fit + self._projection.residual(signals)
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
-        return self._projection.ratio(self._signals(parameters))
+        signals = self._signals(parameters)
+        return self._projection.ratio(signals)
 
     def noise_log_likelihood(self) -> float:
         return self._projection.filters.noise_log_likelihood
@@ -105,4 +115,8 @@ class Likelihood(bilby.Likelihood):
                     f"The model fixes {name}, on which its sky depends, at {self._fixed[name]:g}. "
                     "To sample it, give it a prior or None in the model."
                 )
+        if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
+            self._summed = [name for name in self._summed if name not in changed]
+            self._projection = project(self._data, with_open(self._projection.model, changed))
+            self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
         return self._projection.signals(values)

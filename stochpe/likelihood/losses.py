@@ -10,7 +10,7 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.caveats import Caveat
-from stochpe.likelihood.cut import WORTH_SAYING, about_cut, name_sky
+from stochpe.likelihood.cut import WORTH_SAYING, about_cut
 from stochpe.likelihood.filters import FilterOutput, Filters
 from stochpe.models.model import fixed_values, signals_of
 from stochpe.models.responses import ExactPoint, Response
@@ -29,7 +29,7 @@ def about_losses(filters: Filters, values: Values) -> list[Caveat]:
     for signal, response in zip(signals_of(filters.model), filters.responses, strict=True):
         shape = signal.shape(filters.frequencies, values)
         shapes = [filters.at_bins_of(shape, output) for output in filters.outputs]
-        found += about_turn(filters.outputs, shapes, response, values, name_sky(signal))
+        found += about_turn(filters.outputs, shapes, response, values, signal.sky_name)
     return found
 
 

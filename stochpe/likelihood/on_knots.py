@@ -13,14 +13,16 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.likelihood.filters import Filters, match_day
 from stochpe.likelihood.knots import Band, gather, light_time
+from stochpe.likelihood.remembered import Latest
 from stochpe.likelihood.smoothness import Gauge
 from stochpe.likelihood.terms import Totals
-from stochpe.models.model import fixed_values, free_names, frequencies_of, signals_of
+from stochpe.models.model import fixed_values, frequencies_of, signals_of
 from stochpe.models.responses import joint_reach
 from stochpe.models.signal import Frequencies, Values
 from stochpe.physics.day import EquivalentDay
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.templates import power_per_omega
+from stochpe.store.selection import BaselineData
 
 #: The error allowed in ln L. No signal that fits can have an SNR² above 2 Σ w|C|².
 _ERROR = 3e-3
@@ -47,25 +49,30 @@ class Choice(NamedTuple):
 
 
 class OnKnots:
-    def __init__(self, filters: Filters) -> None:
+    def __init__(
+        self,
+        filters: Filters,
+        shares: Sequence[Sequence[BaselineData]] | None = None,
+        to_rounding: bool = False,
+    ) -> None:
+        """`shares` are the data of one baseline each that is kept apart. By default, all of it."""
         self.model, self.responses = filters.model, filters.responses
-        self._signals, self._baselines = signals_of(self.model), filters.by_baseline()
-        self.terms = [Totals(filters.calibration[name]) for name in self._baselines]
-        spectral = [name for one in self._signals for name in one.spectrum_parameter_names]
+        self._signals = signals_of(self.model)
+        self._shares = shares or list(filters.by_baseline().values())
+        self.terms = [Totals(filters.calibration[own[0].record.baseline]) for own in self._shares]
+        fixed = fixed_values(self.model)
         # A lone spectrum that is fixed goes into the moments, however rough it is.
-        self._absorbed = len(self._signals) == 1 and set(free_names(self.model)).isdisjoint(
-            spectral
+        self._absorbed = len({one.spectrum_key(fixed) for one in self._signals}) == 1 and all(
+            name in fixed for name in self._signals[0].spectrum_parameter_names
         )
-        self._shaped_by = spectral + [
-            name for one in self._signals if one.sky_varies for name in one.sky_parameter_names
-        ]
 
         self._bins = filters.frequencies.hertz
         self._weight = np.zeros(self._bins.size)
         for output in filters.outputs:
             self._weight[np.searchsorted(self._bins, output.frequency)] += abs(output.weight)
         self._weight *= self._scale(self._bins) ** 2
-        self._tolerance = float(np.clip(_ERROR / max(filters.data_power, 1), *_TOLERANCES))
+        allowed = 0.0 if to_rounding else _ERROR / max(filters.data_power, 1)
+        self._tolerance = float(np.clip(allowed, *_TOLERANCES))
         delay = light_time([output.data for output in filters.outputs])
         fringed = len(self.responses) > 1 or self.responses[0].power_has_fringes
         self._delays = (delay, 2 * delay * fringed)
@@ -73,10 +80,12 @@ class OnKnots:
         self._pieces = list(map(self._piece, bands))
         self._first = self._frequencies(self._pieces)
         self._read(self._pieces)
-        self._last: tuple[list[float], list[Choice]] | None = None
+        self._choices: dict[tuple[int, ...], Latest[list[Choice]]] = {}
 
-    def signals(self, values: Values) -> list[Floats]:
+    def signals(self, values: Values, without: int | None = None) -> list[Floats]:
         amplitudes = np.array([[values[one.amplitude_name]] for one in self._signals])
+        if without is not None:
+            amplitudes[without] = 0
         chosen = self.choose(values)
         omega = amplitudes * np.concatenate([shapes for _, shapes in chosen], axis=1)
         by_band = [
@@ -90,21 +99,32 @@ class OnKnots:
             signals.append(Totals.signal(np.vdot(omega, x), b))
         return signals
 
-    def choose(self, values: Values) -> list[Choice]:
-        """Return bands that cover the bins, and whose knots follow these spectra."""
-        key, last = [values[name] for name in self._shaped_by], self._last
-        if not (last and last[0] == key):
-            chosen = self._choose(self._pieces, self._first, values, None)
-            for piece, _ in chosen:
-                if not piece.baselines:
-                    self._read([piece])
-            self._last = last = key, chosen
-        return last[1]
+    def choose(self, values: Values, among: tuple[int, ...] | None = None) -> list[Choice]:
+        """Return bands that cover the bins, and whose knots follow these components' spectra."""
+        among = among or tuple(range(len(self._signals)))
+        if among not in self._choices:
+            signals = [self._signals[number] for number in among]
+            names = [name for one in signals for name in one.spectrum_parameter_names]
+            names += [name for one in signals if one.sky_varies for name in one.sky_parameter_names]
+            self._choices[among] = Latest(partial(self._choose_and_read, among), names)
+        return self._choices[among](values)
+
+    def _choose_and_read(self, among: Sequence[int], values: Values) -> list[Choice]:
+        chosen = self._choose(self._pieces, self._first, among, values, None)
+        for piece, _ in chosen:
+            if not piece.baselines:
+                self._read([piece])
+        return chosen
 
     def _choose(
-        self, pieces: Sequence[Piece], at: Frequencies, values: Values, size: Floats | None
+        self,
+        pieces: Sequence[Piece],
+        at: Frequencies,
+        among: Sequence[int],
+        values: Values,
+        size: Floats | None,
     ) -> list[Choice]:
-        shapes, seen = self._shapes(at, values)
+        shapes, seen = self._shapes(at, among, values)
         power = (seen * seen.conj()).real
         ends = np.cumsum([piece.gauge.frequency.size for piece in pieces]).tolist()
         spans = list(map(slice, [0, *ends], ends))
@@ -115,19 +135,23 @@ class OnKnots:
             # What is not finite is left for the engines to refuse.
             if piece.gauge.error(seen[:, span], power[:, span], size) > self._tolerance:
                 piece.halves = piece.halves or list(map(self._piece, piece.band.halves()))
-                chosen += self._choose(piece.halves, self._frequencies(piece.halves), values, size)
+                chosen += self._choose(
+                    piece.halves, self._frequencies(piece.halves), among, values, size
+                )
             else:
                 chosen.append(Choice(piece, shapes[:, span][:, : piece.band.knots.size]))
         return chosen
 
-    def _shapes(self, at: Frequencies, values: Values) -> tuple[Floats, Floats | Complexes]:
+    def _shapes(
+        self, at: Frequencies, among: Sequence[int], values: Values
+    ) -> tuple[Floats, Floats | Complexes]:
         """Return the spectra, and the same with the skies' own roughness."""
         if self._absorbed:
-            shapes = np.ones((1, at.hertz.size))
+            shapes = np.ones((len(among), at.hertz.size))
         else:
-            shapes = np.array([signal.shape(at, values) for signal in self._signals])
-        pairs = zip(shapes, self.responses, strict=True)
-        return shapes, np.array([shape * one.sky_factor(at, values) for shape, one in pairs])
+            shapes = np.array([self._signals[number].shape(at, values) for number in among])
+        factors = (self.responses[number].sky_factor(at, values) for number in among)
+        return shapes, np.array([shape * one for shape, one in zip(shapes, factors, strict=True)])
 
     def _frequencies(self, pieces: Sequence[Piece]) -> Frequencies:
         return frequencies_of(self.model, np.concatenate([one.gauge.frequency for one in pieces]))
@@ -158,7 +182,7 @@ class OnKnots:
                     bands, gather(data, bands, reach_of, self._scale), strict=True
                 )
             ]
-            for data in self._baselines.values()
+            for data in self._shares
         ]
         for piece, baselines in zip(pieces, zip(*found, strict=True), strict=True):
             piece.baselines = list(baselines)

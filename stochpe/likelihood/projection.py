@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
+from stochpe.errors import StochpeError
 from stochpe.likelihood.broadband import FixedSpectrum
 from stochpe.likelihood.filters import Filters, match
+from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.on_bins import OnBins
 from stochpe.likelihood.on_knots import OnKnots
 from stochpe.likelihood.templates import OnTemplates, has_few_templates
 from stochpe.likelihood.terms import Term, calibrated
-from stochpe.models.model import Model, free_names, signals_of
-from stochpe.models.responses import InHarmonics
+from stochpe.models.model import Model, fixed_values, free_names, random_signals, signals_of
+from stochpe.models.responses import Drawn, InHarmonics
 from stochpe.models.signal import Values
 from stochpe.store.selection import BaselineData
 
@@ -65,6 +69,27 @@ class Projection:
     def signals(self, values: Values) -> Sequence[Any]:
         return self.form.signals(values)
 
+    def filters_at(self, values: Values) -> Filters:
+        """Return the filters of the skies at these values, to check what they leave of the data.
+
+        A random sky is a draw from its posterior, which leaves noise that does not depend on it.
+        Its mean would not. The draw decides only warnings, so it is always the same one.
+        """
+        if not isinstance(form := self.form, Marginal):
+            return self.filters.at(values)
+        values = {**fixed_values(self.model), **values}
+        columns, skies = form.columns, form.draw(values, np.random.default_rng(0))
+        amplitudes = [values[one.amplitude_name] or 1.0 for one in columns.signals]
+        drawn = {
+            data: {
+                number: Drawn(columns.as_sky(sky / amplitude, columns.lmax))
+                for number, sky, amplitude in zip(columns.numbers, own, amplitudes, strict=True)
+            }
+            for epoch, own in zip(form.epochs, skies, strict=True)
+            for data in epoch.data
+        }
+        return self.filters.at(values, drawn)
+
     def products(self, signals: Iterable[Any]) -> tuple[float, float]:
         """Return A and B, for which ln L − ln L_noise = 2A − B if there is no calibration error."""
         a = b = 0.0
@@ -97,6 +122,13 @@ class Projection:
 def project(data: Sequence[BaselineData], model: Model) -> Projection:
     """Choose the quickest form that is exact enough."""
     filters = match(data, model)
+    if random_signals(model):
+        if filters.excess > LOUDEST_ON_KNOTS:
+            raise StochpeError(
+                f"The data holds something with an SNR near {(2 * filters.excess) ** 0.5:.1g}, too "
+                "loud for a random sky to keep its precision. Use stochpe check to look for a line."
+            )
+        return Projection(filters, Marginal(filters))
     if not any(filters.sampled) or has_few_templates(filters):
         return Projection(filters, OnTemplates(filters))
     if filters.excess > LOUDEST_ON_KNOTS:

@@ -42,8 +42,7 @@ class Scan:
         signals = signals_of(form.model)
         self._response, self._count = form.responses[number], len(samples)
         self._others = [one for one in form.responses if one is not self._response]
-        self._ra, self._dec = (signals[number].prefix + name for name in ("ra_deg", "dec_deg"))
-        amplitude = signals[number].amplitude_name
+        self._ra, self._dec = signals[number].direction_names
         own = [n for n in signals[number].sky_parameter_names if n not in (self._ra, self._dec)]
         rest = [one for one in signals if one is not signals[number]]
         names = own + [name for one in rest for name in one.sky_parameter_names]
@@ -59,7 +58,7 @@ class Scan:
                 group.others.append(amplitudes * np.delete(shapes, number, axis=0))
         self._bands = [self._prepare(group) for group in groups.values()]
         self._own_names = own
-        off = [form.signals({**values, amplitude: 0.0}) for values in samples] if rest else None
+        off = [form.signals(values, without=number) for values in samples] if rest else None
         #: A₀ and √B₀, of shape (baseline, sample).
         self.others = np.transpose(off, (2, 1, 0)) if off else np.zeros((2, len(form.terms), 1))
         self._baselines = len(form.terms)

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stochpe.arrays import Floats
+from stochpe.arrays import Complexes, Floats
 from stochpe.likelihood.bands import Bands
-from stochpe.likelihood.broadband import real_basis, real_coefficients
 from stochpe.likelihood.filters import FilterOutput, Filters, matched_filter
 from stochpe.likelihood.terms import FixedSkies, SumOfSquares
+from stochpe.models.contrast import Contrast
 from stochpe.models.model import fixed_values, frequencies_of, signals_of
 from stochpe.models.responses import InHarmonics, Response, Template
-from stochpe.models.signal import Values
+from stochpe.models.signal import Frequencies, Signal, Values
 from stochpe.models.spectra import power_law
 from stochpe.physics.harmonics import mode_count
+from stochpe.physics.real_harmonics import real_basis, real_coefficients
 
 #: A sampled sky up to this ℓ, such as a dipole, is taken as a sum of real harmonics.
 _HIGHEST_ELL = 1
@@ -22,15 +23,31 @@ _HIGHEST_ELL = 1
 def has_few_templates(filters: Filters) -> bool:
     """Say whether a model with sampled skies is best taken so."""
     rows = zip(signals_of(filters.model), filters.responses, filters.sampled, strict=True)
-    return _power_laws(filters) and all(
+    return all(
         not sampled
+        or isinstance(signal.sky.function, Contrast)
         or (
-            isinstance(response, InHarmonics)
+            _power_laws(filters)
+            and isinstance(response, InHarmonics)
             and response.lmax <= _HIGHEST_ELL
             and signal.has_real_sky
         )
         for signal, response, sampled in rows
     )
+
+
+def _templates(signal: Signal, lmax: int) -> Complexes:
+    """Return the skies, as rows, of which a sampled one is a sum."""
+    if isinstance(sky := signal.sky.function, Contrast):
+        return sky.parts(lmax)
+    return np.asarray(real_basis(lmax).toarray().T)
+
+
+def _shares(signal: Signal, lmax: int, at: Frequencies, values: Values) -> Floats:
+    if isinstance(sky := signal.sky.function, Contrast):
+        return sky.shares(values[signal.full_name("strength")])
+    r = real_coefficients(signal.harmonics(lmax, at, values))
+    return np.append(r, np.zeros(mode_count(lmax) - r.size))
 
 
 def _power_laws(filters: Filters) -> bool:
@@ -52,24 +69,28 @@ class OnTemplates:
             self.knots = frequencies_of(filters.model, bands.knots)
 
     def signals(self, values: Values) -> list[Floats]:
+        omega = self.omega(values)
+        return [term.signal(omega) for term in self.terms]
+
+    def omega(self, values: Values) -> Floats:
+        """Return each template's Ω on the knots."""
         filters, rows = self._filters, []
         for number, signal in enumerate(signals_of(filters.model)):
             omega = signal.omega(self.knots, values)[np.newaxis]
             if filters.sampled[number]:
-                lmax = filters.responses[number].lmax
-                r = real_coefficients(signal.harmonics(lmax, self.knots, values))
-                omega = np.append(r, np.zeros(mode_count(lmax) - r.size))[:, np.newaxis] * omega
+                shares = _shares(signal, filters.responses[number].lmax, self.knots, values)
+                omega = shares[:, np.newaxis] * omega
             rows.append(omega)
-        omega = rows[0] if len(rows) == 1 else np.concatenate(rows)
-        return [term.signal(omega) for term in self.terms]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows)
 
     def _match(self, output: FilterOutput) -> FilterOutput:
         filters = self._filters
         if not any(filters.sampled):
             return output
         templates: list[Response] = []
-        for response, sampled in zip(filters.responses, filters.sampled, strict=True):
-            skies = real_basis(response.lmax).toarray().T if sampled else ()
+        rows = zip(signals_of(filters.model), filters.responses, filters.sampled, strict=True)
+        for signal, response, sampled in rows:
+            skies = _templates(signal, response.lmax) if sampled else ()
             templates += [Template(sky, response.lmax) for sky in skies] or [response]
         model = filters.model
         found = matched_filter(output.data, templates, fixed_values(model), model.hubble_constant)

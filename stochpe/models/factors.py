@@ -15,10 +15,10 @@ import numpy as np
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose, context, known_keys
-from stochpe.models import skies, sky_files, spectra
+from stochpe.models import contrast, fields, skies, sky_files, spectra
 from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
 
-#: A function whose first argument is `file` reads that file and returns the factor's function.
+#: A function that takes no `frequency` or `lmax` takes settings, and returns the factor's own.
 SPECTRA: dict[str, Callable[..., Any]] = {
     "power-law": spectra.power_law,
     "broken-power-law": spectra.broken_power_law,
@@ -34,7 +34,12 @@ SKIES: dict[str, Callable[..., Any]] = {
     "millisecond-pulsars": skies.pulsar_disc,
     "harmonics": sky_files.read_harmonics,
     "healpix": sky_files.read_healpix,
+    "contrast": contrast.read_contrast,
+    "gaussian-field": fields.gaussian_field,
+    "shot-noise": fields.shot_noise,
 }
+#: The settings that name files.
+FILE_KEYS = ("file", "mask")
 #: The arguments that stochpe fills in, where a sky's function has them.
 _SKY_INPUTS = ("lmax", "ra", "dec", "frequency", "spectrum")
 
@@ -45,7 +50,7 @@ class Factor:
     #: The arguments that stochpe fills in.
     inputs: tuple[str, ...]
     parameters: dict[str, Parameter]
-    #: The kind and, for a file, which one.
+    #: The kind, its settings, and the checksums of its files.
     origin: dict[str, Any]
 
     @property
@@ -58,7 +63,10 @@ class Factor:
         return any(self.function is one for one in (*SPECTRA.values(), *SKIES.values()))
 
     def describe(self) -> dict[str, Any]:
-        return self.origin | {name: describe_parameter(p) for name, p in self.parameters.items()}
+        own = {name: describe_parameter(p) for name, p in self.parameters.items()}
+        if isinstance(self.function, contrast.Contrast):
+            own["masked_fraction"] = self.function.masked
+        return self.origin | own
 
 
 def parse_spectrum(given: Any) -> Factor:
@@ -90,16 +98,32 @@ def _find_function(
         return kind, table, {"kind": f"Python: {getattr(kind, '__qualname__', repr(kind))}"}
     kind = choose(kind, kinds, f"{what} of kind")
     function = kinds[kind]
-    if "file" not in _arguments(function):
+    if _arguments(function).keys() & {"frequency", "lmax"}:
         return function, table, {"kind": kind}
 
-    settings = known_keys(table, _arguments(function))
-    if not isinstance(settings.get("file"), str | Path):
-        raise StochpeError(f'The {what} "{kind}" needs file = "PATH".')
-    file = Path(settings["file"]).expanduser().absolute()
-    function = function(**settings | {"file": file})
-    checksum = hashlib.sha256(file.read_bytes()).hexdigest()
-    return function, {}, {"kind": kind, **settings, "file": str(file), "sha256": checksum}
+    signature = inspect.signature(function, eval_str=True)
+    parameters = _arguments(signature.return_annotation.__call__).keys() - {"self", *_SKY_INPUTS}
+    table = known_keys(table, [*signature.parameters, *parameters])
+    settings = {key: value for key, value in table.items() if key not in parameters}
+    files = _files(settings, signature, f'The {what} "{kind}"')
+    function = function(**settings | files)
+    origin = {"kind": kind, **settings}
+    for key, path in files.items():
+        checksum = hashlib.sha256(path.read_bytes()).hexdigest()
+        origin |= {key: str(path), f"{key}_sha256".removeprefix("file_"): checksum}
+    return function, {key: table[key] for key in table if key in parameters}, origin
+
+
+def _files(
+    settings: Mapping[str, object], signature: inspect.Signature, owner: str
+) -> dict[str, Path]:
+    files = {}
+    for key in filter(signature.parameters.__contains__, FILE_KEYS):
+        if isinstance(path := settings.get(key), str | Path):
+            files[key] = Path(path).expanduser().absolute()
+        elif path is not None or signature.parameters[key].default is not None:
+            raise StochpeError(f'{owner} needs {key} = "PATH".')
+    return files
 
 
 def _arguments(function: Callable[..., Any]) -> dict[str, Any]:

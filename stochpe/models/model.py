@@ -2,9 +2,8 @@
 
 import copy
 import os
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,10 +14,12 @@ from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
-from stochpe.limits import MAX_LMAX
-from stochpe.models.factors import parse_sky, parse_spectrum
-from stochpe.models.priors import Parameter, Prior, parse_parameter
+from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
+from stochpe.models.contrast import Contrast
+from stochpe.models.factors import FILE_KEYS, parse_sky, parse_spectrum
+from stochpe.models.priors import NAME, Gaussian, Parameter, Prior, parse_parameter
 from stochpe.models.signal import Frequencies, Signal
+from stochpe.models.ties import follow_ties
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,8 @@ class Component:
 
     `sky` and `spectrum` are each a kind's name, a function, or a dictionary that holds one of those
     as "kind" beside the values of its parameters. A value is a number, a prior's table as in a
-    model file, or a Bilby prior. One that is not given is left to your own sampler's priors.
+    model file, a Bilby prior, or the name of another parameter, whose value it then takes. One
+    that is not given is left to your own sampler's priors.
     """
 
     sky: Any
@@ -62,6 +64,7 @@ class Model:
         H₀ in km/s/Mpc.
     calibration
         For each baseline named, the fractional 1σ error of its calibration, to be integrated out.
+        Beside a random sky it is sampled instead, as a parameter such as `calibration_H1L1`.
     """
 
     def __init__(
@@ -86,6 +89,8 @@ class Model:
         self.hubble_constant = settings.hubble_constant
         self.calibration: dict[str, float] = settings.calibration
         self._signals = _check([components] if isinstance(components, Component) else components)
+        self._opened: frozenset[str] = frozenset()
+        _check_random_skies(self)
 
     @classmethod
     def read(cls, path: PathLike) -> "Model":
@@ -139,7 +144,7 @@ def _parse_component(table: Mapping[str, Any], folder: Path) -> Component:
         if isinstance(settings[key], Mapping):
             settings[key] = {
                 name: folder / Path(value).expanduser()
-                if name.lower() == "file" and isinstance(value, str)
+                if name.lower() in FILE_KEYS and isinstance(value, str)
                 else value
                 for name, value in settings[key].items()
             }
@@ -154,7 +159,7 @@ def _check(components: Sequence[Component]) -> list[Signal]:
     for number, component in enumerate(components, start=1):
         name = component.name
         with context(f"component {number}"):
-            if (several or name is not None) and not re.fullmatch(r"[A-Za-z]\w*", str(name or "")):
+            if (several or name is not None) and not NAME.fullmatch(str(name or "")):
                 raise StochpeError("It needs a name of letters, digits and underscores.")
             with context("epsilon"):
                 epsilon = parse_parameter(component.epsilon)
@@ -170,7 +175,52 @@ def _check(components: Sequence[Component]) -> list[Signal]:
     ]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise StochpeError(f"Two parameters are named {repeated[0]}. Rename one, or its component.")
-    return signals
+    parameters = {name: p for signal in signals for name, p in signal.parameters.items()}
+    ends = follow_ties(parameters, [signal.amplitude_name for signal in signals])
+
+    def ties(signal: Signal) -> dict[str, str]:
+        tied = [name for name in signal.parameters if ends[name] != name]
+        return {name.removeprefix(signal.prefix): ends[name] for name in tied}
+
+    return [replace(signal, ties=ties(signal)) for signal in signals]
+
+
+def _check_random_skies(model: Model) -> None:
+    parameters = parameters_of(model)
+    for signal in random_signals(model):
+        amplitude = parameters[signal.amplitude_name]
+        if (getattr(amplitude, "minimum", amplitude) or 0) < 0:
+            raise StochpeError(
+                f"{signal.amplitude_name} may be negative, but a random sky's C_l is its square. "
+                "Keep it from 0 up."
+            )
+        if model.lmax is not None:
+            check_extent(signal, model.lmax)
+            if not signal.reaches(model.lmax):
+                raise StochpeError(
+                    f"lmax is {model.lmax}, below all the power of {signal.sky_name}. Raise it."
+                )
+
+
+def check_extent(signal: Signal, lmax: int) -> None:
+    if (highest := signal.highest_ell(lmax)) > MAX_FIELD_LMAX:
+        raise StochpeError(
+            f"A random sky can go to l = {MAX_FIELD_LMAX}, and {signal.sky_name} would go to "
+            f"{highest}. Lower lmax in the model{', or highest_ell' * (not signal.is_shot_noise)}."
+        )
+
+
+def with_signals(model: Model, signals: Sequence[Signal]) -> Model:
+    changed = copy.copy(model)
+    changed._signals = list(signals)
+    return changed
+
+
+def with_open(model: Model, names: Collection[str]) -> Model:
+    """Return the model with these parameters left to a sampler, whatever it gave them."""
+    changed = copy.copy(model)
+    changed._opened = model._opened.union(names)
+    return changed
 
 
 def at_lmax(model: Model, lmax: int) -> Model:
@@ -183,13 +233,45 @@ def signals_of(model: Model) -> list[Signal]:
     return model._signals
 
 
+def amplitude_names(model: Model) -> list[str]:
+    return list(dict.fromkeys(signal.amplitude_name for signal in model._signals))
+
+
+def random_signals(model: Model) -> list[Signal]:
+    return [signal for signal in model._signals if signal.random_sky]
+
+
+def lone_field(model: Model) -> str | None:
+    """Return the ε of a field, a free one if there is any, that no shot noise shares."""
+    signals, free = random_signals(model), free_names(model)
+    shared = {signal.amplitude_name for signal in signals if signal.is_shot_noise}
+    names = [signal.amplitude_name for signal in signals if signal.amplitude_name not in shared]
+    return min(names, key=lambda name: name not in free, default=None)
+
+
 def caveats_of(model: Model) -> list[Caveat]:
     """Return the doubts about the files that the model names."""
-    return [caveat for signal in model._signals for caveat in signal.sky.caveats]
+    found = [caveat for signal in model._signals for caveat in signal.sky.caveats]
+    for signal in model._signals:
+        if isinstance(sky := signal.sky.function, Contrast):
+            name = signal.full_name("strength")
+            found += sky.about_strength(name, parameters_of(model)[name])
+    return found
+
+
+def sampled_calibration(model: Model) -> dict[str, str]:
+    """Return the parameter of each entry in the calibration table that has no closed form."""
+    widths = model.calibration if random_signals(model) else {}
+    return {
+        key: "calibration_" + "".join(filter(str.isalnum, key)) for key in widths if widths[key]
+    }
 
 
 def parameters_of(model: Model) -> dict[str, Parameter]:
-    return {name: p for signal in model._signals for name, p in signal.parameters.items()}
+    found = {name: p for signal in model._signals for name, p in signal.parameters.items()}
+    for key, name in sampled_calibration(model).items():
+        found[name] = Gaussian(prior="gaussian", mu=1, sigma=model.calibration[key], minimum=0)
+    return found | dict.fromkeys(model._opened)
 
 
 def fixed_values(model: Model) -> dict[str, float]:
@@ -213,12 +295,3 @@ def describe_model(model: Model) -> dict[str, Any]:
         "calibration": model.calibration,
         "component": [signal.describe() for signal in model._signals],
     }
-
-
-def injected_values(model: Model) -> dict[str, float]:
-    """Return the parameters of a model that is to be injected, which must all be numbers."""
-    if free := free_names(model):
-        raise StochpeError(f"An injection needs a number for {', '.join(free)}.")
-    if model.calibration:
-        raise StochpeError("An injection has no calibration error. Remove that table.")
-    return fixed_values(model)

@@ -1,6 +1,7 @@
-"""A parameter's value in a model: a number, a prior, or left open for the user's own sampler."""
+"""A parameter's value: a number, a prior, another's name, or left to the user's own sampler."""
 
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, Self
@@ -11,7 +12,8 @@ import pydantic
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, choose
 
-#: A float, a `Prior`, one of Bilby's priors, or None.
+NAME = re.compile(r"[A-Za-z]\w*")
+#: A float, a `Prior`, one of Bilby's priors, the name of another parameter, or None.
 Parameter = Any
 #: Bilby's priors of the free parameters, by name.
 Priors = Mapping[str, Any]
@@ -100,6 +102,8 @@ PRIORS: dict[str, type[Prior]] = {
 def parse_parameter(value: Any) -> Parameter:
     if value is None or isinstance(value, Prior):
         return value
+    if isinstance(value, str) and NAME.fullmatch(value):
+        return value
     if type(value).__name__ == "Constraint":
         raise StochpeError("A model takes no Constraint. Give it to bilby.run_sampler yourself.")
     if hasattr(value, "rescale"):
@@ -113,11 +117,14 @@ def parse_parameter(value: Any) -> Parameter:
         return PRIORS[kind].of({"prior": kind, **rest})
     if isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf:
         return float(value)
-    raise StochpeError(f"{value!r:.60} is neither a finite number nor a prior. Give one of them.")
+    raise StochpeError(
+        f"{value!r:.60} is neither a finite number nor a prior, nor another parameter's name. "
+        "Give one of them."
+    )
 
 
 def describe_parameter(parameter: Parameter) -> Any:
     """Return the parameter as JSON can hold it."""
     if isinstance(parameter, Prior):
         return parameter.model_dump(exclude_defaults=True)
-    return parameter if parameter is None or isinstance(parameter, float) else repr(parameter)
+    return parameter if isinstance(parameter, float | str | None) else repr(parameter)

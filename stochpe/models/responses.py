@@ -5,19 +5,20 @@ To add a kind of response, write its class and choose it in `responses_of`.
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.models import skies
-from stochpe.models.model import Model, describe_model, frequencies_of, signals_of
+from stochpe.models.model import Model, frequencies_of, signals_of
 from stochpe.models.signal import Frequencies, Signal, Values
 from stochpe.physics.day import EquivalentDay, day_steps, day_sums, in_time
 from stochpe.physics.detectors import Baseline
+from stochpe.physics.harmonics import lmax_of, mode_count
 from stochpe.physics.moments import Reach, central_orders
 from stochpe.physics.overlap import Overlap, sidereal_orders
 from stochpe.physics.point import POWER_ORDERS, Transit
+from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.physics.templates import inner, power_per_omega
 
 
@@ -28,6 +29,8 @@ class Response:
     lmax = 0
     #: Whether |g|² has fringes in frequency, as g itself has.
     power_has_fringes = True
+    #: Its sky's Ω_GW in all directions, over ε.
+    total = 1.0
 
     @property
     def degree(self) -> float:
@@ -70,6 +73,15 @@ class Template(Response):
         return overlap.with_sky(self._sky, self.lmax)
 
 
+class Drawn(Template):
+    """A random sky, known by its real coefficients over ε. Its total is 4π times its rms."""
+
+    def __init__(self, real: Floats) -> None:
+        sky = np.sqrt(4 * np.pi) * complex_coefficients(real)
+        super().__init__(sky, lmax_of(real.size))
+        self.total = float(np.linalg.norm(sky))
+
+
 class InHarmonics(Response):
     """A component whose sky is cut at `lmax`."""
 
@@ -110,8 +122,8 @@ class ExactPoint(Response):
 
     power_has_fringes = False
 
-    def __init__(self, prefix: str = "") -> None:
-        self._names = [prefix + name for name in ("ra_deg", "dec_deg")]
+    def __init__(self, names: Sequence[str] = ("ra_deg", "dec_deg")) -> None:
+        self._names = names
         self._last: dict[str, tuple[list[float], Transit]] = {}
 
     @property
@@ -137,13 +149,16 @@ class ExactPoint(Response):
 
 
 def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Response]:
-    """Return each component's response, for data that has this ℓmax."""
-    return [
-        ExactPoint(signal.prefix)
-        if full_resolution and is_uncut(signal, model)
-        else InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency)
-        for signal in signals_of(model)
-    ]
+    """Return each component's response, for data that has this ℓmax. A random sky is its mean."""
+
+    def response(signal: Signal) -> Response:
+        if signal.random_sky:
+            return Drawn(np.zeros(mode_count(signal.highest_ell(lmax))))
+        if full_resolution and is_uncut(signal, model):
+            return ExactPoint(signal.direction_names)
+        return InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency)
+
+    return list(map(response, signals_of(model)))
 
 
 def is_uncut(signal: Signal, model: Model) -> bool:
@@ -151,10 +166,10 @@ def is_uncut(signal: Signal, model: Model) -> bool:
     return signal.sky.function is skies.point and model.lmax is None
 
 
-def describe_use(model: Model, lmax: int, full_resolution: bool) -> dict[str, Any]:
-    """Return the model, with the ℓmax at which it was cut and whether its points were spared."""
+def describe_cut(model: Model, lmax: int, full_resolution: bool) -> dict[str, int]:
+    """Return the ℓmax at which a model is cut, and whether its points are spared."""
     exact = full_resolution and any(is_uncut(signal, model) for signal in signals_of(model))
-    return describe_model(model) | {"lmax": lmax} | ({"exact_points": True} if exact else {})
+    return {"lmax": lmax} | ({"exact_points": True} if exact else {})
 
 
 def joint_reach(responses: Sequence[Response], pair: Baseline, frequency: float) -> Reach:

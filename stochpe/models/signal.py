@@ -1,7 +1,7 @@
 """One component of a background, evaluated: P_ℓm(f) = s(f) P̄_ℓm(f)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +10,9 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.errors import StochpeError
 from stochpe.models import skies
+from stochpe.models.contrast import Contrast
 from stochpe.models.factors import Factor
+from stochpe.models.fields import RandomSky, ShotNoise
 from stochpe.models.priors import Parameter, describe_parameter
 from stochpe.physics.harmonics import lmax_of, mode_count
 
@@ -43,25 +45,48 @@ class Signal:
     epsilon: Parameter
     spectrum: Factor
     sky: Factor
+    #: By its own name, each parameter that takes another's value, and that one's full name.
+    ties: Mapping[str, str] = field(default_factory=dict)
+
+    def full_name(self, name: str) -> str:
+        """Return the name under which `values` holds one of its parameters."""
+        return self.ties.get(name) or self.prefix + name
+
+    @cached_property
+    def amplitude_name(self) -> str:
+        return self.full_name("epsilon")
 
     @property
-    def amplitude_name(self) -> str:
-        return self.prefix + "epsilon"
+    def direction_names(self) -> list[str]:
+        return [self.full_name("ra_deg"), self.full_name("dec_deg")]
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """Those that it gives a number or a prior, or leaves open."""
         own = {"epsilon": self.epsilon} | self.spectrum.parameters | self.sky.parameters
-        return {self.prefix + name: parameter for name, parameter in own.items()}
+        return {self.prefix + name: value for name, value in own.items() if name not in self.ties}
 
     @property
     def sky_parameter_names(self) -> list[str]:
         """The parameters on which the sky depends, which may include the spectrum's."""
-        names = [self.prefix + name for name in self.sky.parameters]
+        names = list(map(self.full_name, self.sky.parameters))
         return names + self.spectrum_parameter_names * ("spectrum" in self.sky.inputs)
 
     @property
     def spectrum_parameter_names(self) -> list[str]:
-        return [self.prefix + name for name in self.spectrum.parameters]
+        return list(map(self.full_name, self.spectrum.parameters))
+
+    @property
+    def sky_name(self) -> str:
+        return f"the sky of {self.name}" if self.name else "the model's sky"
+
+    @property
+    def random_sky(self) -> RandomSky | None:
+        return self.sky.function if isinstance(self.sky.function, RandomSky) else None
+
+    @property
+    def is_shot_noise(self) -> bool:
+        return isinstance(self.sky.function, ShotNoise)
 
     @property
     def sky_varies(self) -> bool:
@@ -71,16 +96,32 @@ class Signal:
     @property
     def has_real_sky(self) -> bool:
         """Whether it is one real sky at all frequencies. A user's coefficients need not be."""
-        return not self.sky_varies and ("ra" in self.sky.inputs or self.sky.is_built_in)
+        known = self.sky.is_built_in or isinstance(self.sky.function, Contrast)
+        return not self.sky_varies and ("ra" in self.sky.inputs or known)
 
     @property
     def is_plain(self) -> bool:
         """Whether it is known to have no narrow feature in frequency, but at most a kink."""
         return self.spectrum.is_built_in and (self.sky.is_built_in or not self.sky_varies)
 
+    def spectrum_key(self, fixed: Values) -> tuple[object, ...]:
+        """Return what two components have in common only if their spectra are always the same."""
+        values = (fixed.get(name, name) for name in self.spectrum_parameter_names)
+        return self.spectrum.origin.get("sha256", self.spectrum.function), *values
+
     def highest_ell(self, lmax: int) -> int:
         known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
+        if self.random_sky and self.random_sky.highest_ell is not None:
+            known.append(self.random_sky.highest_ell)
         return min([lmax, *known])
+
+    def reaches(self, lmax: int) -> bool:
+        """Whether its sky has any power up to this ℓ."""
+        return not self.random_sky or self.random_sky.lowest_ell <= lmax
+
+    def angular_power(self, lmax: int, values: Values) -> Floats:
+        """Return a random sky's C_ℓ / ε², from ℓ = 0 up."""
+        return np.asarray(self.sky.function(lmax, **self._own(self.sky, values)))
 
     def shape(self, at: Frequencies, values: Values, at_reference: float = 1.0) -> Floats:
         """Return the spectrum, scaled to have this value at the reference frequency."""
@@ -128,7 +169,7 @@ class Signal:
         }
 
     def _own(self, factor: Factor, values: Values) -> dict[str, float]:
-        return {name: values[self.prefix + name] for name in factor.parameters}
+        return {name: values[self.full_name(name)] for name in factor.parameters}
 
     def _spectrum(self, values: Values, frequency: Floats) -> Floats:
         shape = self.spectrum.function(frequency, **self._own(self.spectrum, values))

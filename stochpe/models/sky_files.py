@@ -1,11 +1,14 @@
 """Skies from files: HEALPix maps, and tables of P_ℓm."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from stochpe.arrays import Complexes
+from stochpe.arrays import Complexes, Floats
 from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose, context
@@ -26,6 +29,8 @@ _HEADER_WORDS = {
     **dict.fromkeys(["g", "galactic"], "galactic"),
     **dict.fromkeys(["e", "ecliptic"], "ecliptic"),
 }
+#: Negative power below this part of the positive is taken for ringing.
+_RINGING = 0.01
 _A_MAP = 'It holds a map, not harmonics. Give it as kind = "healpix".'
 
 
@@ -54,8 +59,7 @@ def read_harmonics(file: Path, coordinates: str | None = None) -> TabulatedSky:
     remarks = Remarks()
     with context(file):
         table, in_header = _read_fits_modes(file, remarks) if is_fits(file) else (None, None)
-        default = None if str(in_header).strip().lower() in _HEADER_WORDS else "equatorial"
-        coordinates = _settle("coordinates", coordinates or default, in_header, tuple(AXES))
+        coordinates = _settle("coordinates", coordinates or None, in_header, AXES, "equatorial")
     table = table or _read_rows(file)
     table.require(np.isfinite(table.values).all(axis=1), "the values must be finite.")
     ell, m, real, imaginary = table.values.T
@@ -124,37 +128,82 @@ def _doubt_negative(coefficients: Complexes, file: Path, remarks: Remarks) -> No
         )
 
 
+class PixelMap(NamedTuple):
+    """A HEALPix map in ring order. `ordering` is that of its file."""
+
+    pixels: Floats
+    ordering: str
+    coordinates: str
+
+    @property
+    def resolved(self) -> int:
+        return min(2 * math.isqrt(self.pixels.size // 12), MAX_LMAX)
+
+    def harmonics(self) -> Complexes:
+        """One analysis, whatever ℓmax is used, makes the sky at a lower ℓmax a part of this one."""
+        import healpy
+
+        packed = healpy.map2alm(self.pixels, lmax=self.resolved, iter=3)
+        ell, m = modes(self.resolved)
+        upper = packed[healpy.Alm.getidx(self.resolved, ell, abs(m))]
+        return np.where(m < 0, (-1.0) ** m * upper.conj(), upper)
+
+
+def read_map(
+    file: Path,
+    ordering: str | None,
+    coordinates: str | None,
+    field: int | str | None,
+    remarks: Remarks,
+    gaps: bool = False,
+    like: PixelMap | None = None,
+) -> PixelMap:
+    """Read a FITS, `.npy` or text file. What its header does not state may be `like` another's."""
+    import healpy
+
+    with context(file):
+        pixels, header = read_pixels(file, field, remarks, gaps)
+        ordering = _settle(
+            "ordering", ordering, header.get("ORDERING"), _ORDERINGS, like and like.ordering
+        )
+        coordinates = _settle(
+            "coordinates", coordinates, header.get("COORDSYS"), AXES, like and like.coordinates
+        )
+        nside = healpy.npix2nside(pixels.size)
+        if ordering == "nested" and not healpy.isnsideok(nside, nest=True):
+            raise StochpeError(f"Its nside is {nside}, but a nested map's is a power of 2.")
+    rings = healpy.reorder(pixels, n2r=True) if ordering == "nested" else pixels
+    return PixelMap(rings, ordering, coordinates)
+
+
 def read_healpix(
     file: Path,
     ordering: str | None = None,
     coordinates: str | None = None,
     field: int | str | None = None,
 ) -> TabulatedSky:
-    """Read a map of power per steradian from a FITS, `.npy` or text file."""
-    import healpy
-
-    remarks = Remarks()
-    with context(file):
-        pixels, header = read_pixels(file, field, remarks)
-        ordering = _settle("ordering", ordering, header.get("ORDERING"), _ORDERINGS)
-        coordinates = _settle("coordinates", coordinates, header.get("COORDSYS"), tuple(AXES))
-        nside = healpy.npix2nside(pixels.size)
-        if ordering == "nested" and not healpy.isnsideok(nside, nest=True):
-            raise StochpeError(f"Its nside is {nside}, but a nested map's is a power of 2.")
-    rings = healpy.reorder(pixels, n2r=True) if ordering == "nested" else pixels
-    # One analysis, whatever ℓmax is asked for, makes the sky at a lower ℓmax a part of this one.
-    resolved = min(2 * nside, MAX_LMAX)
-    packed = healpy.map2alm(rings, lmax=resolved, iter=3)
-    ell, m = modes(resolved)
-    upper = packed[healpy.Alm.getidx(resolved, ell, abs(m))]
-    coefficients = np.where(m < 0, (-1.0) ** m * upper.conj(), upper)
-    return TabulatedSky(file, coefficients, coordinates, resolved, tuple(remarks.caveats))
+    """Read a map of power per steradian."""
+    found = read_map(file, ordering, coordinates, field, remarks := Remarks())
+    pixels = found.pixels
+    negative, positive = -pixels[pixels < 0].sum(), pixels[pixels > 0].sum()
+    if positive > 0 and negative > _RINGING * positive:
+        remarks.doubt(
+            "negative-sky",
+            f"The map {file} has negative power over {np.mean(pixels < 0):.0%} of the sky, which "
+            f"cancels {negative / positive:.1%} of the rest. Epsilon is the net total, so it "
+            "understates the power by as much. Give power itself: not a logarithm, and with 0 for "
+            'missing data. A contrast is kind = "contrast".',
+        )
+    caveats = tuple(remarks.caveats)
+    return TabulatedSky(file, found.harmonics(), found.coordinates, found.resolved, caveats)
 
 
-def _settle(key: str, setting: str | None, in_header: object, known: tuple[str, ...]) -> str:
+def _settle(
+    key: str, setting: str | None, in_header: object, known: Collection[str], default: str | None
+) -> str:
     """Take a property from the header or the model. A guess would scramble or turn the sky."""
     stated = _HEADER_WORDS.get(str(in_header).strip().lower())
-    chosen = choose(setting, known, key) if setting is not None else stated
+    chosen = choose(setting, known, key) if setting is not None else stated or default
     if chosen is None:
         raise StochpeError(f"It does not state its {key}. Set {key} to one of: {', '.join(known)}.")
     if stated not in (None, chosen):

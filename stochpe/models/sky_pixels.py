@@ -15,24 +15,26 @@ from stochpe.files.text import read_text
 from stochpe.models.sky_fits import SkyTable, is_fits, read_fits
 
 _MAX_TEXT_PIXELS = 12 * 512**2
+_MAX_PARTIAL_NSIDE = 2048
 _INDEX_NAME = re.compile(r"(I|H|HEAL)?_?PI?X(EL)?(_?(ID|INDEX|NUM(BER)?))?|INDEX")
 #: What tools write for a missing value: rows of nines, and the fills of NumPy and netCDF.
 _NEGATIVE_MARKS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -32768.0, -99999.0, -999999.0)
 _SMALL_MARKS = (9999.0, 32767.0, 99999.0, 999999.0)
 _LARGE_MARKS = (1e20, 1e30, 1.6375e30, 9.96921e36, 3.4028235e38)
-#: Negative power below this part of the positive is taken for ringing.
-_RINGING = 0.01
 _HARMONICS = 'It holds harmonics, not a map. Give it as kind = "harmonics".'
 
 
 def read_pixels(
-    file: Path, field: int | str | None, remarks: Remarks
+    file: Path, field: int | str | None, remarks: Remarks, gaps: bool
 ) -> tuple[Floats, Mapping[str, object]]:
-    """Return a whole map in the file's own ordering, and its FITS header if it has one."""
+    """Return a whole map in the file's own ordering, and its FITS header if it has one.
+
+    With `gaps`, pixels that are missing or marked so are NaN. Otherwise they are refused.
+    """
     header: Mapping[str, object] = {}
     if is_fits(file):
         table = read_fits(file)
-        pixels, header = _from_fits(table, file, field, remarks), table.header
+        pixels, header = _from_fits(table, file, field, remarks, gaps), table.header
     elif field is not None:
         raise StochpeError("field chooses a column of a FITS file, and this is none. Remove it.")
     else:
@@ -47,8 +49,17 @@ def read_pixels(
         )
     if pixels[0] in (0, 1) and (np.diff(pixels) == 1).all():
         raise StochpeError("Its values are just the pixels' numbers. Give the column of power.")
-    _check_values(pixels, header.get("BAD_DATA"), file, remarks)
-    return pixels, header
+    unseen = ~np.isfinite(pixels) | (pixels < -1e30)
+    if unseen.any() and not gaps:
+        raise StochpeError("Some pixels are unseen or not finite. Set them, to 0 if need be.")
+    for mark in _marks(pixels[~unseen], header.get("BAD_DATA")):
+        unseen |= np.isclose(pixels, mark, rtol=1e-6, atol=0)
+        if unseen.any() and not gaps:
+            raise StochpeError(
+                f"{unseen.sum():,} of its pixels are {mark:g}, which marks missing data. Set them, "
+                "to 0 if need be."
+            )
+    return np.where(unseen, np.nan, pixels), header
 
 
 def _from_array(file: Path) -> Floats:
@@ -73,7 +84,9 @@ def _from_text(file: Path) -> Floats:
     return _in_order(values[:, 1], values[:, 0]) if len(row) == 2 else values[:, 0]
 
 
-def _from_fits(table: SkyTable, file: Path, field: int | str | None, remarks: Remarks) -> Floats:
+def _from_fits(
+    table: SkyTable, file: Path, field: int | str | None, remarks: Remarks, gaps: bool
+) -> Floats:
     if table.holds_harmonics:
         raise StochpeError(_HARMONICS)
     if "UNIQ" in table.names or str(table.header.get("ORDERING")).upper() == "NUNIQ":
@@ -107,7 +120,12 @@ def _from_fits(table: SkyTable, file: Path, field: int | str | None, remarks: Re
     if name not in powers:
         raise StochpeError(f"Its column {name} does not hold power. Its columns are {described}.")
     pixels = table.columns[name]
-    return pixels if index is None else _in_order(pixels, table.columns[index])
+    if index is None:
+        return pixels
+    nside = table.header.get("NSIDE")
+    if gaps and type(nside) is int and pixels.size < 12 * nside**2:
+        return _in_place(pixels, table.columns[index], nside)
+    return _in_order(pixels, table.columns[index])
 
 
 def _index_column(table: SkyTable) -> str | None:
@@ -139,10 +157,21 @@ def _in_order(pixels: Floats, numbers: Floats) -> Floats:
     return pixels[np.argsort(numbers)]
 
 
-def _check_values(pixels: Floats, stated_mark: object, file: Path, remarks: Remarks) -> None:
-    if not np.isfinite(pixels).all() or (pixels < -1e30).any():
-        raise StochpeError("Some pixels are unseen or not finite. Set them, to 0 if need be.")
-    lowest, highest = pixels.min(), pixels.max()
+def _in_place(pixels: Floats, numbers: Floats, nside: int) -> Floats:
+    """Return the whole map of which these are some pixels."""
+    if not 0 < nside <= _MAX_PARTIAL_NSIDE:
+        raise StochpeError(f"Its nside is {nside}, above {_MAX_PARTIAL_NSIDE}. Degrade the map.")
+    whole = np.full(12 * nside**2, np.nan)
+    valid = (numbers % 1 == 0) & (numbers >= 0) & (numbers < whole.size)
+    if not (valid.all() and np.unique(numbers).size == pixels.size):
+        raise StochpeError("Its pixel numbers repeat, or do not fit its NSIDE. Check the file.")
+    whole[numbers.astype(int)] = pixels
+    return whole
+
+
+def _marks(pixels: Floats, stated_mark: object) -> list[float]:
+    """Return the values that stand for missing data."""
+    lowest, highest = pixels.min(initial=np.inf), pixels.max(initial=-np.inf)
     marks = [stated_mark] if isinstance(stated_mark, int | float) and stated_mark else []
     # A mark stands apart from every other value.
     if not ((pixels > lowest) & (pixels < lowest / 10)).any():
@@ -150,18 +179,4 @@ def _check_values(pixels: Floats, stated_mark: object, file: Path, remarks: Rema
     for known, gap in [(_SMALL_MARKS, 0.1), (_LARGE_MARKS, 1e-6)]:
         if 0 < pixels.max(where=pixels < highest, initial=0) < gap * highest:
             marks += [highest] * bool(np.isclose(highest, known, rtol=1e-6).any())
-    for mark in marks:
-        if count := np.count_nonzero(np.isclose(pixels, mark, rtol=1e-6, atol=0)):
-            raise StochpeError(
-                f"{count:,} of its pixels are {mark:g}, which marks missing data. Set them, to 0 "
-                "if need be."
-            )
-    negative, positive = -pixels[pixels < 0].sum(), pixels[pixels > 0].sum()
-    if positive > 0 and negative > _RINGING * positive:
-        remarks.doubt(
-            "negative-sky",
-            f"The map {file} has negative power over {np.mean(pixels < 0):.0%} of the sky, which "
-            f"cancels {negative / positive:.1%} of the rest. Epsilon is the net total, so it "
-            "understates the power by as much. Give power itself: not a contrast or a logarithm, "
-            "and with 0 for missing data.",
-        )
+    return marks

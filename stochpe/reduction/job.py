@@ -38,7 +38,7 @@ def identify(
         "notches": {
             s.baseline.name: zlib.crc32(s.notched.tobytes()) for s in series if s.notched.any()
         },
-        "vetoes": {s.baseline.name: zlib.crc32(s.times.tobytes()) for s in series if s.vetoed},
+        "vetoes": {s.baseline.name: zlib.crc32(s.times.tobytes()) for s in series if s.vetoed.size},
         "input files": stamp_inputs(catalogue),
         "what the inputs state": digest(
             [

@@ -89,7 +89,7 @@ def precompute(
     settings = InputOptions.among(locals())
     catalogue, job = open_for_precompute(inputs, out, lmax, full_resolution, settings)
     with workspace(out, job, force) as folder:
-        run = _Run(catalogue, int(lmax), bool(full_resolution), folder, settings.skip_unreadable)
+        run = Run(catalogue, int(lmax), bool(full_resolution), folder, settings.skip_unreadable)
         with connect(workers, scheduler, len(run.parts)) as client:
             run.reduce(client)
             run.assemble(client)
@@ -119,7 +119,7 @@ def open_for_precompute(
     return catalogue, jobs.identify("precompute", catalogue, options, **sizes)
 
 
-class _Run:
+class Run:
     """A job's parts and chunks, and which of them are done."""
 
     def __init__(

@@ -57,7 +57,7 @@ def full_record(
     counts = {
         "segments": int(used.sum()),
         "rejected_segments": sum(h.details.get("rejected_by_pygwb", 0) for h in series.headers),
-        "vetoed_segments": series.vetoed,
+        "vetoed_segments": series.vetoed.size,
         "notched_bins": int(series.notched.sum()),
     }
     if totals:

@@ -106,7 +106,8 @@ class SpectrumBand(NamedTuple):
     name: str
     #: The 5%, 50% and 95% points of Ω at each frequency.
     quantiles: Floats
-    sensitivity: Floats
+    #: None for a random sky, whose spectrum is that of its ε.
+    sensitivity: Floats | None
     sensitivity_label: str
 
 
@@ -117,15 +118,16 @@ def spectrum_figure(frequency: Floats, bands: Sequence[SpectrumBand]) -> Figure:
             frequency, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="90% of the posterior"
         )
         panel.plot(frequency, median, label="Median", **series_style(0))
-        panel.plot(frequency, sensitivity, label=label, **series_style(1))
-        floor = np.clip(np.min(median), sensitivity.min() / 1e4, sensitivity.min() / 10)
-        panel.set(
-            xscale="log",
-            yscale="log",
-            ylim=(floor, 3 * max(high.max(), min(sensitivity.max(), 1e3 * sensitivity.min()))),
-            ylabel=r"$\Omega_\mathrm{GW}(f)$, whole sky",
-            title=literal(name),
-        )
+        panel.set(xscale="log", yscale="log", title=literal(name))
+        if sensitivity is None:
+            panel.set_ylabel(
+                r"$\epsilon\,\Omega_\mathrm{GW}(f)\,/\,\Omega_\mathrm{GW}(f_\mathrm{ref})$"
+            )
+        else:
+            panel.plot(frequency, sensitivity, label=label, **series_style(1))
+            floor = np.clip(np.min(median), sensitivity.min() / 1e4, sensitivity.min() / 10)
+            top = 3 * max(high.max(), min(sensitivity.max(), 1e3 * sensitivity.min()))
+            panel.set(ylim=(floor, top), ylabel=r"$\Omega_\mathrm{GW}(f)$, whole sky")
         frequency_axis(panel)
         panel.legend(frameon=False, fontsize=9)
     return figure

@@ -9,7 +9,7 @@ from matplotlib.patheffects import withStroke
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.physics.harmonics import legendre, lmax_of, modes
-from stochpe.report.style import COLOUR_MAP, new_figure, series_style
+from stochpe.report.style import COLOUR_MAP, new_figure
 
 _ROWS = 180
 
@@ -60,18 +60,3 @@ def label_sky(axes: Any) -> None:
     axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
     axes.grid(color="white", alpha=0.35, linewidth=0.5)
     axes.set(xlabel="Right ascension", ylabel="Declination")
-
-
-def angular_power_figure(c_ell: Floats, sigma: Floats, kept: Floats) -> Figure:
-    """Draw C_ℓ, and below it the part of each ℓ's power that the eigenvalue cut lets through."""
-    figure, (axes, below) = new_figure(1, 2, (5.4, 2.5), sharex=True, height_ratios=(2.4, 1))
-    ell = np.arange(c_ell.size)
-    axes.axhline(0, color="grey", linewidth=0.8)
-    style = series_style(0, marker=True) | {"linestyle": "none"}
-    axes.errorbar(ell, c_ell, sigma, capsize=3, **style)
-    axes.set_ylabel(r"$C_\ell$ [sr$^{-2}$], with its 1$\sigma$ noise")
-    below.bar(ell, kept, 0.7, color=style["color"])
-    below.axhline(1, color="grey", linewidth=0.8)
-    below.set(xlabel=r"$\ell$", ylabel="Part of the\npower kept", ylim=(0, 1.08))
-    below.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    return figure

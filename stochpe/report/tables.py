@@ -8,6 +8,16 @@ from stochpe.display import duration_text, short_path
 
 Table = tuple[list[str], list[list[str]]]
 VERDICTS = {True: "agrees", False: "DIFFERS", None: "not comparable"}
+PER_STERADIAN = r"$\Omega_\mathrm{GW}$ [sr$^{-1}$]"
+_POWER_COLUMNS = {
+    "c_ell": ("C_l [1/sr^2]", "{:.4g}"),
+    "c_ell_sigma": ("Sigma", "{:.4g}"),
+    "c_ell_kept": ("Power kept", "{:.0%}"),
+    "c_ell_clean_upper_limit_95": ("95% limit, with the cut", "{:.3g}"),
+    "c_ell_upper_limit_95": ("95% limit, with no cut", "{:.3g}"),
+    "c_ell_cross": ("Across epochs", "{:.4g}"),
+    "c_ell_cross_sigma": ("Its sigma", "{:.4g}"),
+}
 
 
 def to_precision(value: float, error: float) -> str:
@@ -91,18 +101,29 @@ def map_parts(summary: Mapping[str, Any]) -> list[Table | str]:
         [name, f"{peak['value']:.4g}", f"{peak['ra_deg']:.1f}", f"{peak['dec_deg']:.1f}"]
         for name, peak in summary["peaks"].items()
     ]
+    columns = {key: column for key, column in _POWER_COLUMNS.items() if key in summary}
     power = [
-        [str(ell), f"{value:.4g}", f"{sigma:.4g}", f"{part:.0%}"]
-        for ell, (value, sigma, part) in enumerate(
-            zip(summary["c_ell"], summary["c_ell_sigma"], summary["c_ell_kept"], strict=True)
-        )
+        [str(ell), *(form.format(summary[key][ell]) for key, (_, form) in columns.items())]
+        for ell in range(summary["lmax"] + 1)
     ]
-    peak_header, power_header = (
-        ["Map", "Peak", "RA [deg]", "Dec [deg]"],
-        ["l", "C_l [1/sr^2]", "Sigma", "Power kept"],
-    )
     refined = peaks_table({"Dirty SNR": summary["peak"], "Clean SNR": summary["clean_peak"]})
-    return [kept, "", (peak_header, peaks), "", refined, "", (power_header, power), ""]
+    return [
+        *(kept, "", (["Map", "Peak", "RA [deg]", "Dec [deg]"], peaks), "", refined, ""),
+        (["l", *(title for title, _ in columns.values())], power),
+        f"The limits with no cut have a prior that is {summary['c_ell_prior']}.",
+        "",
+    ]
+
+
+def power_table(summary: Mapping[str, Any]) -> Table:
+    band = summary["c_ell"]
+    rows = zip(
+        band["ell"], band["lower_limit_95"], band["median"], band["upper_limit_95"], strict=True
+    )
+    title = f"C_l at {summary['reference_frequency']:g} Hz [1/sr^2]: 5%"
+    return ["l", title, "Median", "95% upper limit"], [
+        [str(ell), *(f"{value:.3g}" for value in values)] for ell, *values in rows
+    ]
 
 
 def p_value_text(found: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """The maximum-likelihood amplitudes of a model whose spectra and skies are fixed."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,16 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.losses import about_losses
-from stochpe.models.model import Model, ModelLike, as_model, fixed_values, free_names, signals_of
+from stochpe.models.model import (
+    Model,
+    ModelLike,
+    amplitude_names,
+    as_model,
+    fixed_values,
+    free_names,
+    random_signals,
+    signals_of,
+)
 from stochpe.models.responses import ExactPoint
 from stochpe.models.signal import Signal
 from stochpe.physics.grid import Band
@@ -36,8 +46,12 @@ def estimate(
     their priors and the calibration errors are ignored. The arguments are those of `Likelihood`.
     """
     model = as_model(model)
-    names = [signal.amplitude_name for signal in signals_of(model)]
-    require_fixed(model, names, "estimate")
+    if random := random_signals(model):
+        raise StochpeError(
+            f"estimate needs a known sky, and {random[0].sky_name} is random. Use fit, or map."
+        )
+    names = amplitude_names(model)
+    _require_fixed(set(free_names(model)).difference(names), model, "estimate")
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     filters = match(data, model)
     best, covariance = best_amplitudes(filters)
@@ -67,8 +81,8 @@ def estimate(
     }
 
 
-def require_fixed(model: Model, excepted: list[str], command: str) -> None:
-    if free := [name for name in free_names(model) if name not in excepted]:
+def _require_fixed(names: Collection[str], model: Model, command: str) -> None:
+    if free := [name for name in free_names(model) if name in names]:
         raise StochpeError(
             f"{command} needs a number for {', '.join(free)}. Fix it in the model, or use fit."
         )
@@ -79,7 +93,7 @@ def lone_spectrum(model: Model, command: str) -> Signal:
     [signal, *others] = signals_of(model)
     if others:
         raise StochpeError("A map is made for one spectrum. Give a model with one component.")
-    require_fixed(model, [signal.amplitude_name, *signal.sky.parameters], command)
+    _require_fixed(signal.spectrum_parameter_names, model, command)
     return signal
 
 
@@ -95,6 +109,9 @@ def best_amplitudes(filters: Filters) -> tuple[Floats, Floats]:
         vector += np.einsum("fa,fa->a", u, output.x)
         matrix += np.einsum("fa,fab,fb->ab", u, output.fisher, u)
 
+    # Components may share an amplitude.
+    own = np.equal.outer(amplitude_names(model), [one.amplitude_name for one in signals_of(model)])
+    vector, matrix = own @ vector, own @ matrix @ own.T
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
         raise StochpeError("A spectrum is zero, or not finite, where there is data. Check it.")
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)

@@ -7,21 +7,23 @@ import numpy as np
 from stochpe.caveats import warn
 from stochpe.errors import StochpeError
 from stochpe.files.text import PathLike
+from stochpe.models.injected import Injected, in_epoch, injectable
 from stochpe.models.model import (
     Model,
     ModelLike,
     as_model,
     caveats_of,
-    injected_values,
 )
-from stochpe.models.responses import describe_use, responses_of, seen_signal
+from stochpe.models.responses import describe_cut
 from stochpe.physics.day import EquivalentDay
 from stochpe.physics.moments import central_orders
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.templates import inner
 from stochpe.searches.noise import Noise, draw_many_orders
+from stochpe.store.epochs import Epoch, years_of
 from stochpe.store.read import Store, StoredBaseline, caveats_in, groups_of, unreadable_of
 from stochpe.store.schema import Injection, Products, Record
+from stochpe.store.selection import select_data
 from stochpe.store.write import write_store
 
 
@@ -39,7 +41,8 @@ def inject(
     ----------
     model
         The signal, with a number for every parameter. Its ℓmax may be anything up to the store's.
-        In a store of full resolution, a point has no cut in ℓ unless the model sets `lmax`.
+        In a store of full resolution, a point has no cut in ℓ unless the model sets `lmax`. A
+        random sky is drawn from its own `seed`, or else from `noise_seed`, or else by chance.
     noise_seed
         If given, the data is first replaced by Gaussian noise with the store's own weights.
     """
@@ -47,18 +50,16 @@ def inject(
         raise StochpeError("There is nothing to do. Give a model to inject, a noise seed, or both.")
     if noise_seed is not None and noise_seed < 0:
         raise StochpeError(f"The noise seed is {noise_seed}, but cannot be negative.")
-    signal = None if model is None else as_model(model)
+    signal = None if model is None else injectable(as_model(model), noise_seed)
     opened = Store(store)
+    signal = signal and _for_store(signal, opened)
     groups = {group.record.baseline: group for group in groups_of(opened)}
 
     def products(record: Record, bins: slice) -> Products:
         chunk = groups[record.baseline].read_all(bins)
         if noise_seed is not None:
-            # Stores of different times get independent noise from one seed.
-            data = zlib.crc32(
-                repr((record.baseline, record.observed, record.fingerprints)).encode()
-            )
-            random = np.random.default_rng([noise_seed, data, round(1e6 * chunk.frequency[0])])
+            key = [noise_seed, _identity(record), round(1e6 * chunk.frequency[0])]
+            random = np.random.default_rng(key)
             if record.full_resolution:
                 chunk = chunk._replace(sums=draw_many_orders(chunk.sums, random))
             else:
@@ -74,12 +75,10 @@ def inject(
 def with_signal(products: Products, record: Record, model: Model) -> Products:
     """Return the products of the data with the model's mean CSD added to every cell."""
     frequency, orf, sums = products
-    responses = responses_of(model, _lmax(model, record), record.full_resolution)
-    signal = seen_signal(
-        model, responses, Overlap(record.pair, frequency, orf), injected_values(model)
-    )
-    added = EquivalentDay(sums).weigh(signal := central_orders(signal, sums.reach.orders))
-    power = sums.data_power + inner(signal, 2 * sums.data_moment + added)
+    h = _cut(model, record).seen(Overlap(record.pair, frequency, orf))
+    h = central_orders(h, sums.reach.orders)
+    added = EquivalentDay(sums).weigh(h)
+    power = sums.data_power + inner(h, 2 * sums.data_moment + added)
     if not np.isfinite(power).all():
         raise StochpeError("The injected signal is not finite throughout the band. Check it.")
     return products._replace(
@@ -87,21 +86,34 @@ def with_signal(products: Products, record: Record, model: Model) -> Products:
     )
 
 
-def _lmax(model: Model, record: Record) -> int:
+def _cut(model: Model, record: Record) -> Injected:
     if not record.serves(model.lmax or 0):
         raise StochpeError(
             f"The injection has lmax {model.lmax}, but {record.baseline} was made with lmax "
             f"{record.lmax}. Lower it, or precompute again with --lmax {model.lmax}."
         )
-    return record.lmax if model.lmax is None else model.lmax
+    return Injected(
+        model, record.lmax if model.lmax is None else model.lmax, record.full_resolution
+    )
+
+
+def _for_store(model: Model, store: Store) -> Model:
+    """The store is one epoch, whose baselines all see one shot noise."""
+    epoch = zlib.crc32(repr([_identity(group.record) for group in groups_of(store)]).encode())
+    return in_epoch(model, epoch, lambda signal: years_of([Epoch(select_data(store))], signal)[0])
+
+
+def _identity(record: Record) -> int:
+    """Return a number that differs between baselines, and between stores of different times."""
+    return zlib.crc32(repr((record.baseline, record.observed, record.fingerprints)).encode())
 
 
 def _noted(group: StoredBaseline, model: Model | None, noise_seed: int | None) -> Record:
     record = group.record
     note: Injection = {"into": str(group.root), "noise_seed": noise_seed, "model": None}
     if model is not None:
-        injected_values(model)
-        note["model"] = describe_use(model, _lmax(model, record), record.full_resolution)
+        signal = _cut(model, record)
+        note["model"] = signal.describe() | describe_cut(model, signal.lmax, record.full_resolution)
     earlier = record.injections if noise_seed is None else []
     caveats = list(dict.fromkeys(record.caveats + (caveats_of(model) if model else [])))
     return record.model_copy(update={"injections": [*earlier, note], "caveats": caveats})

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats, Singles
-from stochpe.likelihood.broadband import real_basis
 from stochpe.physics.harmonics import legendre, lmax_of, modes
+from stochpe.physics.real_harmonics import Coefficients, real_basis
 from stochpe.physics.rings import at_angles
-from stochpe.searches.maps import Coefficients
 from stochpe.searches.peaks import Draws, Peak, SkySearch
 
 _NUMBERS_AT_ONCE = 2**21

@@ -8,29 +8,58 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
-from stochpe.arrays import Floats
+from stochpe.arrays import Bools, Floats
 from stochpe.errors import StochpeError
-from stochpe.likelihood.broadband import real_basis
-from stochpe.physics.harmonics import harmonics, mode_count, modes
+from stochpe.physics.harmonics import mode_count, modes
+from stochpe.physics.real_harmonics import Coefficients, on_pixels, per_degree, real_basis
+from stochpe.searches.power_limits import clean_limits, power_limits
 
-_HARMONICS_AT_ONCE = 2**21
 #: Eigenvalues below this part of the largest are rounding error.
 _ROUNDING = 1e-13
+DEFAULT_CUT = 1e-3
 
 
-class Coefficients(NamedTuple):
-    """A sky in real harmonics, whose covariance is `spread` times its transpose."""
+class Cut(NamedTuple):
+    """Which of Γ's modes are kept: those above a part of the largest, or a part by count."""
 
-    mean: Floats
-    spread: Floats
+    eigenvalue: float
+    fraction: float | None
+
+    @classmethod
+    def of(cls, eigenvalue: float, fraction: float | None) -> "Cut":
+        if not 1e-14 <= eigenvalue < 1:
+            raise StochpeError(
+                f"The eigenvalue cut is {eigenvalue:g}, but must be from 1e-14 to below 1."
+            )
+        if fraction is not None and not 0 < fraction <= 1:
+            raise StochpeError(f"keep_fraction is {fraction:g}, but must be above 0 and at most 1.")
+        if fraction is not None and eigenvalue != DEFAULT_CUT:
+            raise StochpeError("Give an eigenvalue cut or a fraction to keep, not both.")
+        return cls(eigenvalue, fraction)
+
+    def count(self, modes: int) -> int:
+        return modes if self.fraction is None else max(round(self.fraction * modes), 1)
+
+    def keeps(self, values: Floats) -> Bools:
+        """Take rising eigenvalues."""
+        if self.fraction is None:
+            return values > self.eigenvalue * values[-1]
+        by_count = np.arange(values.size) >= values.size - self.count(values.size)
+        return by_count & (values > _ROUNDING * values[-1])
+
+
+def clean_sky(x: Floats, values: Floats, vectors: Floats, cut: Cut) -> tuple[Coefficients, Floats]:
+    """Return Γ⁻¹X over the modes that are kept, and those modes as columns."""
+    kept = cut.keeps(values)
+    spread = vectors[:, kept] / np.sqrt(values[kept])
+    return Coefficients(spread @ (spread.T @ x), spread), vectors[:, kept]
 
 
 def solve(
-    x: Floats, fisher: Floats, lmax: int, eigenvalue_cut: float, nside: int
+    x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int
 ) -> tuple[xr.Dataset, list[Coefficients]]:
-    """Invert Γ over the eigenvalues above `eigenvalue_cut` times the largest, and make the maps.
+    """Invert Γ over the modes that the cut keeps, and make the maps.
 
     Also return the dirty and the clean sky.
     `best_fit_lm` is the clean map with no cut, too noisy to look at, but the best fit.
@@ -39,17 +68,16 @@ def solve(
         raise StochpeError("The spectrum is zero, or not finite, where there is data. Check it.")
     basis = real_basis(lmax)
     values, vectors = np.linalg.eigh(fisher)
-    kept = values > eigenvalue_cut * values[-1]
-    spread = vectors[:, kept] / np.sqrt(values[kept])
-    clean = spread @ (spread.T @ x)
+    (clean, spread), kept = clean_sky(x, values, vectors, cut)
+    least_kept = float(values[-kept.shape[1]] / values[-1])
 
     ell, m = modes(lmax)
     resolved = values > _ROUNDING * values[-1]
     best_fit = vectors[:, resolved] @ (x @ vectors[:, resolved] / values[resolved])
-    part_kept = np.bincount(ell, np.sum(vectors[:, kept] ** 2, axis=1)) / np.bincount(ell)
+    part_kept = per_degree(np.sum(kept**2, axis=1))
     power, power_sigma = _angular_power(clean, spread, lmax)
     skies = [Coefficients(x, vectors * np.sqrt(values.clip(0))), Coefficients(clean, spread)]
-    dirty_map, dirty_sigma, clean_map, sigma = _on_pixels(skies, basis, lmax, nside)
+    dirty_map, dirty_sigma, clean_map, sigma = on_pixels(skies, nside)
     per_steradian = {"units": "1/sr"}
     found = xr.Dataset(
         {
@@ -64,16 +92,20 @@ def solve(
             "c_ell": ("degree", power),
             "c_ell_sigma": ("degree", power_sigma),
             "c_ell_kept": ("degree", part_kept.clip(0, 1)),
+            "c_ell_upper_limit_95": ("degree", power_limits(x, fisher)),
             "eigenvalue": ("rank", values[::-1]),
         },
         coords={"ell": ("mode", ell), "m": ("mode", m), "degree": np.arange(lmax + 1)},
         attrs={
             "lmax": lmax,
             "nside": nside,
-            "eigenvalue_cut": eigenvalue_cut,
-            "modes_kept": int(kept.sum()),
+            "eigenvalue_cut": cut.eigenvalue if cut.fraction is None else least_kept,
+            "modes_kept": kept.shape[1],
         },
     )
+    if cut.fraction is not None:
+        found["c_ell_clean_upper_limit_95"] = "degree", clean_limits(power, power_sigma)
+        found.attrs["keep_fraction"] = cut.fraction
     return found, skies
 
 
@@ -86,26 +118,3 @@ def _angular_power(clean: Floats, spread: Floats, lmax: int) -> tuple[Floats, Fl
         power[ell] = (clean[rows] @ clean[rows] - np.trace(covariance)) / (2 * ell + 1)
         sigma[ell] = np.sqrt(2 * np.sum(covariance**2)) / (2 * ell + 1)
     return power, sigma
-
-
-def _on_pixels(
-    fields: list[Coefficients], basis: sparse.csr_array, lmax: int, nside: int
-) -> Floats:
-    """Return each field's value and sigma at the centres of HEALPix pixels, in ring order."""
-    import healpy
-
-    theta, phi = healpy.pix2ang(nside, np.arange(12 * nside**2))
-    step = max(_HARMONICS_AT_ONCE // mode_count(lmax), 1)
-    pieces = []
-    for first in range(0, theta.size, step):
-        real = (
-            harmonics(lmax, theta[first : first + step], phi[first : first + step]) @ basis
-        ).real
-        pieces.append(
-            [
-                one
-                for mean, spread in fields
-                for one in (real @ mean, np.linalg.norm(real @ spread, axis=1))
-            ]
-        )
-    return np.concatenate(pieces, axis=1)

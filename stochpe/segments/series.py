@@ -1,7 +1,7 @@
 """All of one baseline's segments, in order, with no time counted twice."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -31,8 +31,8 @@ class Series:
     options: InputOptions
     #: What there is to say of the notch and veto lists, and of the inputs as a whole.
     remarks: Remarks
-    #: How many segments the vetoes removed.
-    vetoed: int
+    #: The times of the segments that the vetoes removed.
+    vetoed: Floats
     source_index: Ints
     row: Ints
     times: Floats
@@ -71,6 +71,23 @@ class Series:
             skip_unreadable=self.options.skip_unreadable,
         )
 
+    def between(self, start: float, end: float) -> "Series":
+        """Return the unfolded segments that lie wholly in this time, as if there were no others."""
+        first, last = around(self.times, self.durations).T
+        chosen = np.flatnonzero((first > start - SAME_TIME) & (last < end + SAME_TIME))
+        used, source_index = np.unique(self.source_index[chosen], return_inverse=True)
+        return replace(
+            self,
+            sources=[self.sources[number] for number in used],
+            vetoed=self.vetoed[(self.vetoed >= start) & (self.vetoed < end)],
+            source_index=source_index,
+            row=self.row[chosen],
+            times=self.times[chosen],
+            durations=self.durations[chosen],
+            unfolded=self.unfolded[chosen],
+            correlation=self.correlation[chosen] * (np.diff(chosen, append=-1) == 1),
+        )
+
     def observed(self, used: Bools) -> Floats:
         """Return the GPS intervals of the data that is dated, given which segments were used."""
         kept = used & self.unfolded
@@ -105,7 +122,7 @@ def build_series(sources: Sequence[Source], options: InputOptions, excluded: Exc
         sources=sources,
         options=options,
         remarks=excluded.remarks,
-        vetoed=times.size - order.size,
+        vetoed=np.delete(times, order),
         source_index=source_index[order],
         row=row[order],
         times=times[order],

@@ -9,11 +9,12 @@ from stochpe.engines.choice import Engine
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings
 from stochpe.files.writing import digest, read_json, write_json
+from stochpe.likelihood.filters import for_data
 from stochpe.models.model import Model, describe_model
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import as_file_list, split_item
 from stochpe.store.read import Store, identity_of
-from stochpe.store.selection import select_data, settle_lmax
+from stochpe.store.selection import select_data
 from stochpe.workflows import narrowband, radiometer
 
 
@@ -60,11 +61,11 @@ class Analysis:
                 narrowband.Plan(own)
             case _FitOptions() as fit:
                 model = Model.read(fit.model)
-                Engine.of(fit.engine, fit.seed, fit.sampler_options, 1).check(model)
+                engine = Engine.of(fit.engine, fit.seed, fit.sampler_options, 1)
                 data = select_data(
                     fit.stores, baselines=fit.baselines, band=fit.band, notch=fit.notch
                 )
-                settle_lmax(data, model.lmax)
+                engine.check(for_data(model, data))
 
     def run(self, **cluster: Any) -> str | None:
         """Run it, unless it is finished. Return any refusal, so that the others go on."""

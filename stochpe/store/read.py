@@ -178,7 +178,16 @@ def open_stores(stores: Stores) -> list[Store]:
     paths = [stores] if isinstance(stores, str | os.PathLike) else list(stores)
     if not paths:
         raise StochpeError("No store is given. Name at least one.")
-    return [Store(path) for path in paths]
+    return [Store(path) for given in paths for path in _epochs_in(given) or [Path(given)]]
+
+
+def _epochs_in(path: PathLike) -> list[Path]:
+    """Return the stores in a folder of epochs, or nothing for any other path."""
+    attributes = sealed.root_attributes(root := Path(path).expanduser())
+    if attributes.get("format") != schema.EPOCHS_FORMAT:
+        return []
+    sealed.check_version(root, attributes, schema.EPOCHS_VERSION)
+    return [root / name for name in attributes["stores"]]
 
 
 def groups_of(store: Store) -> list[StoredBaseline]:
@@ -205,7 +214,7 @@ def identity_of(store: Store) -> Any:
 def is_store(path: PathLike) -> bool:
     """Say whether a path is meant as a store, sound or not."""
     root = Path(path).expanduser()
-    if sealed.root_attributes(root).get("format") == schema.FORMAT:
+    if sealed.root_attributes(root).get("format") in (schema.FORMAT, schema.EPOCHS_FORMAT):
         return True
     return any(root.glob("*/data_moment")) or (not root.exists() and partial_folder(root).is_dir())
 
@@ -219,6 +228,8 @@ def _checked_attributes(root: Path) -> dict[str, Any]:
         if set(attributes.get("baselines", ())) != sealed_groups:
             raise sealed.DamagedError(root, "its list of baselines has changed")
         return attributes
+    if epochs := _epochs_in(root):
+        raise StochpeError(f"{root} is a folder of epochs. Name one of them, such as {epochs[0]}.")
     if not root.exists():
         if partial_folder(root).is_dir():
             raise StochpeError(

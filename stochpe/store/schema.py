@@ -16,6 +16,8 @@ from stochpe.physics.overlap import sidereal_orders
 FORMAT = "stochpe-store"
 #: A store is of version 1, which every release reads, unless it has full resolution.
 FORMAT_VERSION = 2
+#: A folder of stores, which stands for them all.
+EPOCHS_FORMAT, EPOCHS_VERSION = "stochpe-epochs", 1
 
 FREQUENCIES_PER_CHUNK = 2048
 MODES_PER_CHUNK = 64

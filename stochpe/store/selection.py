@@ -1,6 +1,6 @@
 """The part of some stores that an analysis uses: its baselines, band and notches."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypedDict
 
@@ -11,7 +11,7 @@ from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings
 from stochpe.log import logger
-from stochpe.models.model import Model, caveats_of
+from stochpe.models.model import Model, caveats_of, check_extent, random_signals
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
@@ -47,6 +47,10 @@ class BaselineData(Protocol):
 
     @property
     def label(self) -> str: ...
+
+    @property
+    def origin(self) -> str:
+        """What it has in common with the other baselines of its store."""
 
     @property
     def caveats(self) -> Sequence[Caveat]:
@@ -86,7 +90,11 @@ class _Chosen:
 
     @property
     def label(self) -> str:
-        return f"{self.record.baseline} in {self.stored.root}"
+        return f"{self.record.baseline} in {self.origin}"
+
+    @property
+    def origin(self) -> str:
+        return str(self.stored.root)
 
     def frequencies(self) -> Floats:
         bins = self.record.grid.bins_in(self.band)
@@ -132,6 +140,10 @@ class InMemory:
     products: Products
     label: str = "the simulated data"
     caveats: Sequence[Caveat] = ()
+
+    @property
+    def origin(self) -> str:
+        return self.label
 
     def frequencies(self) -> Floats:
         return self.products.frequency
@@ -213,6 +225,27 @@ def settle_lmax(data: Sequence[BaselineData], wanted: int | None) -> int:
                 f"Lower it, or precompute again with --lmax {wanted}."
             )
     return min(one.record.lmax for one in data) if wanted is None else wanted
+
+
+def settle_model(data: Sequence[BaselineData], model: Model) -> int:
+    """Return the ℓmax at which a model is cut, if its random skies can be fitted there."""
+    lmax = settle_lmax(data, model.lmax)
+    for signal in random_signals(model):
+        check_extent(signal, lmax)
+        if model.lmax is None and not signal.reaches(lmax):
+            raise StochpeError(
+                f"The data has lmax {lmax}, below all the power of {signal.sky_name}. Precompute "
+                "with a higher --lmax."
+            )
+    return lmax
+
+
+def by_name(data: Iterable[BaselineData]) -> dict[str, list[BaselineData]]:
+    """Return each baseline's data, which may be in several stores."""
+    found: dict[str, list[BaselineData]] = {}
+    for one in data:
+        found.setdefault(one.record.baseline, []).append(one)
+    return found
 
 
 def has_full_resolution(data: Sequence[BaselineData]) -> bool:

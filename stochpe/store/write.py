@@ -152,6 +152,12 @@ def finish_store(
     finish(root, attributes_of(records), seal, unreadable, schema.FORMAT, version)
 
 
+def mark_epochs(folder: Path, stores: Sequence[str]) -> None:
+    zarr.open_group(folder, mode="a", zarr_format=3).attrs.update(
+        format=schema.EPOCHS_FORMAT, format_version=schema.EPOCHS_VERSION, stores=stores
+    )
+
+
 def write_store(
     out: PathLike,
     records: Sequence[Record],

@@ -1,5 +1,6 @@
 """The unit of work of a study: one set of data, and the models that are fitted to it."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from stochpe.engines.choice import Engine
 from stochpe.engines.posterior import Posterior
 from stochpe.files.writing import whole_file, write_json
 from stochpe.likelihood.projection import Projection, project
+from stochpe.models.injected import injectable
 from stochpe.models.model import Model, caveats_of, describe_model, fixed_values
 from stochpe.models.priors import Priors
 from stochpe.models.signal import Values
@@ -73,9 +75,9 @@ def run_batch(cases: Sequence[Case], path: Path) -> list[Row]:
                 p._replace(sums=n.draw(random)) for p, n in zip(products, noises, strict=True)
             ]
         if case.injection:
+            signal = injectable(case.injection, zlib.crc32(repr(case.seed).encode()))
             products = [
-                with_signal(p, one.record, case.injection)
-                for one, p in zip(base, products, strict=True)
+                with_signal(p, one.record, signal) for one, p in zip(base, products, strict=True)
             ]
         data = [InMemory(one.record, p) for one, p in zip(base, products, strict=True)]
         for index, (name, model) in enumerate(case.models.items()):

@@ -19,11 +19,12 @@ from stochpe.likelihood.projection import Projection, project
 from stochpe.log import count
 from stochpe.models.model import (
     ModelLike,
+    amplitude_names,
     as_model,
     describe_model,
     fixed_values,
     free_names,
-    signals_of,
+    random_signals,
 )
 from stochpe.models.responses import joint_reach, seen_signal
 from stochpe.models.signal import Values
@@ -84,7 +85,7 @@ def check(
     else:
         projection = project(data, model)
         values, fit_summary = _best_values(projection, seed)
-        filters = projection.filters.at(values)
+        filters = projection.filters_at(values)
         fits, fitted = (
             best_fit(filters, values, with_calibration=True),
             count_parameters(model),
@@ -120,11 +121,13 @@ def check(
 def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict[str, Any]]:
     """Solve for the amplitudes if only they are free. Otherwise take an engine's best sample."""
     model, used_seed = projection.model, None
-    amplitudes, free = [one.amplitude_name for one in signals_of(model)], free_names(model)
+    amplitudes, free = amplitude_names(model), free_names(model)
     # With calibration errors the amplitudes are no longer linear, and an engine does better.
     calibrated = any(model.calibration.values()) and 0 < len(free) == len(model.priors())
-    if set(free) <= set(amplitudes) and not calibrated:
+    if set(free) <= set(amplitudes) and not calibrated and not random_signals(model):
         best = dict(zip(amplitudes, best_amplitudes(projection.filters)[0].tolist(), strict=True))
+    elif not free:
+        best = {}
     else:
         engine = Engine.of("dynesty" if quadrature.obstacle(model) else "quadrature", seed, None, 1)
         engine.check(model)
@@ -137,7 +140,7 @@ def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict
 def _survey_residual(fit: Fitted, filters: Filters, values: Values) -> Survey:
     def signal_of(chunk: Products) -> Complexes:
         overlap = Overlap(fit.output.data.record.pair, chunk.frequency, chunk.orf)
-        return fit.calibration * seen_signal(filters.model, filters.responses, overlap, values)
+        return fit.calibration * seen_signal(filters.model, fit.output.responses, overlap, values)
 
     found = survey(fit.output.data, signal_of, partial(joint_reach, filters.responses))
     assert found, "a baseline has an output only where it has data"

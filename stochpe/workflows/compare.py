@@ -12,10 +12,11 @@ from stochpe.engines.choice import Engine
 from stochpe.errors import StochpeError
 from stochpe.files.settings import context, spelling_forgiven
 from stochpe.files.text import PathLike
+from stochpe.likelihood.filters import for_data
 from stochpe.likelihood.projection import project
 from stochpe.limits import check_lmax
 from stochpe.log import progress
-from stochpe.models.model import Model, ModelLike, as_model, at_lmax, caveats_of
+from stochpe.models.model import Model, ModelLike, as_model, at_lmax, caveats_of, signals_of
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
 from stochpe.store.read import Stores
@@ -78,17 +79,20 @@ def scan_lmax(
 ) -> dict[str, Any]:
     """Fit a model at each ℓmax from 0 up, and return what `stochpe scan-lmax --json` prints.
 
-    The scan ends at `lmax`, by default the store's, whatever ℓmax the model states. The other
-    arguments are those of `compare`.
+    The scan ends at `lmax`, by default the store's, whatever ℓmax the model states. For a
+    lone field it starts at the field's lowest ℓ. The other arguments are those of `compare`.
     """
     model = as_model(model)
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     check_lmax(highest := settle_lmax(data, lmax))
-    named = {f"lmax {one}": at_lmax(model, one) for one in range(highest + 1)}
+    degrees = [n for n in range(highest + 1) if any(one.reaches(n) for one in signals_of(model))]
+    if not degrees:
+        raise StochpeError(f"The model has no power up to lmax {highest}. Scan further.")
+    named = {f"lmax {one}": at_lmax(model, one) for one in degrees}
     folder = _check(named, chosen, data, out)
     fits, common = _fit_all(named, chosen, data)
-    rows = [{"lmax": one, **row} for one, row in enumerate(fits)]
+    rows = [{"lmax": one, **row} for one, row in zip(degrees, fits, strict=True)]
     best = max(rows, key=lambda row: row["relative_to_best"])["lmax"]
     # A difference in ln B below 1 is no evidence, however precisely it is known.
     level = [
@@ -131,8 +135,7 @@ def _check(
     """Refuse before the first fit starts, and return the output's folder."""
     for name, model in models.items():
         with context(name):
-            engine.check(model)
-            settle_lmax(data, model.lmax)
+            engine.check(for_data(model, data))
     return None if out is None else output.prepare(out)
 
 
@@ -142,8 +145,9 @@ def _fit_all(
     rows, parts, caveats = [], [], {}
     standing = warn(standing_caveats(data, None))
     with progress("Fitting", len(models)) as advance:
-        for name, model in models.items():
+        for name, given in models.items():
             with context(name):
+                model = for_data(given, data)
                 projection, priors = project(data, model), model.priors()
                 posterior = engine.run(projection, priors)
             review = Review(posterior, projection, priors)

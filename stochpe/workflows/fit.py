@@ -11,6 +11,7 @@ from stochpe.engines.choice import Engine
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json, write_json
+from stochpe.likelihood.filters import for_data
 from stochpe.likelihood.projection import project
 from stochpe.log import logger
 from stochpe.models.model import ModelLike, as_model
@@ -52,8 +53,8 @@ def fit(
         A folder for the result, the summary, the figures and the report. It also holds dynesty's
         checkpoints, so a fit that was stopped resumes when it is called again.
     engine
-        "dynesty", for any model, or "quadrature", for one component with a fixed sky and at most
-        one free parameter beside its amplitude.
+        "dynesty", for any model, or "quadrature", for at most one free parameter beside an
+        amplitude: that of a lone fixed sky or contrast, or that of a Gaussian field.
     seed
         Makes dynesty repeat. If none is given, one is drawn and recorded.
     sampler_options
@@ -63,8 +64,8 @@ def fit(
     """
     model = as_model(model)
     chosen = Engine.of(engine, seed, sampler_options, processes)
-    chosen.check(model)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
+    chosen.check(model := for_data(model, data))
     projection, priors = project(data, model), model.priors()
     warn(standing := standing_caveats(data, model))
     logger.info("Fitting %s with %s", ", ".join(priors), chosen.name)
@@ -89,10 +90,11 @@ def fit(
 
 
 def _write(folder: Path, result: Any, review: Review) -> None:
+    from stochpe.workflows.field_report import FILES
     from stochpe.workflows.fit_report import write_fit_report
 
     summary = result.meta_data["stochpe"]
-    with output.results(folder, summary, "sky-template*.png", "sky-posterior*") as draft:
+    with output.results(folder, summary, "sky-template*.png", "sky-posterior*", *FILES) as draft:
         result.save_to_file(str(draft / "stochpe_result.json"), outdir=str(draft), extension="json")
         write_fit_report(draft, review, summary)
     if checkpoint := review.posterior.checkpoint:

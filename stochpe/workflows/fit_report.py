@@ -11,6 +11,7 @@ from stochpe.arrays import Floats
 from stochpe.engines.localise import SkyPosterior
 from stochpe.engines.posterior import Posterior
 from stochpe.likelihood.filters import Filters
+from stochpe.likelihood.marginal import Marginal
 from stochpe.models.model import fixed_values, frequencies_of, signals_of
 from stochpe.models.priors import Priors
 from stochpe.models.responses import ExactPoint
@@ -22,6 +23,7 @@ from stochpe.report.skies import template_figure
 from stochpe.report.style import literal, save
 from stochpe.searches.sensitivity import power_law_sensitivity
 from stochpe.workflows import output
+from stochpe.workflows.field_report import write_random_skies
 from stochpe.workflows.summary import Review
 
 _SPECTRA_DRAWN, _FREQUENCIES_DRAWN = 1000, 200
@@ -48,6 +50,8 @@ def write_fit_report(folder: Path, review: Review, summary: Mapping[str, Any]) -
     page.heading("Sky")
     for direction in review.directions:
         _write_direction(folder, direction, summary, page)
+    if isinstance(form := review.projection.form, Marginal):
+        write_random_skies(folder, review, form, summary, page)
     _draw_templates(folder, review, summary["model"]["lmax"], page)
 
     page.heading("Data and settings")
@@ -76,7 +80,7 @@ def _write_direction(
     ]
     path = _named(folder, "sky-posterior", direction.prefix, ".fits")
     output.write_healpix(path, pixels, "PROB", "pix-1", cards)
-    truth = [summary["injected"].get(direction.prefix + name) for name in ("ra_deg", "dec_deg")]
+    truth = [summary["injected"].get(name) for name in direction.signal.direction_names]
     figure = direction_figure(
         Patches(*direction.cells, direction.probability, direction.density),
         tables.localisation_line(found),
@@ -92,6 +96,8 @@ def _draw_templates(folder: Path, review: Review, lmax: int, page: Page) -> None
     for signal, response, sampled in zip(
         signals_of(model), filters.responses, filters.sampled, strict=True
     ):
+        if signal.random_sky:
+            continue
         exact = isinstance(response, ExactPoint)
         sky = signal.harmonics(_DRAWN_ELL if exact else response.lmax, at, values).ravel()
         extent = (
@@ -124,7 +130,9 @@ def _spectrum_plot(posterior: Posterior, filters: Filters) -> Figure:
             SpectrumBand(
                 signal.prefix[:-1],
                 np.quantile([signal.omega(at, one) for one in draws], [0.05, 0.5, 0.95], axis=0),
-                2
+                None
+                if signal.random_sky
+                else 2
                 * power_law_sensitivity(
                     [(v.frequency, v.fisher[:, n, n]) for v in filters.outputs],
                     frequency,

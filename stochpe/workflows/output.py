@@ -17,6 +17,7 @@ from stochpe.errors import StochpeError
 from stochpe.files.locks import BusyError, locked
 from stochpe.files.text import PathLike
 from stochpe.files.writing import discard, write_json, writing
+from stochpe.models.model import Model
 
 _SUMMARY = "summary.json"
 _DRAFT = ".draft-"
@@ -95,6 +96,18 @@ def fits_cards(
         ("NWARN", len(said)),
         *((f"WARN{number}", text) for number, text in enumerate(said, start=1)),
         *((f"DATA{number}", json.dumps(one)) for number, one in enumerate(data, start=1)),
+    ]
+
+
+def sky_cards(
+    lmax: int, model: Model, warnings: Sequence[str], data: Sequence[Mapping[str, Any]]
+) -> list[tuple[Any, ...]]:
+    """Return the header of a map of Ω_GW per steradian."""
+    return [
+        ("LMAX", lmax),
+        ("FREF", model.reference_frequency, "reference frequency in Hz"),
+        ("H0", model.hubble_constant, "km/s/Mpc"),
+        *fits_cards(warnings, data),
     ]
 
 

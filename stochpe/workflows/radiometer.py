@@ -34,7 +34,13 @@ from stochpe.searches.radiometer import doubts
 from stochpe.searches.radiometer.broadband import Broadband, read_broadband
 from stochpe.searches.radiometer.maps import Maps, PointSearch
 from stochpe.store.read import Stores
-from stochpe.store.selection import BaselineData, nothing_left, select_data, standing_caveats
+from stochpe.store.selection import (
+    BaselineData,
+    by_name,
+    nothing_left,
+    select_data,
+    standing_caveats,
+)
 from stochpe.workflows import output
 from stochpe.workflows.summary import versions
 
@@ -212,11 +218,7 @@ def _read(
     data: Sequence[BaselineData], models: Sequence[Model], for_noise: bool
 ) -> list[Sequence[Broadband]]:
     """Return each spectrum's sums, for each baseline."""
-    baselines: dict[str, list[BaselineData]] = {}
-    for one in data:
-        if one.frequencies().size:
-            baselines.setdefault(one.record.baseline, []).append(one)
-    if not baselines:
+    if not (baselines := by_name(one for one in data if one.frequencies().size)):
         raise nothing_left()
     each = [read_broadband(own, models, for_noise) for own in baselines.values()]
     return list(zip(*each, strict=True))

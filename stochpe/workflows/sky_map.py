@@ -1,5 +1,6 @@
 """Sky maps and the angular power spectrum."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -7,32 +8,44 @@ import numpy as np
 import xarray as xr
 
 from stochpe.caveats import warn
-from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.likelihood.broadband import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
-from stochpe.models.model import ModelLike, as_model
+from stochpe.models.model import Model, ModelLike, as_model
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
-from stochpe.searches import maps
+from stochpe.report.tables import PER_STERADIAN
+from stochpe.searches import maps, power_limits
 from stochpe.searches.checks.assumptions import about_ignored_calibration
 from stochpe.searches.checks.maps import about_map
+from stochpe.searches.cross_epochs import cross_power
 from stochpe.searches.estimate import lone_spectrum
 from stochpe.searches.map_peaks import map_peak
 from stochpe.searches.peaks import Draws
+from stochpe.store.epochs import in_epochs
 from stochpe.store.read import Stores
-from stochpe.store.selection import nothing_left, select_data, settle_lmax, standing_caveats
+from stochpe.store.selection import (
+    BaselineData,
+    nothing_left,
+    select_data,
+    settle_lmax,
+    standing_caveats,
+)
 from stochpe.workflows import output
 from stochpe.workflows.summary import versions
 
-_OMEGA = r"$\Omega_\mathrm{GW}$ [sr$^{-1}$]"
+_ESTIMATES = {"c_ell": "All the data", "c_ell_cross": "Products of epochs"}
+_LIMITS = {
+    "c_ell_upper_limit_95": "Bayesian, with no cut",
+    "c_ell_clean_upper_limit_95": "From the clean map, whose cut removes power",
+}
 #: Each map's title, and the label of its colour bar.
 _MAPS = {
     "dirty": ("Dirty map", r"$X$ [sr]"),
     "dirty_snr": ("Dirty map over its sigma", "SNR"),
-    "clean": ("Clean map", _OMEGA),
-    "sigma": ("Sigma of the clean map", _OMEGA),
+    "clean": ("Clean map", PER_STERADIAN),
+    "sigma": ("Sigma of the clean map", PER_STERADIAN),
     "snr": ("Clean map over its sigma", "SNR"),
 }
 
@@ -45,6 +58,8 @@ def sky_map(
     *,
     lmax: int | None = None,
     eigenvalue_cut: float = 1e-3,
+    keep_fraction: float | None = None,
+    epochs: bool = False,
     nside: int = 32,
     draws: int = 1000,
     seed: int | None = None,
@@ -66,6 +81,10 @@ def sky_map(
         By default the model's, or else the store's.
     eigenvalue_cut
         Modes of the Fisher matrix below this part of its largest eigenvalue are left out.
+    keep_fraction
+        In place of that, keep this part of the modes by count, and add the LVK's kind of limit.
+    epochs
+        Take each store as an epoch, and add the C_ℓ from products of different ones.
     nside
         The resolution at which the maps are sampled.
     draws, seed
@@ -73,10 +92,7 @@ def sky_map(
     """
     model = as_model(model)
     signal = lone_spectrum(model, "map")
-    if not 1e-14 <= eigenvalue_cut < 1:
-        raise StochpeError(
-            f"The eigenvalue cut is {eigenvalue_cut:g}, but must be from 1e-14 to below 1."
-        )
+    cut = maps.Cut.of(eigenvalue_cut, keep_fraction)
     check_nside(nside)
     noise = Draws.chosen(draws, seed)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
@@ -85,10 +101,10 @@ def sky_map(
 
     if not any(one.frequencies().size for one in data):
         raise nothing_left()
-    found, skies = maps.solve(
-        *in_real_harmonics(data, model, lmax), lmax, eigenvalue_cut, int(nside)
-    )
-    doubts, correlation = about_map(found, data, model)
+    cross = _cross_power(data, model, lmax, cut) if epochs else xr.Dataset()
+    found, skies = maps.solve(*in_real_harmonics(data, model, lmax), lmax, cut, int(nside))
+    found = found.assign(cross).assign_attrs(cross.attrs)
+    doubts, correlation = about_map(found, data, model, cut)
     caveats = [*standing_caveats(data, None), *about_ignored_calibration(model, "map"), *doubts]
     peak, clean_peak = (
         map_peak(sky, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
@@ -99,6 +115,7 @@ def sky_map(
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
         "spectrum": signal.spectrum.describe(),
+        "c_ell_prior": power_limits.PRIOR,
         "peak": peak,
         "clean_peak": clean_peak,
         "neighbour_correlation": correlation,
@@ -108,8 +125,24 @@ def sky_map(
     }
     if folder:
         with output.results(folder, summarise_map(found)) as draft:
-            _write(found, draft)
+            _write(found, model, draft)
     return found
+
+
+def _cross_power(
+    data: Sequence[BaselineData], model: Model, lmax: int, cut: maps.Cut
+) -> xr.Dataset:
+    epochs = in_epochs(data)
+    cross = cross_power((in_real_harmonics(one.data, model, lmax) for one in epochs), cut)
+    each = {
+        "c_ell_cross": cross.c_ell,
+        "c_ell_cross_sigma": cross.sigma,
+        "c_ell_cross_kept": cross.kept,
+    }
+    return xr.Dataset(
+        {name: ("degree", values) for name, values in each.items()},
+        attrs={"epochs": len(epochs), "c_ell_shot_noise": cross.shot_noise},
+    )
 
 
 def _loudest(found: xr.Dataset, name: str) -> tuple[float, float]:
@@ -129,22 +162,20 @@ def summarise_map(found: xr.Dataset) -> dict[str, Any]:
     return found.attrs | {
         "modes": found.sizes["mode"],
         "peaks": {name: peak(name) for name in ("clean", "snr", "dirty_snr")},
-        "c_ell": found["c_ell"].values.tolist(),
-        "c_ell_sigma": found["c_ell_sigma"].values.tolist(),
-        "c_ell_kept": found["c_ell_kept"].values.tolist(),
+        **{
+            str(name): one.values.tolist() for name, one in found.items() if one.dims == ("degree",)
+        },
         "versions": versions(),
     }
 
 
-def _write(found: xr.Dataset, folder: Path) -> None:
-    from stochpe.report import skies, style
+def _write(found: xr.Dataset, model: Model, folder: Path) -> None:
+    from stochpe.report import power, skies, style
 
+    about = found.attrs
     cards = [
-        ("LMAX", found.attrs["lmax"]),
-        ("EIGCUT", found.attrs["eigenvalue_cut"], "relative to the largest eigenvalue"),
-        ("FREF", found.attrs["reference_frequency"], "reference frequency in Hz"),
-        ("H0", found.attrs["hubble_constant"], "km/s/Mpc"),
-        *output.fits_cards(found.attrs["warnings"], found.attrs["data"]),
+        ("EIGCUT", about["eigenvalue_cut"], "relative to the largest eigenvalue"),
+        *output.sky_cards(about["lmax"], model, about["warnings"], about["data"]),
     ]
     setting = r"$\ell_\mathrm{{max}}$ = {lmax}, at {reference_frequency:g} Hz".format(**found.attrs)
     for name, (title, quantity) in _MAPS.items():
@@ -154,7 +185,11 @@ def _write(found: xr.Dataset, folder: Path) -> None:
         style.save(
             skies.healpix_figure(pixels, f"{title}: {setting}", quantity), folder / f"{name}.png"
         )
-    figure = skies.angular_power_figure(
-        *(found[n].values for n in ("c_ell", "c_ell_sigma", "c_ell_kept"))
-    )
-    style.save(figure, folder / "c_ell.png")
+    estimates = {
+        label: (found[name].values, found[f"{name}_sigma"].values, found[f"{name}_kept"].values)
+        for name, label in _ESTIMATES.items()
+        if name in found
+    }
+    style.save(power.estimate_figure(estimates), folder / "c_ell.png")
+    limits = {label: found[name].values for name, label in _LIMITS.items() if name in found}
+    style.save(power.limits_figure(limits, setting), folder / "c_ell_limits.png")

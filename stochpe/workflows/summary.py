@@ -11,17 +11,21 @@ import numpy as np
 from stochpe.caveats import Caveat, texts
 from stochpe.engines.choice import Engine
 from stochpe.engines.diagnostics import about_directions, about_posterior
+from stochpe.engines.fields import PowerBand, power_band
 from stochpe.engines.localise import SkyPosterior, localise
 from stochpe.engines.posterior import Posterior
 from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.losses import about_losses
+from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
 from stochpe.models.model import (
+    amplitude_names,
+    describe_model,
     signals_of,
 )
 from stochpe.models.priors import Priors
-from stochpe.models.responses import describe_use
-from stochpe.searches.checks.assumptions import about_strength
+from stochpe.models.responses import describe_cut
+from stochpe.searches.checks.assumptions import about_shot_noise, about_strength
 from stochpe.searches.checks.fits import about_model
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
 from stochpe.version import __version__
@@ -42,7 +46,7 @@ class Review:
     @cached_property
     def filters(self) -> Filters:
         """The matched filters, with any sampled sky as it is at the likeliest sample."""
-        return self.projection.filters.at(self.best)
+        return self.projection.filters_at(self.best)
 
     @cached_property
     def directions(self) -> list[SkyPosterior]:
@@ -61,12 +65,14 @@ class Review:
             for name in signal.spectrum_parameter_names
             if name in self.priors
         }
-        amplitudes = [signal.amplitude_name for signal in signals_of(model)]
         return [
             *about_model(self.filters, self.best, with_calibration=True),
             *about_losses(self.filters, self.best | median),
+            *about_shot_noise(self.projection, self.best),
             *about_strength(self.filters, typical),
-            *about_posterior(posterior, self.priors, amplitudes, bool(model.calibration)),
+            *about_posterior(
+                posterior, self.priors, amplitude_names(model), bool(model.calibration)
+            ),
             *about_directions(self.directions, model, self.priors),
         ]
 
@@ -87,9 +93,11 @@ class Review:
             "log_noise_evidence": self.projection.filters.noise_log_likelihood,
             "parameters": parameters,
             "localisation": [one.describe() for one in self.directions],
+            **self._power_bands(),
             "reference_frequency": model.reference_frequency,
             "warnings": texts(caveats),
-            "model": describe_use(model, settle_lmax(data, model.lmax), has_full_resolution(data)),
+            "model": describe_model(model)
+            | describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data)),
             "data": [one.describe() for one in data],
             "engine": engine.name,
             "sampler_options": posterior.settings,
@@ -97,6 +105,15 @@ class Review:
             "likelihood_calls": posterior.likelihood_calls,
             "versions": versions(),
         }
+
+    def _power_bands(self) -> dict[str, PowerBand]:
+        if not isinstance(form := self.projection.form, Marginal):
+            return {}
+        bands = {
+            key: power_band(self.posterior, form, self.projection.model, of_shot_noise)
+            for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]
+        }
+        return {key: band for key, band in bands.items() if band and band["ell"]}
 
 
 @cache

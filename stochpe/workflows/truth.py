@@ -17,12 +17,16 @@ def true_values(data: Sequence[BaselineData], model: Model) -> dict[str, float]:
         injected[key] != getattr(model, key) for key in ("reference_frequency", "hubble_constant")
     ):
         return {}
-    values: dict[str, float] = {}
+    values: dict[str, Any] = {}
     for component in injected["component"]:
         prefix = f"{component['name']}_" if len(injected["component"]) > 1 else ""
         own = {"epsilon": component["epsilon"]} | component["spectrum"] | component["sky"]
         values |= {prefix + name: value for name, value in own.items()}
-    return {name: values[name] for name in free_names(model) if name in values}
+    for name in values:
+        for _ in values:  # a parameter may have taken another's value, and that one a third's
+            if isinstance(values[name], str):
+                values[name] = values.get(values[name], values[name])
+    return {name: values[name] for name in free_names(model) if isinstance(values.get(name), float)}
 
 
 def _injected_models(data: BaselineData) -> list[list[Any]]:
@@ -33,4 +37,17 @@ def _injected_models(data: BaselineData) -> list[list[Any]]:
     redrawn = any(note["noise_seed"] is not None for note in later)
     sources = data.record.origins
     simulated = [None if redrawn else source["details"].get("injection") for source in sources]
-    return [list(filter(None, [first, *(note["model"] for note in later)])) for first in simulated]
+    return [
+        [_without_draws(model) for model in (first, *(note["model"] for note in later)) if model]
+        for first in simulated
+    ]
+
+
+def _without_draws(model: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what differs from epoch to epoch, and with a baseline's ℓmax."""
+
+    def plain(sky: dict[str, Any]) -> dict[str, Any]:
+        own = ("drawn", "epoch_days", "seed") if sky["kind"] == "shot-noise" else ("drawn",)
+        return {key: value for key, value in sky.items() if key not in own}
+
+    return model | {"component": [one | {"sky": plain(one["sky"])} for one in model["component"]]}

@@ -5,7 +5,16 @@ import logging
 import os
 from pathlib import Path
 
-from benchmarks import checking, directional, fitting, planning, radiometer, reducing, stopping
+from benchmarks import (
+    checking,
+    directional,
+    fields,
+    fitting,
+    planning,
+    radiometer,
+    reducing,
+    stopping,
+)
 from benchmarks.bench import Bench
 
 BENCHMARKS = {
@@ -22,6 +31,10 @@ BENCHMARKS = {
     "full-resolution": directional.full_resolution,
     "unchanged": directional.unchanged,
     "coverage": directional.coverage,
+    "field": fields.calls,
+    "field-pp": fields.calibration,
+    "c-ell-limits": fields.limits,
+    "shot-noise": fields.shot_noise,
     "radiometer": radiometer.beside_pystoch,
     "more-bins": radiometer.scaling,
     "radiometer-network": radiometer.network,

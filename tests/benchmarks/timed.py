@@ -47,6 +47,38 @@ def call(store, sky):
     return np.median(times)
 
 
+def field_call(store, case):
+    """Return the mean of 2,000 calls, with values from the priors."""
+    slope = {"kind": "gaussian-field", "slope": {"prior": "uniform", "minimum": -3, "maximum": 1}}
+    strength = {"prior": "uniform", "minimum": 0, "maximum": 1}
+    contrast = {
+        "kind": "contrast",
+        "file": Path(store).with_name("delta.fits"),
+        "strength": strength,
+    }
+    free = {"kind": "power-law", "alpha": PRIORS["alpha"]}
+    pulsars = {"kind": "millisecond-pulsars", "mu": {"prior": "gaussian", "mu": 6.1, "sigma": 0.2}}
+    parts = {
+        "fixed": [("galactic-plane", free | {"alpha": 3})],
+        "amplitude": [("gaussian-field", free | {"alpha": 3})],
+        "contrast": [(contrast, free | {"alpha": 3})],
+        "alpha": [(slope, free)],
+        "background": [("isotropic", free), (slope, free | {"alpha": "a_alpha"})],
+        "pulsars": [(slope, pulsars)],
+    }[case]
+    chosen = stochpe.Model(
+        [
+            stochpe.Component(sky=sky, spectrum=spectrum, epsilon=PRIORS["epsilon"], name=name)
+            for name, (sky, spectrum) in zip("ab", parts, strict=False)
+        ],
+        reference_frequency=400 if case == "pulsars" else 25,
+    )
+    likelihood, priors = stochpe.Likelihood(store, chosen), chosen.priors()
+    samples = [priors.sample() for _ in range(2001)]
+    likelihood.log_likelihood(samples.pop())
+    return timed(lambda: [likelihood.log_likelihood(one) for one in samples]) / len(samples)
+
+
 def fit(store, sky):
     return timed(stochpe.fit, store, model(sky), Path(store).with_name("fit"), seed=1)
 

@@ -4,11 +4,14 @@ import numpy as np
 
 from stochpe.caveats import Caveat
 from stochpe.likelihood.filters import Filters
+from stochpe.likelihood.projection import Projection
 from stochpe.models.model import Model, fixed_values, signals_of
 from stochpe.models.signal import Values
 
 #: A signal with this part of the noise's power raises the CSD's variance by a tenth.
 _WEAK = 0.05
+#: A component that raises ln L by this much, which is 4σ, is in the data.
+_NEEDED = 8.0
 
 
 def about_ignored_calibration(model: Model, command: str) -> list[Caveat]:
@@ -24,6 +27,29 @@ def about_ignored_calibration(model: Model, command: str) -> list[Caveat]:
     ]
 
 
+def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
+    """Warn if shot noise is found that was not injected, and so comes from brief mergers."""
+    names = [one.amplitude_name for one in signals_of(projection.model) if one.is_shot_noise]
+    notes = [note for one in projection.filters.outputs for note in one.data.record.injections]
+    parts = [one for note in notes if note["model"] for one in note["model"]["component"]]
+    if not names or any(one["sky"]["kind"] == "shot-noise" for one in parts):
+        return []
+    best = {**fixed_values(projection.model), **best}
+    found, without = (
+        projection.ratio(projection.signals(values))
+        for values in (best, best | dict.fromkeys(names, 0.0))
+    )
+    if found - without < _NEEDED:
+        return []
+    text = (
+        "The fit finds shot noise, which it takes to come from sources that shine through their "
+        "epoch. Brief ones, such as mergers, are each seen at one hour of the day. In simulations "
+        "that doubled the level that was found, and raised a field's epsilon by up to a third. "
+        "Compare with stochpe map --epochs, whose C_l is unbiased either way."
+    )
+    return [Caveat("brief-shot-noise", text)]
+
+
 def about_strength(filters: Filters, values: Values) -> list[Caveat]:
     """Compare the signal's power with the noise's, at the frequencies that measure the signal."""
     values = {**fixed_values(filters.model), **values}
@@ -35,7 +61,9 @@ def about_strength(filters: Filters, values: Values) -> list[Caveat]:
         omega = filters.at_bins_of(spectra, output)
         information = np.einsum("fa,fab,fb->f", omega, output.fisher, omega)
         noise = output.noise_omega(filters.model.hubble_constant)
-        weighted += np.sum(information * abs(omega.sum(axis=1)) / noise)
+        weighted += np.sum(
+            information * abs(omega @ [one.total for one in output.responses]) / noise
+        )
         total += information.sum()
     if not weighted > _WEAK * total:
         return []

@@ -15,16 +15,18 @@ from stochpe.models.responses import Template
 from stochpe.physics.harmonics import lmax_of
 from stochpe.searches.checks.fits import Fitted, about_fit
 from stochpe.searches.checks.neighbours import neighbour_correlation
+from stochpe.searches.maps import Cut
 from stochpe.store.selection import BaselineData
 
 #: With less of an ℓ's power than this, its C_ℓ is misleading.
 _ENOUGH_KEPT = 0.8
+_CUT = {"c_ell_kept": "The eigenvalue cut", "c_ell_cross_kept": "The cut in each epoch"}
 #: Y₁₀, which sees the imaginary part of a steady CSD as the monopole sees its real part.
 _POLAR_DIPOLE = np.array([0, 0, 1, 0], dtype=np.complex128)
 
 
 def about_map(
-    found: xr.Dataset, data: Sequence[BaselineData], model: Model
+    found: xr.Dataset, data: Sequence[BaselineData], model: Model, cut: Cut
 ) -> tuple[list[Caveat], float]:
     """Test the residual of the best-fitting sky along the map's peak, and its steady part.
 
@@ -54,10 +56,26 @@ def about_map(
     turn = about_turn(outputs, shapes, every[0], {}, "the map's peak")
     caveats = about_fit(fits, list(tested), found.sizes["mode"]) + turn
     correlation = neighbour_correlation([one.residual() for one in fits])
-    return caveats + _about_cut(found["c_ell_kept"].values), correlation
+    return caveats + _about_cuts(found, cut), correlation
 
 
-def _about_cut(kept: Floats) -> list[Caveat]:
+def _about_cuts(found: xr.Dataset, cut: Cut) -> list[Caveat]:
+    caveats = [
+        caveat
+        for name, whose in _CUT.items()
+        if name in found
+        for caveat in _about_cut(found[name].values, name, whose)
+    ]
+    if cut.fraction and (wanted := cut.count(found.sizes["mode"])) > found.attrs["modes_kept"]:
+        text = (
+            f"Of the {wanted} modes that were to be kept, only {found.attrs['modes_kept']} are "
+            "more than rounding error, and even those may be mostly noise. Lower lmax."
+        )
+        caveats.append(Caveat("unmeasured-modes", text))
+    return caveats
+
+
+def _about_cut(kept: Floats, name: str, whose: str) -> list[Caveat]:
     if not (poor := np.flatnonzero(kept < _ENOUGH_KEPT)).size:
         return []
     runs = np.split(poor, np.flatnonzero(np.diff(poor) > 1) + 1)
@@ -65,9 +83,9 @@ def _about_cut(kept: Floats) -> list[Caveat]:
     return [
         Caveat(
             "eigenvalue-cut",
-            f"The eigenvalue cut removes over {1 - _ENOUGH_KEPT:.0%} of the power at l = {which}, "
-            f"and keeps only {kept.min():.1%} at l = {np.argmin(kept)} (c_ell_kept). C_l and its "
-            "sigma are too small there by about as much, so they are no limit. Lower lmax or the "
-            "cut, or add baselines.",
+            f"{whose} removes over {1 - _ENOUGH_KEPT:.0%} of the power at l = {which}, and keeps "
+            f"only {kept.min():.1%} at l = {np.argmin(kept)} ({name}). C_l and its sigma are too "
+            "small there by about as much, so they are no limit. Lower lmax or the cut, add "
+            "baselines, or quote c_ell_upper_limit_95, which has no cut.",
         )
     ]

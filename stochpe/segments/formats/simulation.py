@@ -18,8 +18,7 @@ from stochpe.arrays import Complexes, Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.files.settings import read_toml
 from stochpe.files.text import decode
-from stochpe.models.model import caveats_of, injected_values
-from stochpe.models.responses import responses_of, seen_signal
+from stochpe.models.model import caveats_of
 from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.intervals import around, overlapping, union
 from stochpe.physics.overlap import Overlap, overlap
@@ -69,12 +68,10 @@ class SimulatedPiece:
             yield Segments(csd, weights)
 
     def _signal(self, frequency: Floats) -> Complexes | None:
-        if (model := self.simulation.injection) is None:
+        if (signal := self.simulation.injection) is None:
             return None
-        pair, lmax = self.header.baseline, self.simulation.injection_lmax
-        seen = Overlap(pair, frequency, overlap(pair, frequency, lmax))
-        responses = responses_of(model, lmax, full_resolution=True)
-        return seen_signal(model, responses, seen, injected_values(model))
+        pair = self.header.baseline
+        return signal.seen(Overlap(pair, frequency, overlap(pair, frequency, signal.lmax)))
 
     def _noise(self, span: slice, bins: slice, sigma: Floats) -> Complexes:
         shape = (span.stop - span.start, bins.stop - bins.start)
@@ -140,7 +137,7 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
             assumptions=tuple(
                 dict.fromkeys(n for one in pair for n in simulation.curves[one.name].assumptions)
             ),
-            caveats=tuple(caveats_of(simulation.injection) if simulation.injection else ()),
+            caveats=tuple(caveats_of(simulation.injection.model) if simulation.injection else ()),
             details=details,
         )
         for first in range(0, shared.size, SEGMENTS_PER_SOURCE):

@@ -13,10 +13,9 @@ from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, context
 from stochpe.limits import MAX_LMAX, MAX_SEGMENTS, check_orders
+from stochpe.models.injected import Injected, injectable
 from stochpe.models.model import (
     Model,
-    describe_model,
-    injected_values,
     parse_model,
     signals_of,
 )
@@ -80,8 +79,7 @@ class Simulation:
     grid: Grid
     detectors: list[Detector]
     curves: dict[str, NoiseCurve]
-    injection: Model | None
-    injection_lmax: int
+    injection: Injected | None
 
     def psd(self, detector: Detector, frequency: Floats) -> Floats:
         return self.curves[detector.name](frequency)
@@ -89,7 +87,7 @@ class Simulation:
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(exclude={"injection", "noise_curves"}) | {
             "noise_curves": {name: curve.describe() for name, curve in self.curves.items()},
-            "injection": self.injection and describe_model(self.injection),
+            "injection": self.injection and self.injection.describe(),
         }
 
 
@@ -111,17 +109,16 @@ def parse_simulation(table: Mapping[str, Any], folder: Path) -> Simulation:
         with context(f"noise_curves.{detector.name}"):
             curves[detector.name] = load_curve(chosen.get(detector.name), folder, grid)
 
-    injection, lmax = settings.injection, 0
-    if injection is not None:
-        with context("injection"):
-            injection = (
-                injection if isinstance(injection, Model) else parse_model(injection, folder)
-            )
-            lmax = _injection_lmax(injection)
-            if any(is_uncut(signal, injection) for signal in signals_of(injection)):
-                for pair in (Baseline(*two) for two in combinations(detectors, 2)):
-                    check_orders(sidereal_orders(pair, grid.end), pair.name)
-    return Simulation(settings, grid, detectors, curves, injection, lmax)
+    if (given := settings.injection) is None:
+        return Simulation(settings, grid, detectors, curves, None)
+    with context("injection"):
+        model = given if isinstance(given, Model) else parse_model(given, folder)
+        model = injectable(model, settings.seed)
+        lmax = _injection_lmax(model)
+        if any(is_uncut(signal, model) for signal in signals_of(model)):
+            for pair in (Baseline(*two) for two in combinations(detectors, 2)):
+                check_orders(sidereal_orders(pair, grid.end), pair.name)
+    return Simulation(settings, grid, detectors, curves, Injected(model, lmax, True))
 
 
 def _own_detectors(sites: Mapping[str, _Site]) -> dict[str, Detector]:
@@ -139,7 +136,11 @@ def _own_detectors(sites: Mapping[str, _Site]) -> dict[str, Detector]:
 
 
 def _injection_lmax(model: Model) -> int:
-    injected_values(model)
+    if any(signal.is_shot_noise for signal in signals_of(model)):
+        raise StochpeError(
+            "Shot noise is new in each epoch, and a simulation has none. Add it to each epoch's "
+            "store with inject."
+        )
     unlimited = MAX_LMAX + 1
     lmax = unlimited if model.lmax is None else model.lmax
     cut = [signal for signal in signals_of(model) if not is_uncut(signal, model)]

@@ -1,0 +1,101 @@
+"""Reducing a run into epochs: stores of equal live time, which share no moment of it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stochpe.errors import StochpeError
+from stochpe.files.settings import context, spelling_forgiven
+from stochpe.files.text import PathLike
+from stochpe.files.workspace import workspace
+from stochpe.limits import MAX_EPOCHS
+from stochpe.log import count, logger
+from stochpe.physics.grid import Band
+from stochpe.quality.exclusions import FileLists
+from stochpe.reduction import job as jobs
+from stochpe.reduction.cluster import check_choice, connect
+from stochpe.reduction.precompute import Run, open_for_precompute
+from stochpe.segments.inputs import Catalogue, Inputs
+from stochpe.segments.options import InputOptions
+from stochpe.store.read import Store, open_stores
+from stochpe.store.write import mark_epochs
+
+
+@spelling_forgiven
+def precompute_epochs(
+    inputs: Inputs,
+    out: PathLike,
+    *,
+    epochs: int,
+    lmax: int,
+    workers: int | None = None,
+    scheduler: Any = None,
+    force: bool = False,
+    band: Band | None = None,
+    notch: FileLists = None,
+    veto: FileLists = None,
+    stationarity_cut: float | str | None = "default",
+    skip_unreadable: bool = False,
+    baseline: str | None = None,
+    window: str | None = None,
+    bias: float | None = None,
+    segment_duration: float | None = None,
+    channel: Mapping[str, str] | None = None,
+) -> list[Store]:
+    """Reduce unfolded segments to one store for each of some epochs, and return the stores.
+
+    `epochs` is their number, and `out` their folder, which an analysis takes in place of them all.
+    The other arguments are those of `precompute`.
+    """
+    check_choice(workers, scheduler)
+    settings = InputOptions.among(locals() | {"hubble_constant": None})
+    if isinstance(epochs, bool) or epochs not in range(2, MAX_EPOCHS + 1):
+        raise StochpeError(f"epochs is {epochs!r}, but must be from 2 to {MAX_EPOCHS:,}.")
+    catalogue, job = open_for_precompute(inputs, out, lmax, False, settings)
+    each = split(catalogue, int(epochs))
+    with workspace(out, job | {"epochs": len(each)}, force) as folder:
+        (made := folder / "output").mkdir(exist_ok=True)
+        names = [f"epoch-{n + 1:0{len(str(len(each)))}}.zarr" for n in range(len(each))]
+        with connect(workers, scheduler, len(each) * len(catalogue.series)) as client:
+            for name, own in zip(names, each, strict=True):
+                if not (made / name).exists():
+                    with context(name):
+                        _reduce(own, int(lmax), folder / "parts" / name, settings, client).rename(
+                            made / name
+                        )
+        jobs.check_unchanged(catalogue, job)
+        mark_epochs(made, names)
+    logger.info("Wrote %s in %s", count(len(names), "store"), out)
+    return open_stores(out)
+
+
+def _reduce(own: Catalogue, lmax: int, folder: Path, settings: InputOptions, client: Any) -> Path:
+    logger.info("%s: %s", folder.name, ", ".join(series.baseline.name for series in own.series))
+    folder.mkdir(parents=True, exist_ok=True)
+    run = Run(own, lmax, False, folder, settings.skip_unreadable)
+    run.reduce(client)
+    run.assemble(client)
+    run.finish()
+    return run.root
+
+
+def split(catalogue: Catalogue, epochs: int) -> list[Catalogue]:
+    """Give each epoch as many segments. One that lies across the start of an epoch is left out."""
+    for series in catalogue.series:
+        if folded := [header for header in series.headers if header.kind != "unfolded"]:
+            raise StochpeError(
+                f"{folded[0].label} is {folded[0].kind}, so it cannot be split in time. Give "
+                "unfolded data, or fold each epoch on its own and precompute each."
+            )
+    starts = np.sort(np.concatenate([one.times - one.durations / 2 for one in catalogue.series]))
+    found = []
+    for edges in pairwise([-np.inf, *starts[np.arange(1, epochs) * starts.size // epochs], np.inf]):
+        own = [part for series in catalogue.series if (part := series.between(*edges)).times.size]
+        if not own:
+            raise StochpeError(f"The data has too few segments for {epochs} epochs. Ask for fewer.")
+        found.append(replace(catalogue, series=own))
+    return found
