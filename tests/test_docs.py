@@ -30,6 +30,11 @@ def test_python_examples(page, network, full_network, tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+def test_the_models_of_random_skies(tmp_path):
+    (tmp_path / "file").write_text("".join(blocks(ROOT / "docs" / "angular-power.md", "toml")))
+    assert len(stochpe.Model.read(tmp_path / "file").priors()) == 5
+
+
 def test_model_and_simulation_examples(tmp_path):
     (tmp_path / "file").write_text(blocks(ROOT / "docs" / "models.md", "toml")[0])
     assert list(stochpe.Model.read(tmp_path / "file").priors()) == [

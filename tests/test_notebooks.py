@@ -6,6 +6,9 @@ import pytest
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 #: Run after each notebook, on what it computed.
 CHECKS = {
+    "angular-power": "e = result.posterior.epsilon\n"
+    "assert abs(e.mean() - 3e-9) < 4 * e.std() < 2e-9\n"
+    "assert (limits['from the fit'] < limits['c_ell_upper_limit_95']).all()",
     "dashboard": "assert stochpe.dashboard().children[1].titles == ('Jobs', 'Stores', 'Fit')",
     "first-analysis": "a = result.posterior.alpha; assert abs(a.mean() - 2) < 4 * a.std() < 1\n"
     "assert '30 days' in store._repr_html_() and 'epsilon at 25 Hz' in result._repr_html_()",

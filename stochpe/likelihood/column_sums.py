@@ -1,7 +1,6 @@
 """X and Γ of a model's random coefficients, and their products with its other components."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -95,7 +94,8 @@ class ColumnSums:
             np.zeros((*self._shape, count, *more))
             for more in [(), (count,), (self._columns.harmonics.size,)]
         )
-        rows = zip(self._shares, self._seen, self._data, self._matched(values), strict=True)
+        matched = self._matched.of(self._match_others, values)
+        rows = zip(self._shares, self._seen, self._data, matched, strict=True)
         for share, seen, knots, (own_x, own_fisher, weighed) in rows:
             x[share.place] += 2 * np.einsum("af,af->a", own, own_x)
             fisher[share.place] += 2 * np.einsum("af,abf,bf->ab", own, own_fisher, own)
@@ -103,9 +103,9 @@ class ColumnSums:
             cross[share.place] += self._project(seen, radial, own[..., np.newaxis] * weighed)
         return [x, fisher, cross]
 
-    def _match_others(self, pieces: Sequence[Piece], values: Values) -> list[_Matched]:
+    def _match_others(self, values: Values) -> list[_Matched]:
         found = []
-        for own in zip(*(piece.baselines for piece in pieces), strict=True):
+        for own in zip(*(piece.baselines for piece in self._pieces), strict=True):
             matched = [match_day(self._responses, overlap, values, day) for overlap, day in own]
             x, fisher = (np.concatenate(one, axis=-1) for one in zip(*matched, strict=True))
             weighed = [
@@ -140,7 +140,7 @@ class ColumnSums:
         if (pieces := [piece for piece, _ in chosen]) != self._pieces:
             self._pieces = pieces
             self._data = [self._join(pieces, number) for number in range(len(self._shares))]
-            self._matched = Latest(partial(self._match_others, pieces), self._sky_names)
+            self._matched: Latest[list[_Matched]] = Latest(self._sky_names)
         return np.concatenate([shapes for _, shapes in chosen], axis=1)
 
     def _join(self, pieces: Sequence[Piece], number: int) -> _Knots:

@@ -89,6 +89,12 @@ class Diagonal:
         gain = np.dot(1 / (1 + excess), np.square(c @ self.rows))
         return np.asarray(square * gain - np.log1p(excess).sum(axis=-1)) / 2
 
+    def residual(self, c: Floats, epsilon: Floats) -> Floats:
+        """Return the same less a constant, which keeps its precision however loud the sky."""
+        excess = np.multiply.outer(np.square(epsilon), self.eigenvalues)
+        misfit = np.dot(1 / (1 + excess), np.square(c @ self.rows) / self.eigenvalues)
+        return -np.asarray(misfit + np.log1p(excess).sum(axis=-1)) / 2
+
 
 def _factorise(fisher: Floats, root: Floats) -> Floats:
     """Return the Cholesky factor of 1 + S^½ Γ S^½, in the lower triangle."""

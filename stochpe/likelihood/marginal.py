@@ -25,8 +25,9 @@ from stochpe.physics.real_harmonics import Coefficients
 from stochpe.store.epochs import Epoch, in_epochs, years_of
 from stochpe.store.selection import settle_lmax
 
-#: Each parity's sums, in each epoch.
+#: In each epoch, each parity's sums.
 _ByEpoch = list[list[Sums]]
+_Summing = Callable[[Values], list[Floats]]
 
 
 class Marginal:
@@ -57,7 +58,7 @@ class Marginal:
         linear = {one.amplitude_name for one in self._others}
         linear -= {one.amplitude_name for one in self.columns.signals}
         names = [name for name in parameters_of(model) if name not in {self.amplitude, *linear}]
-        self._diagonal = Latest(self._diagonalise, names)
+        self._diagonal: Latest[tuple[Integral, Diagonal]] = Latest(names)
         self._is_quick = bool(self.amplitude) and set(free_names(model)).isdisjoint(names)
 
     def signals(self, values: Values) -> list[Floats]:
@@ -74,7 +75,8 @@ class Marginal:
 
     def along_amplitude(self, values: Values) -> Callable[[Floats | float], Floats]:
         """Return ln L − ln L_noise as a function of `amplitude`, with the rest at these values."""
-        return partial(_along, *self._diagonal(values), self._amplitudes(values))
+        rest, diagonal = self._diagonal.of(self._diagonalise, values)
+        return partial(_along, rest, diagonal, self._amplitudes(values))
 
     def posterior(self, values: Values) -> list[Coefficients]:
         """Return each parity's columns, of the fields alone."""
@@ -174,9 +176,7 @@ class Marginal:
             )
         return size
 
-    def _remember(
-        self, function: Callable[[Values], list[Floats]], signals: Sequence[Signal], size: int
-    ) -> Latest[list[Floats]]:
+    def _remember(self, function: _Summing, signals: Sequence[Signal], size: int) -> _Summing:
         """Keep sums that depend on these components' spectra, and on their skies unless random."""
         model = self._filters.model
         names = [name for one in signals for name in one.spectrum_parameter_names]
@@ -189,7 +189,7 @@ class Marginal:
                 function = table = IndexTable(function, free[0], ratios)
                 if prior := model.priors().get(free[0]):  # a sampler goes there at once
                     table.prepare(fixed_values(model), prior.rescale(np.array([1e-3, 1 - 1e-3])))
-        return Latest(function, names + skies)
+        return partial(Latest[list[Floats]](names + skies).of, function)
 
 
 def _along(rest: Integral, diagonal: Diagonal, c: Floats, epsilon: Floats | float) -> Floats:

@@ -106,8 +106,8 @@ class OnKnots:
             signals = [self._signals[number] for number in among]
             names = [name for one in signals for name in one.spectrum_parameter_names]
             names += [name for one in signals if one.sky_varies for name in one.sky_parameter_names]
-            self._choices[among] = Latest(partial(self._choose_and_read, among), names)
-        return self._choices[among](values)
+            self._choices[among] = Latest(names)
+        return self._choices[among].of(partial(self._choose_and_read, among), values)
 
     def _choose_and_read(self, among: Sequence[int], values: Values) -> list[Choice]:
         chosen = self._choose(self._pieces, self._first, among, values, None)

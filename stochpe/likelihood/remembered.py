@@ -18,16 +18,16 @@ _MOST_NUMBERS, _FEWEST_CELLS = 2**25, 36
 
 
 class Latest(Generic[_T]):
-    """A function of the named values, which is called again only when they change."""
+    """The last result of a function of the named values, which is kept until they change."""
 
-    def __init__(self, function: Callable[[Values], _T], names: Sequence[str]) -> None:
-        self._function, self._names = function, names
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = names
         self._last: tuple[list[float], _T] | None = None
 
-    def __call__(self, values: Values) -> _T:
+    def of(self, function: Callable[[Values], _T], values: Values) -> _T:
         key, last = [values[name] for name in self._names], self._last
         if not (last and last[0] == key):
-            self._last = last = key, self._function(values)
+            self._last = last = key, function(values)
         return last[1]
 
 

@@ -39,7 +39,7 @@ def limits_figure(limits: Mapping[str, Floats], title: str) -> Figure:
         axes.semilogy(np.sqrt(limit), label=label, **series_style(number, marker=True))
     axes.set_ylabel(f"95% upper limit on {_ROOT}")
     axes.set_title(title, fontsize=10)
-    axes.legend(frameon=False, fontsize=9)
+    figure.legend(loc="outside lower center", frameon=False, fontsize=9)
     _degree_axis(axes)
     return figure
 

@@ -15,7 +15,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.physics.harmonics import lmax_of, mode_count
-from stochpe.searches.maps import Cut, clean_sky
+from stochpe.searches.maps import Cut, best_fit, clean_sky
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.
 _SOME_POWER = 1e-3
@@ -29,6 +29,8 @@ class CrossPower(NamedTuple):
     kept: Floats
     #: The white C_ℓ that shot noise adds to a map of all the data.
     shot_noise: float
+    #: The sky that fits each epoch best.
+    best_fits: list[Floats]
 
 
 class _Degree(NamedTuple):
@@ -41,13 +43,15 @@ class _Degree(NamedTuple):
 
 def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower:
     """Take each epoch's X and Γ, one by one, as all of them may not fit in memory."""
-    weights, blocks = [], []
+    weights, blocks, best_fits = [], [], []
     projectors = own_products = np.zeros(())
     for x, fisher in epochs:
-        if not (weight := fisher.trace()) > 0:
+        values, vectors = np.linalg.eigh(fisher)
+        best_fits.append(best_fit(x, values, vectors))
+        if not (weight := fisher.trace()) > 0:  # all its bins are notched
             continue
-        (clean, spread), vectors = clean_sky(x, *np.linalg.eigh(fisher), cut)
-        projector = vectors @ vectors.T
+        (clean, spread), modes = clean_sky(x, values, vectors, cut)
+        projector = modes @ modes.T
         projectors = projectors + weight * projector
         own_products = own_products + weight**2 * projector.diagonal()
         degrees = [slice(ell**2, mode_count(ell)) for ell in range(lmax_of(x.size) + 1)]
@@ -78,7 +82,8 @@ def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower
             w.size, -1
         )
         variance.append(2 * np.vdot(pairs**2, covariance @ covariance.T))
-    return CrossPower(c_ell, np.sqrt(variance) / (pairs.sum() * count), kept.clip(0, 1), level)
+    sigma = np.sqrt(variance) / (pairs.sum() * count)
+    return CrossPower(c_ell, sigma, kept.clip(0, 1), level, best_fits)
 
 
 def _shot_noise(by_degree: list[_Degree], w: Floats, c_ell: Floats) -> float:

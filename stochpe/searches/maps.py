@@ -56,13 +56,17 @@ def clean_sky(x: Floats, values: Floats, vectors: Floats, cut: Cut) -> tuple[Coe
     return Coefficients(spread @ (spread.T @ x), spread), vectors[:, kept]
 
 
+def best_fit(x: Floats, values: Floats, vectors: Floats) -> Floats:
+    """Return the clean map with no cut, which is too noisy to look at."""
+    return clean_sky(x, values, vectors, Cut(_ROUNDING, None))[0].mean
+
+
 def solve(
     x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int
 ) -> tuple[xr.Dataset, list[Coefficients]]:
     """Invert Γ over the modes that the cut keeps, and make the maps.
 
     Also return the dirty and the clean sky.
-    `best_fit_lm` is the clean map with no cut, too noisy to look at, but the best fit.
     """
     if not (np.isfinite(fisher).all() and fisher.any()):
         raise StochpeError("The spectrum is zero, or not finite, where there is data. Check it.")
@@ -72,8 +76,6 @@ def solve(
     least_kept = float(values[-kept.shape[1]] / values[-1])
 
     ell, m = modes(lmax)
-    resolved = values > _ROUNDING * values[-1]
-    best_fit = vectors[:, resolved] @ (x @ vectors[:, resolved] / values[resolved])
     part_kept = per_degree(np.sum(kept**2, axis=1))
     power, power_sigma = _angular_power(clean, spread, lmax)
     skies = [Coefficients(x, vectors * np.sqrt(values.clip(0))), Coefficients(clean, spread)]
@@ -88,7 +90,7 @@ def solve(
             "snr": ("pixel", clean_map / sigma),
             "dirty_lm": ("mode", basis @ x),
             "clean_lm": ("mode", basis @ clean),
-            "best_fit_lm": ("mode", basis @ best_fit),
+            "best_fit_lm": ("mode", basis @ best_fit(x, values, vectors)),
             "c_ell": ("degree", power),
             "c_ell_sigma": ("degree", power_sigma),
             "c_ell_kept": ("degree", part_kept.clip(0, 1)),

@@ -33,7 +33,7 @@ def _limit(sums: Sums, maximum: float) -> float:
     diagonal = Diagonal.of([(sums, np.ones(len(sums.fisher)))])
     span = max(np.log(maximum * diagonal.eigenvalues.max() ** 0.5), 0) + _BELOW
     log_root = np.linspace(-span, 0, int(span / _STEP)) + np.log(maximum)
-    log_density = diagonal.at(np.ones(1), np.exp(log_root)) + log_root
+    log_density = diagonal.residual(np.ones(1), np.exp(log_root)) + log_root
     density = np.exp(log_density - log_density.max())
     below = np.cumsum(density) - density / 2
     return float(np.exp(np.interp(LEVEL * below[-1], below, log_root)))

@@ -1,6 +1,5 @@
 """Sky maps and the angular power spectrum."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from stochpe.likelihood.broadband import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
 from stochpe.models.model import Model, ModelLike, as_model
 from stochpe.physics.grid import Band
+from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.quality.exclusions import FileLists
 from stochpe.report.tables import PER_STERADIAN
 from stochpe.searches import maps, power_limits
@@ -26,7 +26,6 @@ from stochpe.searches.peaks import Draws
 from stochpe.store.epochs import in_epochs
 from stochpe.store.read import Stores
 from stochpe.store.selection import (
-    BaselineData,
     nothing_left,
     select_data,
     settle_lmax,
@@ -101,10 +100,17 @@ def sky_map(
 
     if not any(one.frequencies().size for one in data):
         raise nothing_left()
-    cross = _cross_power(data, model, lmax, cut) if epochs else xr.Dataset()
+    each = in_epochs(data) if epochs else []
     found, skies = maps.solve(*in_real_harmonics(data, model, lmax), lmax, cut, int(nside))
-    found = found.assign(cross).assign_attrs(cross.attrs)
-    doubts, correlation = about_map(found, data, model, cut)
+    best_fits = dict.fromkeys((one.origin for one in data), found["best_fit_lm"].values)
+    if epochs:
+        cross = cross_power((in_real_harmonics(one.data, model, lmax) for one in each), cut)
+        found["c_ell_cross"] = "degree", cross.c_ell
+        found["c_ell_cross_sigma"] = "degree", cross.sigma
+        found["c_ell_cross_kept"] = "degree", cross.kept
+        found.attrs |= {"epochs": len(each), "c_ell_shot_noise": cross.shot_noise}
+        best_fits = dict(zip(best_fits, map(complex_coefficients, cross.best_fits), strict=True))
+    doubts, correlation = about_map(found, data, model, cut, best_fits)
     caveats = [*standing_caveats(data, None), *about_ignored_calibration(model, "map"), *doubts]
     peak, clean_peak = (
         map_peak(sky, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
@@ -127,22 +133,6 @@ def sky_map(
         with output.results(folder, summarise_map(found)) as draft:
             _write(found, model, draft)
     return found
-
-
-def _cross_power(
-    data: Sequence[BaselineData], model: Model, lmax: int, cut: maps.Cut
-) -> xr.Dataset:
-    epochs = in_epochs(data)
-    cross = cross_power((in_real_harmonics(one.data, model, lmax) for one in epochs), cut)
-    each = {
-        "c_ell_cross": cross.c_ell,
-        "c_ell_cross_sigma": cross.sigma,
-        "c_ell_cross_kept": cross.kept,
-    }
-    return xr.Dataset(
-        {name: ("degree", values) for name, values in each.items()},
-        attrs={"epochs": len(epochs), "c_ell_shot_noise": cross.shot_noise},
-    )
 
 
 def _loudest(found: xr.Dataset, name: str) -> tuple[float, float]:

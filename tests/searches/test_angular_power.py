@@ -284,6 +284,12 @@ def test_limits_cover_an_ell_that_the_cut_removes(blind):
     assert with_cut < 60
 
 
+def test_limits_keep_their_precision_for_the_loudest_skies(blind):
+    blank, random = Blank(blind), np.random.default_rng(0)
+    covered = sum(limit_trial(blank, random, 2, 1.0)[1] for _ in range(60))
+    assert binomtest(covered, 60, 0.95).pvalue > 1e-3
+
+
 def test_products_of_epochs_are_free_of_shot_noise(epochs):
     blanks, random, level = list(map(Blank, epochs)), np.random.default_rng(0), 3e-9
     sky = healpy_sky(np.array([0, 1e-17, 1e-17, 0]), random)
@@ -326,6 +332,7 @@ def test_injected_shot_noise_is_new_in_each_epoch(epochs, injected, tmp_path):
         assert found["injected"][name] == truth
         assert abs(one["median"] - truth) < 4 * one["std"] < 2 * one["median"]
     mapped = stochpe.sky_map(stores, power_law(alpha=2), tmp_path / "map", epochs=True, draws=0)
+    assert mapped.attrs["warnings"] == []
     shot = found["c_ell_shot_noise"]["median"][0]
     assert mapped.attrs["c_ell_shot_noise"] == pytest.approx(shot, rel=0.3)
     assert "c_ell_cross" in json.loads((tmp_path / "map" / "summary.json").read_text())

@@ -44,7 +44,7 @@ def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
     text = (
         "The fit finds shot noise, which it takes to come from sources that shine through their "
         "epoch. Brief ones, such as mergers, are each seen at one hour of the day. In simulations "
-        "that doubled the level that was found, and raised a field's epsilon by up to a third. "
+        "that doubled the level that was found, and raised a field's epsilon by a sixth. "
         "Compare with stochpe map --epochs, whose C_l is unbiased either way."
     )
     return [Caveat("brief-shot-noise", text)]

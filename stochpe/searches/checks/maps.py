@@ -1,11 +1,11 @@
 """The doubts about a map: what its eigenvalue cut removes, and the cheap checks of its data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from stochpe.arrays import Floats
+from stochpe.arrays import Complexes, Floats
 from stochpe.caveats import Caveat
 from stochpe.likelihood.filters import matched_filter
 from stochpe.likelihood.losses import about_turn
@@ -26,9 +26,13 @@ _POLAR_DIPOLE = np.array([0, 0, 1, 0], dtype=np.complex128)
 
 
 def about_map(
-    found: xr.Dataset, data: Sequence[BaselineData], model: Model, cut: Cut
+    found: xr.Dataset,
+    data: Sequence[BaselineData],
+    model: Model,
+    cut: Cut,
+    best_fits: Mapping[str, Complexes],
 ) -> tuple[list[Caveat], float]:
-    """Test the residual of the best-fitting sky along the map's peak, and its steady part.
+    """Test the residual of each store's best sky along the map's peak, and its steady part.
 
     Also return the correlation of neighbouring bins.
     """
@@ -44,10 +48,10 @@ def about_map(
     if lmax:
         tested["the SNR of the monopole"] = skies.isotropic(0)
         tested["the SNR of the dipole along the pole"] = _POLAR_DIPOLE
-    best = np.sqrt(4 * np.pi) * found["best_fit_lm"].values
-    every = [Template(sky, lmax_of(sky.size)) for sky in (*tested.values(), best)]
     fits = []
     for one in data:
+        best = np.sqrt(4 * np.pi) * best_fits[one.origin]
+        every = [Template(sky, lmax_of(sky.size)) for sky in (*tested.values(), best)]
         if output := matched_filter(one, every, {}, model.hubble_constant, read_overlap=False):
             shape = signal.shape(frequencies_of(model, output.frequency), fixed_values(model))
             omega = np.outer(shape, np.arange(len(every)) == len(tested))
