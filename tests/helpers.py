@@ -38,9 +38,9 @@ def uniform(low, high):
     return {"prior": "uniform", "minimum": low, "maximum": high}
 
 
-def component(sky="isotropic", alpha=0.0, epsilon=None, name=None):
+def component(sky="isotropic", alpha=0.0, epsilon=None, name=None, **polarisation):
     spectrum = {"kind": "power-law", "alpha": alpha}
-    return stochpe.Component(sky=sky, spectrum=spectrum, epsilon=epsilon, name=name)
+    return stochpe.Component(sky=sky, spectrum=spectrum, epsilon=epsilon, name=name, **polarisation)
 
 
 def power_law(sky="isotropic", alpha=0.0, epsilon=None, **settings):
@@ -80,7 +80,20 @@ def bilby_interferometer(detector):
     )  # fmt: skip
 
 
-def brute_force_overlap(baseline, frequency, gps, lmax):
+def antenna_product(one, two, ra, dec, gps, kind):
+    """That of two of Bilby's interferometers. LAL's longitudinal mode is minus the breathing."""
+
+    def both(first, second=None):
+        at = ra, dec, gps, 0
+        return one.antenna_response(*at, first) * two.antenna_response(*at, second or first)
+
+    if kind == "circular":
+        return 0.5j * (both("cross", "plus") - both("plus", "cross"))
+    modes = {"tensor": ("plus", "cross"), "vector": ("x", "y"), "scalar": ("breathing",) * 2}
+    return sum(map(both, modes[kind])) / 2
+
+
+def brute_force_overlap(baseline, frequency, gps, lmax, kind="tensor"):
     """γ_ℓm(f, t) as a sum over the sky of Bilby's antenna patterns and delays."""
     from bilby_cython.geometry import greenwich_mean_sidereal_time
 
@@ -94,14 +107,9 @@ def brute_force_overlap(baseline, frequency, gps, lmax):
     # Bilby's sidereal time differs from LAL's in the last digits.
     shift = greenwich_mean_sidereal_time(gps) - lal.GreenwichMeanSiderealTime(gps)
 
-    product, delay = np.zeros(ra.size), np.zeros(ra.size)
+    product, delay = np.zeros(ra.size, complex), np.zeros(ra.size)
     for n, at in enumerate(zip(ra + shift, np.pi / 2 - theta, strict=True)):
-        for mode in ("plus", "cross"):
-            product[n] += (
-                one.antenna_response(*at, gps, 0, mode)
-                * two.antenna_response(*at, gps, 0, mode)
-                / 2
-            )
+        product[n] = antenna_product(one, two, *at, gps, kind)
         delay[n] = one.time_delay_from_geocenter(*at, gps) - two.time_delay_from_geocenter(*at, gps)
     ell, m = ell_and_m(lmax)
     waves = area * product * np.exp(2j * np.pi * np.outer(frequency, delay))
@@ -350,7 +358,7 @@ def write_spectrum(path, z, step=0.25, title="", error=1.0):
     return frequency, z * sigma, sigma
 
 
-def brute_force_point(pair, frequency, times, ra, dec):
+def brute_force_point(pair, frequency, times, ra, dec, kind="tensor"):
     """A point source's ⟨C⟩ per unit of Ω, as (time, frequency), from Bilby's geometry."""
     from bilby_cython.geometry import greenwich_mean_sidereal_time
 
@@ -358,10 +366,7 @@ def brute_force_point(pair, frequency, times, ra, dec):
     rows = []
     for gps in np.asarray(times).tolist():
         at = ra + greenwich_mean_sidereal_time(gps) - lal.GreenwichMeanSiderealTime(gps), dec, gps
-        product = sum(
-            one.antenna_response(*at, 0, mode) * two.antenna_response(*at, 0, mode) / 2
-            for mode in ("plus", "cross")
-        )
+        product = antenna_product(one, two, *at, kind)
         delay = one.time_delay_from_geocenter(*at) - two.time_delay_from_geocenter(*at)
         rows.append(product * np.exp(2j * np.pi * frequency * delay))
     return np.sqrt(4 * np.pi) * power_of_omega(frequency) * np.array(rows)

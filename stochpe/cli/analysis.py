@@ -10,7 +10,6 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
-from stochpe.errors import StochpeError
 from stochpe.report import tables
 
 
@@ -136,6 +135,7 @@ def sky_map(
     model: Annotated[
         Path | None, Option(metavar="FILE", help="Or a model file with any fixed spectrum.")
     ] = None,
+    polarisation: o.Polarisation = None,
     lmax: Annotated[
         int | None, Option(metavar="N", help="[default: the model's or the store's]")
     ] = None,
@@ -160,14 +160,13 @@ def sky_map(
     as_json: o.Json = False,
 ) -> None:
     """Make dirty and clean sky maps, and the angular power spectrum."""
-    arguments = o.given(locals(), "alpha")
+    arguments = o.given(locals(), "alpha", "polarisation")
+    from stochpe.searches.estimate import check_spectrum_flags, power_law_model
     from stochpe.workflows.sky_map import summarise_map
 
-    if (alpha is None) == (model is None):
-        raise StochpeError("A map needs one spectrum. Give either --alpha or --model.")
+    check_spectrum_flags("A map", alpha, model, polarisation)
     if alpha is not None:
-        power_law = {"kind": "power-law", "alpha": alpha}
-        arguments["model"] = stochpe.Model(stochpe.Component(sky="isotropic", spectrum=power_law))
+        arguments["model"] = power_law_model(alpha, polarisation)
     summary = summarise_map(stochpe.sky_map(**arguments))
     show(summary, as_json, *tables.map_parts(summary), f"FITS files and figures: {out}")
 

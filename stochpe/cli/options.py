@@ -82,6 +82,15 @@ Channel = Annotated[
 ]
 
 Model = Annotated[Path, Option("--model", metavar="FILE", help="The model file.")]
+Polarisation = Annotated[
+    str | None,
+    Option(
+        "--polarisation",
+        "--polarization",
+        metavar="tensor|vector|scalar",
+        help="That of --alpha. [default: tensor]",
+    ),
+]
 Baselines = Annotated[str | None, Option(metavar="H1L1,H1V1", help="Use only these baselines.")]
 Engine = Annotated[
     str,

@@ -22,6 +22,7 @@ def radiometer(
         list[Path] | None,
         Option(metavar="FILE", help="Or a model file with any fixed spectrum. Repeatable."),
     ] = None,
+    polarisation: o.Polarisation = None,
     nside: Annotated[
         int | None,
         Option(metavar="N", help="The HEALPix resolution. [default: 32, or what the band needs]"),

@@ -90,7 +90,7 @@ def _known_skies(model: Model, values: Values, lmax: int) -> Floats:
         np.zeros(mode_count(lmax)),
     )
     for signal in signals_of(model):
-        if not signal.random_sky:
+        if not (signal.random_sky or signal.magnetic):
             sky = real_coefficients(signal.harmonics(signal.highest_ell(lmax), at, values).ravel())
             total[: sky.size] += values[signal.amplitude_name] * sky / np.sqrt(4 * np.pi)
     return total

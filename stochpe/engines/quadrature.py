@@ -23,7 +23,7 @@ from stochpe.models.model import (
     signals_of,
 )
 from stochpe.models.priors import Priors
-from stochpe.models.signal import Values
+from stochpe.models.signal import Signal, Values
 
 #: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
 _SEARCH_ORDER, _FINAL_ORDER = 6, 32
@@ -32,7 +32,7 @@ _LATTICE, _THINNING = 2**16, 8
 _GOLDEN = (np.sqrt(5) - 1) / 2
 #: An unbounded prior is scanned between these quantiles, and further if the posterior leads there.
 _TAIL = 1e-14
-#: The first scan's size. A user's function may have narrow features, such as a line.
+#: The first scan's size. A peak, or a user's function, may be as narrow as a line.
 _FIRST_POINTS, _FIRST_POINTS_OF_A_USERS = 65, 4097
 _CELLS_AT_ONCE = 2**17
 
@@ -53,7 +53,7 @@ def obstacle(model: Model) -> str | None:
     elif others:
         return "it has several components"
     elif not isinstance(signal.sky.function, Contrast) and (
-        sampled := set(free) & set(signal.sky_parameter_names)
+        sampled := set(free) & set(signal.pattern_parameter_names)
     ):
         return f"its sky depends on {', '.join(sorted(sampled))}"
     if len(rest := [name for name in free if name != amplitude]) > 1:
@@ -72,6 +72,11 @@ def obstacle(model: Model) -> str | None:
 def _amplitude(model: Model) -> str | None:
     """Return the one that is integrated over first."""
     return lone_field(model) if random_signals(model) else signals_of(model)[0].amplitude_name
+
+
+def _is_broad(signal: Signal) -> bool:
+    kind = signal.spectrum.origin["kind"]
+    return kind in SPECTRA and kind != "log-normal" and not signal.polarisation.varies
 
 
 def check_model(model: Model) -> None:
@@ -97,9 +102,7 @@ def integrate_posterior(
         prior = priors[problem.other]
         bounds = (float(prior.minimum), float(prior.maximum))
         span = np.where(np.isfinite(bounds), bounds, prior.rescale(np.array([_TAIL, 1 - _TAIL])))
-        built_in = all(
-            one.spectrum.origin["kind"] in SPECTRA for one in signals_of(projection.model)
-        )
+        built_in = all(map(_is_broad, signals_of(projection.model)))
         first = _FIRST_POINTS if built_in else _FIRST_POINTS_OF_A_USERS
         table = tabulate(problem.log_density, tuple(span), bounds, first)
         points, calls = table.points, table.calls

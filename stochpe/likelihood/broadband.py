@@ -3,7 +3,8 @@
 r holds the sky's Ω_GW(f_ref, n̂) per steradian, in real harmonics.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -16,12 +17,14 @@ from stochpe.models.signal import Values
 from stochpe.physics import moments
 from stochpe.physics.harmonics import modes
 from stochpe.physics.overlap import overlap
+from stochpe.physics.polarisation import mixed
 from stochpe.physics.real_harmonics import real_basis, real_coefficients
 from stochpe.physics.templates import power_per_omega
-from stochpe.store.selection import BaselineData
+from stochpe.store.selection import NO_OVERLAP, BaselineData
 
 #: A map inverts Γ, so the knots must be good to rounding.
 _TOLERANCE = 1e-16
+_BINS_AT_ONCE = 512
 
 
 def broadband(data: BaselineData, model: Model, lmax: int) -> tuple[Complexes, Complexes]:
@@ -35,15 +38,34 @@ def broadband(data: BaselineData, model: Model, lmax: int) -> tuple[Complexes, C
     dirty, fisher = np.zeros(m.size, np.complex128), np.zeros((m.size, m.size), np.complex128)
     if not (bins := data.frequencies()).size:
         return dirty, fisher
-    bands = Band.across(bins, 2 * light_time([data]), _TOLERANCE)
-    on_knots = gather([data], bands, lambda *_: moments.Reach.of(lmax), scale)
-    sums = moments.Sums._make(map(np.concatenate, zip(*on_knots, strict=True)))
-    orf = overlap(data.record.pair, np.concatenate([band.knots for band in bands]), lmax)
-    weights = moments.weight_matrix(sums.weight_moment)
-    for order in range(-lmax, lmax + 1):  # all rows of one m share their weights
-        rows = m == order
-        fisher[rows] = orf[:, rows].conj().T @ (weights[:, order + lmax, m + lmax] * orf)
-    return moments.dirty_map(orf, m, sums.data_moment).sum(axis=0), fisher
+    for frequency, sums in _on_knots(data, bins, lmax, scale, signal.polarisation.varies):
+        shares = signal.polarisation.shares(frequency, fixed_values(model))
+        orf = mixed(shares, partial(overlap, data.record.pair, frequency, lmax))
+        weights = moments.weight_matrix(sums.weight_moment)
+        for order in range(-lmax, lmax + 1):  # all rows of one m share their weights
+            rows = m == order
+            fisher[rows] += orf[:, rows].conj().T @ (weights[:, order + lmax, m + lmax] * orf)
+        dirty += moments.dirty_map(orf, m, sums.data_moment).sum(axis=0)
+    return dirty, fisher
+
+
+def _on_knots(
+    data: BaselineData, bins: Floats, lmax: int, scale: Callable[[Floats], Floats], rough: bool
+) -> Iterator[tuple[Floats, moments.Sums]]:
+    """Yield the scaled moments. For a response that may be `rough`, the knots are the bins."""
+    if rough:
+        for frequency, _, sums in data.chunks(NO_OVERLAP, lambda *_: moments.Reach.of(lmax)):
+            u = scale(frequency)[:, np.newaxis]
+            sums = sums._replace(
+                data_moment=u * sums.data_moment, weight_moment=u**2 * sums.weight_moment
+            )
+            for first in range(0, frequency.size, _BINS_AT_ONCE):
+                yield frequency[own := slice(first, first + _BINS_AT_ONCE)], sums.at(own)
+    else:
+        bands = Band.across(bins, 2 * light_time([data]), _TOLERANCE)
+        each = gather([data], bands, lambda *_: moments.Reach.of(lmax), scale)
+        sums = moments.Sums._make(map(np.concatenate, zip(*each, strict=True)))
+        yield np.concatenate([band.knots for band in bands]), sums
 
 
 def in_real_harmonics(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.likelihood.columns import Columns
+from stochpe.likelihood.columns import Block, Columns
 from stochpe.likelihood.filters import Filters, match_day
 from stochpe.likelihood.on_knots import Choice, OnKnots, Piece
 from stochpe.likelihood.remembered import Latest
@@ -16,6 +16,7 @@ from stochpe.models.signal import Values
 from stochpe.physics.day import day_steps, day_weights, in_time
 from stochpe.physics.moments import central_orders
 from stochpe.physics.parity import SeenHarmonics, part
+from stochpe.physics.polarisation import Mode
 from stochpe.store.selection import BaselineData
 
 #: Ω per steradian gives √(4π) times the signal of a sky whose P̄₀₀ is 1. ln L counts it twice.
@@ -32,9 +33,10 @@ class Share(NamedTuple):
 class _Knots(NamedTuple):
     """A share's data on some bands' knots, as (knot, step), and each block's j_L there."""
 
+    frequency: Floats
     weight: Floats
     data: Complexes
-    radial: list[list[Floats]]
+    radial: list[list[dict[Mode, Floats]]]
 
 
 class _Matched(NamedTuple):
@@ -60,7 +62,17 @@ class ColumnSums:
         pairs = [share.data[0].record.pair for share in shares]
         seen = {
             pair: [
-                [SeenHarmonics(pair, columns.lmax, b.harmonics, odd, self._steps) for b in blocks]
+                [
+                    SeenHarmonics(
+                        pair,
+                        columns.signals[b.spectrum].polarisation.modes,
+                        columns.lmax,
+                        b.harmonics,
+                        odd,
+                        self._steps,
+                    )
+                    for b in blocks
+                ]
                 for odd, blocks, _ in columns.parities
             ]
             for pair in set(pairs)
@@ -75,7 +87,7 @@ class ColumnSums:
         x = np.zeros((*self._shape, self._columns.harmonics.size))
         fishers = [np.zeros(self._shape + (p.place.stop - p.place.start,) * 2) for p in parities]
         for share, seen, knots in zip(self._shares, self._seen, self._data, strict=True):
-            radial = self._with_spectra(knots, shapes)
+            radial = self._with_spectra(knots, shapes, values)
             x[share.place] += self._project(seen, radial, knots.data[np.newaxis])[0]
             for parity, fisher, harmonics, own in zip(parities, fishers, seen, radial, strict=True):
                 blocks = list(zip(parity.blocks, harmonics, own, strict=True))
@@ -99,7 +111,7 @@ class ColumnSums:
         for share, seen, knots, (own_x, own_fisher, weighed) in rows:
             x[share.place] += 2 * np.einsum("af,af->a", own, own_x)
             fisher[share.place] += 2 * np.einsum("af,abf,bf->ab", own, own_fisher, own)
-            radial = self._with_spectra(knots, of_columns)
+            radial = self._with_spectra(knots, of_columns, values)
             cross[share.place] += self._project(seen, radial, own[..., np.newaxis] * weighed)
         return [x, fisher, cross]
 
@@ -115,11 +127,17 @@ class ColumnSums:
             found.append(_Matched(x, fisher, np.concatenate(weighed, axis=1)))
         return found
 
-    def _with_spectra(self, knots: _Knots, shapes: Floats) -> list[list[Floats]]:
-        return [
-            [shapes[b.spectrum, :, np.newaxis] * j for b, j in zip(one.blocks, radial, strict=True)]
-            for one, radial in zip(self._columns.parities, knots.radial, strict=True)
-        ]
+    def _with_spectra(self, knots: _Knots, shapes: Floats, values: Values) -> list[list[Floats]]:
+        def scaled(block: Block, radial: dict[Mode, Floats]) -> Floats:
+            polarisation = self._columns.signals[block.spectrum].polarisation
+            shares = polarisation.shares(knots.frequency, values).items()
+            shape = shapes[block.spectrum]
+            return np.hstack(
+                [(share * shape)[:, np.newaxis] * radial[mode] for mode, share in shares]
+            )
+
+        parities = zip(self._columns.parities, knots.radial, strict=True)
+        return [list(map(scaled, parity.blocks, radial)) for parity, radial in parities]
 
     def _project(
         self, seen: list[list[SeenHarmonics]], radial: list[list[Floats]], data: Complexes
@@ -150,6 +168,7 @@ class ColumnSums:
             [one.weight_moment[:, : 2 * self._columns.lmax + 1] for one in sums]
         )
         return _Knots(
+            frequency,
             day_weights(weights, self._steps),
             np.concatenate([self._on_day(one.data_moment) for one in sums]),
             [[one.radial(frequency) for one in own] for own in self._seen[number]],

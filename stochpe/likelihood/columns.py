@@ -1,4 +1,4 @@
-"""The coefficients of a model's random skies. Skies with one spectrum add, and so share theirs."""
+"""The coefficients of a model's random skies. Those of one spectrum and polarisation are shared."""
 
 from typing import NamedTuple
 
@@ -11,9 +11,9 @@ from stochpe.physics.harmonics import mode_count, modes
 
 
 class Block(NamedTuple):
-    """The real harmonics of one parity that have one spectrum."""
+    """The real harmonics of one parity that have one spectrum and polarisation."""
 
-    #: The first component with that spectrum, counted among the random ones.
+    #: The first component that has those, counted among the random ones.
     spectrum: int
     harmonics: Ints
     #: Its place among the columns of its parity.
@@ -35,7 +35,9 @@ class Columns:
         self.signals = [every[n] for n in self.numbers]
         self.lmax = max(signal.highest_ell(lmax) for signal in self.signals)
         ell, _ = modes(self.lmax)
-        keys = [signal.spectrum_key(fixed) for signal in self.signals]
+        keys = [
+            (signal.spectrum_key(fixed), signal.polarisation.key(fixed)) for signal in self.signals
+        ]
         first = np.array([keys.index(key) for key in keys])
         plain = dict.fromkeys((n for one in self.signals for n in one.sky_parameter_names), 0.0)
         has_power = np.array([one.angular_power(self.lmax, plain)[ell] > 0 for one in self.signals])

@@ -9,7 +9,8 @@ of the true ones, where ⟨a, b⟩ = Σ w s² Re conj(a) b. The sums here run ov
 
 import math
 from bisect import bisect_left
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +26,10 @@ from stochpe.models.sky_files import TabulatedSky
 from stochpe.physics.day import day_steps, day_sums, day_weights, in_time
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import central_orders, extended_weight_moments
-from stochpe.physics.overlap import highest_order, plane_wave_terms
+from stochpe.physics.overlap import Overlap, highest_order, plane_wave_terms
 from stochpe.physics.point import Transit
-from stochpe.physics.templates import inner, response
+from stochpe.physics.polarisation import Shares, mixed
+from stochpe.physics.templates import inner
 from stochpe.store.selection import has_full_resolution, settle_lmax
 
 #: A loss of SNR, or an error in the amplitude, above the first is worth a warning. An ℓmax that is
@@ -75,7 +77,7 @@ def about_random_cut(signal: Signal, filters: Filters, values: Values, lmax: int
     shape, seen = signal.shape(filters.frequencies, values), np.zeros(mode_count(MAX_LMAX))
     for output in filters.outputs:
         bessel, kernel = plane_wave_terms(
-            output.data.record.pair, output.sample.frequency, MAX_LMAX
+            output.data.record.pair, output.sample.frequency, MAX_LMAX, signal.polarisation.kind
         )
         weighed = bessel.T * output.by_sample(filters.at_bins_of(shape, output)) @ bessel
         seen += inner(kernel.T, (weighed @ kernel).T)
@@ -156,7 +158,9 @@ class SkyCut:
         ]
         floor = _NEGLIGIBLE * sum(one.sum() for one in information)
         self.baselines = [
-            _Baseline(output, weights, floor, lmax)
+            _Baseline(
+                output, weights, floor, lmax, partial(signal.polarisation.shares, values=values)
+            )
             for output, weights in zip(filters.outputs, information, strict=True)
             if weights.sum() > floor
         ]
@@ -215,10 +219,21 @@ class SkyCut:
 class _Baseline:
     """A sample of a baseline's bins, each with the s²W_k of all the bins that it stands for."""
 
-    def __init__(self, output: FilterOutput, information: Floats, floor: float, lmax: int) -> None:
+    def __init__(
+        self,
+        output: FilterOutput,
+        information: Floats,
+        floor: float,
+        lmax: int,
+        shares: Callable[[Floats], Shares],
+    ) -> None:
         record, (frequency, orf, sums) = output.data.record, output.sample
         used = (np.cumsum(information[::-1])[::-1] > floor) & (information > 0)
-        self.pair, self.frequency, self._stored = record.pair, frequency[used], orf[used]
+        self.pair, self.frequency = record.pair, frequency[used]
+        self._overlap, self._shares = (
+            Overlap(self.pair, self.frequency, orf[used]),
+            shares(self.frequency),
+        )
         self.covered = np.reshape(record.sidereal_hours, (-1, 2)) * np.pi / 12
         self._orders, degrees = highest_order(self.pair, self.frequency[-1])
         #: The ℓ above which this baseline sees nothing of any sky.
@@ -228,19 +243,10 @@ class _Baseline:
         lags = max(self._orders, self.top) + self.top
         self._moments = extended_weight_moments(known, self.covered, lags)
 
-    @cached_property
-    def _terms(self) -> tuple[Floats, Complexes]:
-        return plane_wave_terms(self.pair, self.frequency, self.top)
-
     def response(self, sky: Complexes, lmax: int) -> Complexes:
         """Return g_m for a sky that is cut at `lmax`."""
         sky = sky[..., : mode_count(min(lmax, self.top))]
-        if (count := sky.shape[-1]) <= self._stored.shape[1]:
-            return response(self._stored[:, :count], sky)
-        bessel, kernel = self._terms
-        if sky.ndim == 1:  # summing over ℓ first is far less work
-            return bessel @ response(kernel[:, :count], sky)
-        return response(bessel @ kernel[:, :count], sky)
+        return mixed(self._shares, lambda mode: self._overlap.of(mode).with_sky(sky, self.top))
 
     def power(self, g: Complexes) -> float:
         weight = self._day(g.shape[1] - 1)
@@ -254,7 +260,10 @@ class _Baseline:
 
     def weigh_point(self, ra: float, dec: float) -> tuple[Complexes, float]:
         weight = self._day(self._orders + self.top)
-        csd = Transit(self.pair, ra, dec).on_day(self.frequency, weight.shape[1])
+        steps = weight.shape[1]
+        csd = mixed(
+            self._shares, lambda m: Transit(self.pair, ra, dec, m).on_day(self.frequency, steps)
+        )
         return self._weigh(weight, csd)
 
     def _weigh(self, weight: Floats, csd: Complexes) -> tuple[Complexes, float]:

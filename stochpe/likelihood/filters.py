@@ -10,6 +10,7 @@ import numpy as np
 
 from stochpe.arrays import Floats, Ints
 from stochpe.errors import StochpeError
+from stochpe.models.magnetic import names_of
 from stochpe.models.model import (
     Model,
     fixed_values,
@@ -17,6 +18,7 @@ from stochpe.models.model import (
     frequencies_of,
     sampled_calibration,
     signals_of,
+    with_values,
 )
 from stochpe.models.responses import Response, Template, joint_reach, responses_of
 from stochpe.models.signal import Frequencies, Values
@@ -29,6 +31,7 @@ from stochpe.physics.naming import find_baseline
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.physics.templates import inner, power_per_omega
+from stochpe.store.false_weight import for_polarisations
 from stochpe.store.schema import Products
 from stochpe.store.selection import (
     NO_OVERLAP,
@@ -74,12 +77,17 @@ class FilterOutput:
         has_weight = self.sample.sums.weight_moment[:, 0].real > 0
         return np.add.reduceat(information, starts).clip(0) * has_weight
 
+    @property
+    def exposure(self) -> float:
+        """T Δf = W₀ P₁P₂. Data of unknown length lasted at least the sidereal time it covers."""
+        record = self.data.record
+        return (
+            record.live_time or (record.sidereal_coverage or 1) * SIDEREAL_DAY
+        ) * record.grid.step
+
     def noise_omega(self, hubble_constant: float) -> Floats:
         """Return the isotropic Ω whose power in a detector would equal that of its noise."""
-        # W₀ = T Δf / (P₁P₂). Data of unknown length lasted at least the sidereal time it covers.
-        record = self.data.record
-        time = record.live_time or (record.sidereal_coverage or 1) * SIDEREAL_DAY
-        psd = np.sqrt(time * record.grid.step / abs(self.weight))
+        psd = np.sqrt(self.exposure / abs(self.weight))
         return psd / (power_per_omega(self.frequency, hubble_constant) * np.sqrt(4 * np.pi) / 5)
 
 
@@ -153,6 +161,7 @@ def match(
     drawn: DrawnSkies | None = None,
 ) -> Filters:
     """Without `values` for its parameters, a sampled or a random sky counts as isotropic."""
+    data = for_polarisations(data, model)
     responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
     free, widths = set(free_names(model)), calibration_widths(data, model.calibration)
     sampled = [
@@ -178,8 +187,19 @@ def match(
 
 
 def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
-    """Check a model against data, and drop any sampled calibration of a baseline that it lacks."""
+    """Check a model against data, and sample nothing that belongs to a baseline that it lacks."""
     settle_model(data, model)
+    present = {one.record.baseline for one in data}
+    coupled: set[str] = set()
+    needed: set[str] = set()
+    for signal in signals_of(model):
+        if not signal.magnetic:
+            needed |= {*signal.spectrum_parameter_names, *signal.sky_parameter_names}
+        for name, one in signal.magnetic.spectra.items() if signal.magnetic else ():
+            (needed if name in present else coupled).update(
+                map(signal.full_name, names_of(one.pair))
+            )
+    model = with_values(model, dict.fromkeys(coupled - needed, 0.0))
     if not (names := sampled_calibration(model)):
         return model
     used = _by_baseline(data, {key: key for key in names}, None).values()
@@ -251,7 +271,10 @@ def matched_filters(
     lmax = max(response.lmax for response in queries[0].responses)
     reach_of = partial(joint_reach, queries[0].responses)
     for frequency, orf, sums in data.chunks(lmax if read_overlap else NO_OVERLAP, reach_of, band):
-        overlap, day = Overlap(data.record.pair, frequency, orf), EquivalentDay(sums)
+        overlap, day = (
+            Overlap(data.record.pair, frequency, orf, data.record.grid.step),
+            EquivalentDay(sums),
+        )
         matches.append([_per_omega(query, overlap, day) for query in queries])
         weight = sums.weight_moment[:, 0].real.copy()
         pieces.append((frequency, weight, sums.data_power, sums.cell_count))

@@ -18,7 +18,7 @@ from stochpe.models.model import (
     free_names,
     parameters_of,
     signals_of,
-    with_open,
+    with_values,
 )
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
@@ -77,11 +77,12 @@ class Likelihood(bilby.Likelihood):
             for name in signal.sky_parameter_names
             if not sampled
         ]
-        # A fixed spectrum may be in the sums, which are made again if a sampler changes it.
+        # What is fixed beside a sampled sky may be in the sums, which are made again if
+        # a sampler changes it.
         self._summed = [
             name
             for signal in signals_of(model)
-            for name in signal.spectrum_parameter_names
+            for name in [*signal.spectrum_parameter_names, *signal.sky_parameter_names]
             if name in self._fixed and any(self._projection.filters.sampled)
         ]
         self._perfect_fit = self._projection.filters.noise_log_likelihood + self._projection.offset
@@ -117,6 +118,8 @@ class Likelihood(bilby.Likelihood):
                 )
         if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
             self._summed = [name for name in self._summed if name not in changed]
-            self._projection = project(self._data, with_open(self._projection.model, changed))
+            self._projection = project(
+                self._data, with_values(self._projection.model, dict.fromkeys(changed))
+            )
             self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
         return self._projection.signals(values)

@@ -17,19 +17,46 @@ from stochpe.models.responses import ExactPoint, Response
 from stochpe.models.signal import Values
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY
+from stochpe.store import false_weight
 from stochpe.store.schema import Input
 
 #: r, and σ² over the length squared, for a Hann window and for none. Others lie between.
 _CORRELATIONS, _VARIANCES = (3 / 70, 0.5), (0.02, 1 / 12)
+_MOST_UNCOVERED = 0.1
 
 
 def about_losses(filters: Filters, values: Values) -> list[Caveat]:
     values = {**fixed_values(filters.model), **values}
-    found = about_cut(filters, values)
+    mended = (caveat for output in filters.outputs for caveat in output.data.caveats)
+    found = [caveat for caveat in mended if caveat.kind == false_weight.KIND]
+    found += about_cut(filters, values) + _about_uncovered(filters, values)
     for signal, response in zip(signals_of(filters.model), filters.responses, strict=True):
         shape = signal.shape(filters.frequencies, values)
         shapes = [filters.at_bins_of(shape, output) for output in filters.outputs]
         found += about_turn(filters.outputs, shapes, response, values, signal.sky_name)
+    return found
+
+
+def _about_uncovered(filters: Filters, values: Values) -> list[Caveat]:
+    """Warn if a signal is measured where a model's magnetic noise is not known, and so is zero."""
+    signals = signals_of(filters.model)
+    noises, found = [one.magnetic for one in signals if one.magnetic], []
+    for number, signal in enumerate(signals if noises else ()):
+        shape, uncovered, whole = signal.shape(filters.frequencies, values), 0.0, 0.0
+        for output in () if signal.magnetic else filters.outputs:
+            record, known = output.data.record, np.zeros(output.frequency.size, bool)
+            for spectrum in filter(None, (noise.spectra.get(record.baseline) for noise in noises)):
+                known |= spectrum.in_bins(output.frequency, record.grid.step)[1]
+            information = filters.at_bins_of(shape, output) ** 2 * output.fisher[:, number, number]
+            uncovered, whole = uncovered + information[~known].sum(), whole + information.sum()
+        if uncovered > _MOST_UNCOVERED * whole:
+            text = (
+                f"{uncovered / whole:.0%} of the weight for {signal.amplitude_name} lies in bins "
+                "or baselines that the magnetometers' spectra do not cover. Magnetic noise is "
+                "taken as zero there, so any that there is would pass for a signal. Leave them "
+                "out with --band, --notch or --baselines."
+            )
+            found.append(Caveat("magnetic-uncovered", text))
     return found
 
 

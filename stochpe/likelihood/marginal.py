@@ -181,6 +181,7 @@ class Marginal:
         model = self._filters.model
         names = [name for one in signals for name in one.spectrum_parameter_names]
         skies = [name for one in signals if not one.random_sky for name in one.sky_parameter_names]
+        skies += [name for one in signals for name in one.polarisation.names.values()]
         free = list(set(names + skies).intersection(free_names(model)))
         if len(free) == 1 and free[0] not in skies and IndexTable.can_hold(size):
             shaped = [one for one in signals if free[0] in one.spectrum_parameter_names]

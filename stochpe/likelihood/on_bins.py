@@ -79,4 +79,4 @@ class OnBins:
             [c for one in data for c in one.chunks(NO_OVERLAP, lambda *_: reach)]
         )
         rising = np.argsort(frequency, kind="stable")
-        return Overlap(pair, frequency[rising]), sums.at(rising)
+        return Overlap(pair, frequency[rising], width=data[0].record.grid.step), sums.at(rising)

@@ -177,7 +177,10 @@ class OnKnots:
         bands, reach_of = [one.band for one in pieces], partial(joint_reach, self.responses)
         found = [
             [
-                (Overlap(data[0].record.pair, band.knots), EquivalentDay(sums))
+                (
+                    Overlap(data[0].record.pair, band.knots, width=data[0].record.grid.step),
+                    EquivalentDay(sums),
+                )
                 for band, sums in zip(
                     bands, gather(data, bands, reach_of, self._scale), strict=True
                 )

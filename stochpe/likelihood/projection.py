@@ -13,7 +13,7 @@ from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.on_bins import OnBins
 from stochpe.likelihood.on_knots import OnKnots
-from stochpe.likelihood.templates import OnTemplates, has_few_templates
+from stochpe.likelihood.templates import OnTemplates, splits_of
 from stochpe.likelihood.terms import Term, calibrated
 from stochpe.models.model import Model, fixed_values, free_names, random_signals, signals_of
 from stochpe.models.responses import Drawn, InHarmonics
@@ -82,7 +82,10 @@ class Projection:
         amplitudes = [values[one.amplitude_name] or 1.0 for one in columns.signals]
         drawn = {
             data: {
-                number: Drawn(columns.as_sky(sky / amplitude, columns.lmax))
+                number: Drawn(
+                    columns.as_sky(sky / amplitude, columns.lmax),
+                    self.filters.responses[number].polarisation,
+                )
                 for number, sky, amplitude in zip(columns.numbers, own, amplitudes, strict=True)
             }
             for epoch, own in zip(form.epochs, skies, strict=True)
@@ -129,13 +132,13 @@ def project(data: Sequence[BaselineData], model: Model) -> Projection:
                 "loud for a random sky to keep its precision. Use stochpe check to look for a line."
             )
         return Projection(filters, Marginal(filters))
-    if not any(filters.sampled) or has_few_templates(filters):
-        return Projection(filters, OnTemplates(filters))
+    if splits := splits_of(filters):
+        return Projection(filters, OnTemplates(filters, splits))
     if filters.excess > LOUDEST_ON_KNOTS:
         return Projection(filters, OnBins(filters))
     [signal, *others] = signals_of(model)
     fixed_spectrum = not others and set(free_names(model)).isdisjoint(
-        signal.spectrum_parameter_names
+        [*signal.spectrum_parameter_names, *signal.polarisation.names.values()]
     )
     few_modes = (
         isinstance(filters.responses[0], InHarmonics) and filters.lmax <= _HIGHEST_FOR_FISHER

@@ -63,11 +63,14 @@ class FixedSkies(SumOfSquares):
     @classmethod
     def of(cls, x: Floats, fisher: Floats, calibration: float) -> "FixedSkies":
         """Take x(frequency, component) and F(frequency, component, component)."""
-        values, vectors = np.linalg.eigh(fisher)
+        # The components may be of very different sizes, so each is taken in units of its own.
+        size = np.sqrt(abs(np.einsum("faa->fa", fisher)))
+        size[size == 0] = 1
+        values, vectors = np.linalg.eigh(fisher / size[:, np.newaxis] / size[..., np.newaxis])
         scale = np.sqrt(np.where(values > _NULL * values[:, -1:], values, 0.0).clip(0))
-        along = np.einsum("fai,fa->fi", vectors, x)
+        along = np.einsum("fai,fa->fi", vectors, x / size)
         whitened = np.divide(along, scale, out=np.zeros_like(along), where=scale > 0).T.copy()
-        root = (vectors * scale[:, np.newaxis, :]).T.copy()
+        root = (size[..., np.newaxis] * vectors * scale[:, np.newaxis, :]).T.copy()
         return cls(whitened, float(np.sum(whitened**2)), calibration, root)
 
     def signal(self, omega: Floats) -> Floats:

@@ -22,6 +22,8 @@ from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
 SPECTRA: dict[str, Callable[..., Any]] = {
     "power-law": spectra.power_law,
     "broken-power-law": spectra.broken_power_law,
+    "smooth-broken-power-law": spectra.smooth_broken_power_law,
+    "log-normal": spectra.log_normal,
     "millisecond-pulsars": spectra.millisecond_pulsars,
     "table": spectra.TabulatedSpectrum.read,
 }

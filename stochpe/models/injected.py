@@ -92,7 +92,7 @@ class Injected:
         """Return the signal h_m(f)."""
         responses: list[Response] = responses_of(self.model, self.lmax, self.full_resolution)
         for number, sky in self.skies.items():
-            responses[number] = Drawn(sky)
+            responses[number] = Drawn(sky, responses[number].polarisation)
         return seen_signal(self.model, responses, overlap, fixed_values(self.model))
 
     def describe(self) -> dict[str, Any]:

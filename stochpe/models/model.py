@@ -2,8 +2,8 @@
 
 import copy
 import os
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +17,8 @@ from stochpe.files.text import PathLike
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
 from stochpe.models.contrast import Contrast
 from stochpe.models.factors import FILE_KEYS, parse_sky, parse_spectrum
+from stochpe.models.magnetic import parse_magnetic
+from stochpe.models.polarisation import Polarisation
 from stochpe.models.priors import NAME, Gaussian, Parameter, Prior, parse_parameter
 from stochpe.models.signal import Frequencies, Signal
 from stochpe.models.ties import follow_ties
@@ -30,12 +32,20 @@ class Component:
     as "kind" beside the values of its parameters. A value is a number, a prior's table as in a
     model file, a Bilby prior, or the name of another parameter, whose value it then takes. One
     that is not given is left to your own sampler's priors.
+
+    `polarisation`, or `polarization`, is "tensor", "vector" or "scalar". A tensor component's
+    `circular` is a value from −1 to 1, or a function of frequency that is given as a spectrum is.
+    `magnetic` makes it magnetic noise instead, which has none of the above but a name.
     """
 
-    sky: Any
-    spectrum: Any
+    sky: Any = None
+    spectrum: Any = None
     epsilon: Any = None
     name: str | None = None
+    polarisation: str | None = None
+    polarization: str | None = None
+    circular: Any = 0.0
+    magnetic: Any = None
 
 
 #: The fractional error of each baseline that is named.
@@ -89,7 +99,8 @@ class Model:
         self.hubble_constant = settings.hubble_constant
         self.calibration: dict[str, float] = settings.calibration
         self._signals = _check([components] if isinstance(components, Component) else components)
-        self._opened: frozenset[str] = frozenset()
+        self._overrides: dict[str, Parameter] = {}
+        _check_circular(self)
         _check_random_skies(self)
 
     @classmethod
@@ -137,18 +148,39 @@ def parse_model(table: Any, folder: Path) -> Model:
 
 
 def _parse_component(table: Mapping[str, Any], folder: Path) -> Component:
-    settings = known_keys(table, ["name", "sky", "spectrum", "epsilon"])
-    for key in ("sky", "spectrum"):
-        if key not in settings:
-            raise StochpeError(f'A component has no {key}. Add {key} = {{ kind = "..." }}.')
-        if isinstance(settings[key], Mapping):
-            settings[key] = {
-                name: folder / Path(value).expanduser()
-                if name.lower() in FILE_KEYS and isinstance(value, str)
-                else value
-                for name, value in settings[key].items()
-            }
+    def located(given: object, is_file: bool) -> object:
+        if isinstance(given, Mapping):
+            return {k: located(v, is_file or k.lower() in FILE_KEYS) for k, v in given.items()}
+        return folder / Path(given).expanduser() if is_file and isinstance(given, str) else given
+
+    settings = known_keys(table, [one.name for one in fields(Component)])
+    for key in settings.keys() & {"sky", "spectrum", "magnetic"}:
+        settings[key] = located(settings[key], key == "magnetic" and isinstance(settings[key], str))
     return Component(**settings)
+
+
+def _signal(component: Component, prefix: str) -> Signal:
+    if component.magnetic is not None:
+        if replace(component, name=None, magnetic=None) != Component():
+            raise StochpeError(
+                "Magnetic noise has only a name beside it. Give it its own component."
+            )
+        with context("magnetic"):
+            return Signal(component.name, prefix, 1.0, *parse_magnetic(component.magnetic))
+    for key in ("sky", "spectrum"):
+        if getattr(component, key) is None:
+            raise StochpeError(f'A component has no {key}. Add {key} = {{ kind = "..." }}.')
+    kinds = [one for one in (component.polarisation, component.polarization) if one is not None]
+    if len(kinds) > 1:
+        raise StochpeError("The setting 'polarisation' is given twice. Keep one.")
+    with context("epsilon"):
+        epsilon = parse_parameter(component.epsilon)
+    with context("spectrum"):
+        spectrum = parse_spectrum(component.spectrum)
+    with context("sky"):
+        sky = parse_sky(component.sky)
+    polarisation = Polarisation.parse(kinds[0] if kinds else "tensor", component.circular)
+    return Signal(component.name, prefix, epsilon, spectrum, sky, polarisation)
 
 
 def _check(components: Sequence[Component]) -> list[Signal]:
@@ -161,28 +193,31 @@ def _check(components: Sequence[Component]) -> list[Signal]:
         with context(f"component {number}"):
             if (several or name is not None) and not NAME.fullmatch(str(name or "")):
                 raise StochpeError("It needs a name of letters, digits and underscores.")
-            with context("epsilon"):
-                epsilon = parse_parameter(component.epsilon)
-            with context("spectrum"):
-                spectrum = parse_spectrum(component.spectrum)
-            with context("sky"):
-                sky = parse_sky(component.sky)
-        signals.append(Signal(name, f"{name}_" if several else "", epsilon, spectrum, sky))
-    names = [
-        signal.prefix + name
-        for signal in signals
-        for name in ["epsilon", *signal.spectrum.parameters, *signal.sky.parameters]
-    ]
+            signals.append(_signal(component, f"{name}_" if several else ""))
+    names = [signal.prefix + name for signal in signals for name, _ in signal.stated]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise StochpeError(f"Two parameters are named {repeated[0]}. Rename one, or its component.")
     parameters = {name: p for signal in signals for name, p in signal.parameters.items()}
     ends = follow_ties(parameters, [signal.amplitude_name for signal in signals])
 
-    def ties(signal: Signal) -> dict[str, str]:
-        tied = [name for name in signal.parameters if ends[name] != name]
-        return {name.removeprefix(signal.prefix): ends[name] for name in tied}
+    def tied(signal: Signal) -> Signal:
+        full = {name: ends[signal.prefix + name] for name, _ in signal.stated}
+        ties = {name: end for name, end in full.items() if end != signal.prefix + name}
+        names = {name: full[name] for name in signal.polarisation.parameters}
+        return replace(signal, ties=ties, polarisation=replace(signal.polarisation, names=names))
 
-    return [replace(signal, ties=ties(signal)) for signal in signals]
+    return list(map(tied, signals))
+
+
+def _check_circular(model: Model) -> None:
+    for signal in model._signals:
+        for name in () if signal.polarisation.varies else signal.polarisation.names.values():
+            given = parameters_of(model)[name]
+            if any(abs(getattr(given, end, given) or 0) > 1 for end in ("minimum", "maximum")):
+                raise StochpeError(
+                    f"{name} is a degree of circular polarisation, so it and its prior must lie "
+                    "from -1 to 1."
+                )
 
 
 def _check_random_skies(model: Model) -> None:
@@ -216,11 +251,20 @@ def with_signals(model: Model, signals: Sequence[Signal]) -> Model:
     return changed
 
 
-def with_open(model: Model, names: Collection[str]) -> Model:
-    """Return the model with these parameters left to a sampler, whatever it gave them."""
+def with_values(model: Model, values: Mapping[str, Parameter]) -> Model:
+    """Return the model with these parameters changed. None leaves one to a sampler."""
     changed = copy.copy(model)
-    changed._opened = model._opened.union(names)
+    changed._overrides = {**model._overrides, **values}
     return changed
+
+
+def magnetic_alone(model: Model) -> Model | None:
+    """Return just the magnetic noise of a model that has gravitational waves too."""
+    signals, parameters = [one for one in model._signals if one.magnetic], parameters_of(model)
+    if len(signals) in (0, len(model._signals)):
+        return None
+    own = {name: parameters[name] for one in signals for name in one.sky_parameter_names}
+    return with_values(with_signals(model, signals), own)
 
 
 def at_lmax(model: Model, lmax: int) -> Model:
@@ -271,7 +315,7 @@ def parameters_of(model: Model) -> dict[str, Parameter]:
     found = {name: p for signal in model._signals for name, p in signal.parameters.items()}
     for key, name in sampled_calibration(model).items():
         found[name] = Gaussian(prior="gaussian", mu=1, sigma=model.calibration[key], minimum=0)
-    return found | dict.fromkeys(model._opened)
+    return found | model._overrides
 
 
 def fixed_values(model: Model) -> dict[str, float]:

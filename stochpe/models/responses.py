@@ -3,14 +3,18 @@
 To add a kind of response, write its class and choose it in `responses_of`.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import Self
 
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.models import skies
+from stochpe.models.magnetic import MagneticNoise
 from stochpe.models.model import Model, frequencies_of, signals_of
+from stochpe.models.polarisation import TENSOR, Polarisation
 from stochpe.models.signal import Frequencies, Signal, Values
 from stochpe.physics.day import EquivalentDay, day_steps, day_sums, in_time
 from stochpe.physics.detectors import Baseline
@@ -18,12 +22,16 @@ from stochpe.physics.harmonics import lmax_of, mode_count
 from stochpe.physics.moments import Reach, central_orders
 from stochpe.physics.overlap import Overlap, sidereal_orders
 from stochpe.physics.point import POWER_ORDERS, Transit
+from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.physics.templates import inner, power_per_omega
 
 
 class Response:
-    """A kind of response defines `reach`, and `by_order` or `on_day`."""
+    """A kind of response defines `reach`, and `pure_by_order` or `pure_on_day`.
+
+    Those are for the one mode of the overlap that they are given. This class mixes the modes.
+    """
 
     #: The highest ℓ of the overlap that it uses.
     lmax = 0
@@ -31,6 +39,7 @@ class Response:
     power_has_fringes = True
     #: Its sky's Ω_GW in all directions, over ε.
     total = 1.0
+    polarisation = TENSOR
 
     @property
     def degree(self) -> float:
@@ -39,16 +48,31 @@ class Response:
 
     def reach(self, pair: Baseline, frequency: float) -> Reach:
         """Return the highest orders in g and in |g|², up to this frequency."""
-        raise NotImplementedError
+        return Reach.of(self.lmax)
 
     def by_order(self, overlap: Overlap, values: Values) -> Complexes:
         """Return g_m, of shape (frequency, m). It may stop short of its reach."""
-        orders = self.reach(overlap.pair, overlap.frequency[-1]).orders
-        return day_sums(self.on_day(overlap, values, steps := day_steps(orders)), orders) / steps
+        shares = self.polarisation.shares(overlap.frequency, values)
+        return mixed(shares, lambda mode: self.pure_by_order(overlap.of(mode), values))
 
     def on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
         """Return Σ_m g_m exp(imφ) on even steps of the sidereal day."""
-        return in_time(self.by_order(overlap, values), steps)
+        shares = self.polarisation.shares(overlap.frequency, values)
+        return mixed(shares, lambda mode: self.pure_on_day(overlap.of(mode), values, steps))
+
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
+        orders = self.reach(overlap.pair, overlap.frequency[-1]).orders
+        steps = day_steps(orders)
+        return day_sums(self.pure_on_day(overlap, values, steps), orders) / steps
+
+    def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
+        return in_time(self.pure_by_order(overlap, values), steps)
+
+    def pure(self, mode: Mode) -> Self:
+        """Return the same sky with just this mode."""
+        changed = copy.copy(self)
+        changed.polarisation = Polarisation(mode)
+        return changed
 
     def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
         """Return x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩."""
@@ -56,29 +80,28 @@ class Response:
         return inner(g, day.data), inner(g, day.weight * g)
 
     def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
-        """Return a function of frequency that is as rough as the sky itself is."""
-        return 1.0
+        """Return a function of frequency that is as rough as the sky and its polarisation are."""
+        if not self.polarisation.varies:
+            return 1.0
+        return 1 + 1j * np.asarray(self.polarisation.shares(at.hertz, values)["circular"])
 
 
 class Template(Response):
     """The response g_m = Σ_ℓ γ_ℓm P_ℓm to given coefficients."""
 
-    def __init__(self, sky: Complexes, lmax: int) -> None:
-        self._sky, self.lmax = sky, lmax
+    def __init__(self, sky: Complexes, lmax: int, polarisation: Polarisation = TENSOR) -> None:
+        self._sky, self.lmax, self.polarisation = sky, lmax, polarisation
 
-    def reach(self, pair: Baseline, frequency: float) -> Reach:
-        return Reach.of(self.lmax)
-
-    def by_order(self, overlap: Overlap, values: Values) -> Complexes:
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
         return overlap.with_sky(self._sky, self.lmax)
 
 
 class Drawn(Template):
     """A random sky, known by its real coefficients over ε. Its total is 4π times its rms."""
 
-    def __init__(self, real: Floats) -> None:
+    def __init__(self, real: Floats, polarisation: Polarisation) -> None:
         sky = np.sqrt(4 * np.pi) * complex_coefficients(real)
-        super().__init__(sky, lmax_of(real.size))
+        super().__init__(sky, lmax_of(real.size), polarisation)
         self.total = float(np.linalg.norm(sky))
 
 
@@ -87,25 +110,23 @@ class InHarmonics(Response):
 
     def __init__(self, signal: Signal, lmax: int, reference_frequency: float) -> None:
         self.signal, self.lmax, self._reference = signal, lmax, reference_frequency
-        self._names = signal.sky_parameter_names
+        self._names, self.polarisation = signal.pattern_parameter_names, signal.polarisation
+        self._varies = "frequency" in signal.sky.inputs
         self._last: tuple[list[float], Floats, Complexes] | None = None
 
-    def reach(self, pair: Baseline, frequency: float) -> Reach:
-        return Reach.of(self.lmax)
-
-    def by_order(self, overlap: Overlap, values: Values) -> Complexes:
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
         return overlap.with_sky(self.sky(overlap.frequency, values), self.lmax)
 
     def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
-        if not self.signal.sky_varies:
-            return 1.0
+        if not self._varies:
+            return super().sky_factor(at, values)
         sky = np.atleast_2d(self.signal.harmonics(self.lmax, at, values))
-        return sky @ _mixture(sky.shape[1])
+        return sky @ _mixture(sky.shape[1]) * super().sky_factor(at, values)
 
     def sky(self, frequency: Floats, values: Values) -> Complexes:
         """Return P̄_ℓm. The last is kept, as every band and baseline asks for it in turn."""
         key, last = [values[name] for name in self._names], self._last
-        if not (last and last[0] == key and (last[1] is frequency or not self.signal.sky_varies)):
+        if not (last and last[0] == key and (last[1] is frequency or not self._varies)):
             sky = self.signal.harmonics(self.lmax, Frequencies(frequency, self._reference), values)
             self._last = last = key, frequency, sky
         return last[2]
@@ -122,9 +143,11 @@ class ExactPoint(Response):
 
     power_has_fringes = False
 
-    def __init__(self, names: Sequence[str] = ("ra_deg", "dec_deg")) -> None:
-        self._names = names
-        self._last: dict[str, tuple[list[float], Transit]] = {}
+    def __init__(
+        self, polarisation: Polarisation = TENSOR, names: Sequence[str] = ("ra_deg", "dec_deg")
+    ) -> None:
+        self._names, self.polarisation = names, polarisation
+        self._last: dict[tuple[str, Mode], tuple[list[float], Transit]] = {}
 
     @property
     def degree(self) -> float:
@@ -133,29 +156,76 @@ class ExactPoint(Response):
     def reach(self, pair: Baseline, frequency: float) -> Reach:
         return Reach(sidereal_orders(pair, frequency), POWER_ORDERS)
 
-    def on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
-        return self._transit(overlap.pair, values).on_day(overlap.frequency, steps)
+    def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
+        return self._transit(overlap.pair, overlap.mode, values).on_day(overlap.frequency, steps)
 
     def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
-        transit = self._transit(overlap.pair, values)
+        if self.polarisation.circular:
+            return super().match(overlap, values, day)
+        transit = self._transit(overlap.pair, self.polarisation.kind, values)
         return transit.match(overlap.frequency, day.data, day.fewest_weights)
 
-    def _transit(self, pair: Baseline, values: Values) -> Transit:
-        key, last = [values[name] for name in self._names], self._last.get(pair.name)
+    def _transit(self, pair: Baseline, mode: Mode, values: Values) -> Transit:
+        key, last = [values[name] for name in self._names], self._last.get((pair.name, mode))
         if not (last and last[0] == key):
             skies.check_declination(key[1])
-            self._last[pair.name] = last = key, Transit(pair, *np.radians(key))
+            ra, dec = np.radians(key)
+            self._last[pair.name, mode] = last = key, Transit(pair, ra, dec, mode)
         return last[1]
+
+
+class Magnetic(Response):
+    """Magnetic noise, which has only the order 0. `only` is a baseline that it has with κ = 1."""
+
+    total = 0.0
+
+    def __init__(
+        self, signal: Signal, noise: MagneticNoise, hubble_constant: float, only: str | None = None
+    ) -> None:
+        self._signal, self._noise, self._hubble_constant, self._only = (
+            signal,
+            noise,
+            hubble_constant,
+            only,
+        )
+
+    def by_baseline(self) -> Iterator["Magnetic"]:
+        for name in self._noise.spectra:
+            yield Magnetic(self._signal, self._noise, self._hubble_constant, name)
+
+    def couplings(self, at: Frequencies, values: Values) -> Floats:
+        own = {name: values[self._signal.full_name(name)] for name in self._signal.sky.parameters}
+        return self._noise(at.hertz, **own)
+
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
+        name, frequency = overlap.pair.in_standard_order().name, overlap.frequency
+        if name not in self._noise.spectra or self._only not in (None, name):
+            return np.zeros((frequency.size, 1), np.complex128)
+        g = self._per_omega(name, frequency, overlap.width)
+        if self._only is None:
+            couplings = self.couplings(Frequencies(frequency, 0.0), values)
+            g *= couplings[list(self._noise.spectra).index(name)]
+        return g[:, np.newaxis].astype(np.complex128)
+
+    def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
+        each = np.array([self._per_omega(name, at.hertz, 0.0) for name in self._noise.spectra])
+        return np.asarray(_mixture(len(each)) @ (each * self.couplings(at, values)))
+
+    def _per_omega(self, name: str, frequency: Floats, width: float) -> Floats:
+        csd, _ = self._noise.spectra[name].in_bins(frequency, width)
+        return csd / power_per_omega(frequency, self._hubble_constant)
 
 
 def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Response]:
     """Return each component's response, for data that has this ℓmax. A random sky is its mean."""
 
     def response(signal: Signal) -> Response:
+        if signal.magnetic:
+            return Magnetic(signal, signal.magnetic, model.hubble_constant)
         if signal.random_sky:
-            return Drawn(np.zeros(mode_count(signal.highest_ell(lmax))))
+            return Drawn(np.zeros(mode_count(signal.highest_ell(lmax))), signal.polarisation)
         if full_resolution and is_uncut(signal, model):
-            return ExactPoint(signal.direction_names)
+            return ExactPoint(signal.polarisation, signal.direction_names)
         return InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency)
 
     return list(map(response, signals_of(model)))

@@ -13,6 +13,8 @@ from stochpe.models import skies
 from stochpe.models.contrast import Contrast
 from stochpe.models.factors import Factor
 from stochpe.models.fields import RandomSky, ShotNoise
+from stochpe.models.magnetic import MagneticNoise
+from stochpe.models.polarisation import TENSOR, Polarisation
 from stochpe.models.priors import Parameter, describe_parameter
 from stochpe.physics.harmonics import lmax_of, mode_count
 
@@ -45,6 +47,7 @@ class Signal:
     epsilon: Parameter
     spectrum: Factor
     sky: Factor
+    polarisation: Polarisation = TENSOR
     #: By its own name, each parameter that takes another's value, and that one's full name.
     ties: Mapping[str, str] = field(default_factory=dict)
 
@@ -63,12 +66,22 @@ class Signal:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """Those that it gives a number or a prior, or leaves open."""
-        own = {"epsilon": self.epsilon} | self.spectrum.parameters | self.sky.parameters
-        return {self.prefix + name: value for name, value in own.items() if name not in self.ties}
+        return {self.prefix + name: value for name, value in self.stated if name not in self.ties}
+
+    @property
+    def stated(self) -> list[tuple[str, Parameter]]:
+        """All its parameters, by their own names."""
+        tables = (self.spectrum.parameters, self.sky.parameters, self.polarisation.parameters)
+        return [("epsilon", self.epsilon), *(item for table in tables for item in table.items())]
 
     @property
     def sky_parameter_names(self) -> list[str]:
-        """The parameters on which the sky depends, which may include the spectrum's."""
+        """The parameters on which its response depends: its sky's pattern, and its polarisation."""
+        return [*self.pattern_parameter_names, *self.polarisation.names.values()]
+
+    @property
+    def pattern_parameter_names(self) -> list[str]:
+        """Those of the pattern, which may include the spectrum's."""
         names = list(map(self.full_name, self.sky.parameters))
         return names + self.spectrum_parameter_names * ("spectrum" in self.sky.inputs)
 
@@ -90,8 +103,12 @@ class Signal:
 
     @property
     def sky_varies(self) -> bool:
-        """Whether the sky depends on frequency."""
-        return "frequency" in self.sky.inputs
+        """Whether the sky, or its polarisation, depends on frequency."""
+        return "frequency" in self.sky.inputs or self.polarisation.varies
+
+    @property
+    def magnetic(self) -> MagneticNoise | None:
+        return self.sky.function if isinstance(self.sky.function, MagneticNoise) else None
 
     @property
     def has_real_sky(self) -> bool:
@@ -102,7 +119,8 @@ class Signal:
     @property
     def is_plain(self) -> bool:
         """Whether it is known to have no narrow feature in frequency, but at most a kink."""
-        return self.spectrum.is_built_in and (self.sky.is_built_in or not self.sky_varies)
+        plain_sky = self.sky.is_built_in or not self.sky_varies
+        return self.spectrum.is_built_in and plain_sky and not self.polarisation.varies
 
     def spectrum_key(self, fixed: Values) -> tuple[object, ...]:
         """Return what two components have in common only if their spectra are always the same."""
@@ -113,7 +131,7 @@ class Signal:
         known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
         if self.random_sky and self.random_sky.highest_ell is not None:
             known.append(self.random_sky.highest_ell)
-        return min([lmax, *known])
+        return 0 if self.magnetic else min([lmax, *known])
 
     def reaches(self, lmax: int) -> bool:
         """Whether its sky has any power up to this ℓ."""
@@ -162,10 +180,14 @@ class Signal:
         return (sky if sky.ndim == 1 else sky[:-1])[..., : mode_count(lmax)] / monopole
 
     def describe(self) -> dict[str, Any]:
-        return ({"name": self.name} if self.name else {}) | {
+        name = {"name": self.name} if self.name else {}
+        if self.magnetic:
+            return name | {"magnetic": self.sky.describe()}
+        return name | {
             "sky": self.sky.describe(),
             "spectrum": self.spectrum.describe(),
             "epsilon": describe_parameter(self.epsilon),
+            **self.polarisation.describe(),
         }
 
     def _own(self, factor: Factor, values: Values) -> dict[str, float]:

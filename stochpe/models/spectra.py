@@ -40,6 +40,25 @@ def broken_power_law(
     return np.exp(np.where(log_ratio < 0, alpha_1, alpha_2) * log_ratio)
 
 
+def smooth_broken_power_law(
+    frequency: Floats, alpha_1: float, alpha_2: float, break_frequency: float, delta: float = 2.0
+) -> Floats:
+    """Ω ∝ (f/f₀)^α₁ [1 + (f/f₀)^Δ]^((α₂ − α₁)/Δ). The break is the sharper, the larger Δ is."""
+    if not delta > 0:
+        raise StochpeError(f"delta is {delta:g}, but must be positive.")
+    log_ratio = _log(frequency) - np.log(max(break_frequency, 1e-3))
+    return np.exp(
+        alpha_1 * log_ratio + (alpha_2 - alpha_1) / delta * np.logaddexp(0, delta * log_ratio)
+    )
+
+
+def log_normal(frequency: Floats, peak_frequency: float, sigma: float) -> Floats:
+    """Ω ∝ exp(−ln²(f/f₀) / 2σ²)."""
+    if not min(peak_frequency, sigma) > 0:
+        raise StochpeError("A log-normal spectrum needs a positive peak_frequency and sigma.")
+    return np.exp(-(((_log(frequency) - np.log(peak_frequency)) / sigma) ** 2) / 2)
+
+
 def millisecond_pulsars(frequency: Floats, mu: float = 6.1, sigma: float = 0.58) -> Floats:
     """Ω ∝ f⁷ p(f), where p is the log-normal density of the pulsars' frequencies in Hz."""
     return np.exp(6 * _log(frequency) - (_log(frequency) - mu) ** 2 / (2 * sigma**2))

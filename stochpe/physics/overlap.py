@@ -2,6 +2,7 @@
 
     γ(n̂, f) = ½ (F₁⁺F₂⁺ + F₁ˣF₂ˣ) exp(2πi f n̂·b / c),      γ_ℓm(f) = ∫ γ Y_ℓm dΩ
 
+Other polarisations have their own antenna products in place of this tensor one.
 These are at sidereal angle zero. At any other, γ_ℓm(f, t) = γ_ℓm(f) exp(i m φ_t).
 """
 
@@ -15,42 +16,26 @@ from scipy.special import spherical_jn
 from stochpe.arrays import Complexes, Floats
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.harmonics import SphereRule
+from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Mode, antenna_product
 from stochpe.physics.templates import response
 
 SPEED_OF_LIGHT = 299792458.0
-#: The antenna product is a polynomial of this degree in n̂.
-ANTENNA_DEGREE = 4
 
 
-@lru_cache(maxsize=64)
-def geometry(baseline: Baseline) -> tuple[Floats, Floats, Floats]:
-    """Return d₁, d₂ and b, which every sample of a fit may need."""
-    return baseline.first.tensor, baseline.second.tensor, baseline.separation
-
-
-def antenna_product(baseline: Baseline, direction: Floats) -> Floats:
-    """Return ½ (F₁⁺F₂⁺ + F₁ˣF₂ˣ) = tr(d₁d₂) − 2 (d₁n̂)·(d₂n̂) + ½ (n̂·d₁n̂)(n̂·d₂n̂)."""
-    d1, d2, _ = geometry(baseline)
-    d1_n, d2_n = direction @ d1, direction @ d2
-    return (
-        np.trace(d1 @ d2)
-        - 2 * np.vecdot(d1_n, d2_n)
-        + np.vecdot(direction, d1_n) * np.vecdot(direction, d2_n) / 2
-    )
-
-
-def overlap(baseline: Baseline, frequency: Floats, lmax: int) -> Complexes:
+def overlap(baseline: Baseline, frequency: Floats, lmax: int, mode: Mode = "tensor") -> Complexes:
     """Return γ_ℓm(f) = Σ_L j_L(2πf|b|/c) i^L K_{L,ℓm}, of shape (frequency, mode).
 
     This is the expansion of the plane wave. It ends at L = ℓ + 4, so it is exact.
     """
-    bessel, kernel = plane_wave_terms(baseline, frequency, lmax)
+    bessel, kernel = plane_wave_terms(baseline, frequency, lmax, mode)
     return (bessel @ kernel.view(np.float64)).view(np.complex128)
 
 
-def plane_wave_terms(baseline: Baseline, frequency: Floats, lmax: int) -> tuple[Floats, Complexes]:
+def plane_wave_terms(
+    baseline: Baseline, frequency: Floats, lmax: int, mode: Mode = "tensor"
+) -> tuple[Floats, Complexes]:
     """Return j_L, of shape (frequency, L), and i^L K, of shape (L, mode)."""
-    kernel = _kernel(baseline, lmax)
+    kernel = _kernel(baseline, lmax, mode)
     x = 2 * np.pi * frequency * np.linalg.norm(baseline.separation) / SPEED_OF_LIGHT
     return _bessel(len(kernel), x), kernel
 
@@ -69,12 +54,28 @@ def _bessel(count: int, x: Floats) -> Floats:
 
 
 class Overlap:
-    """A baseline's overlap at some rising frequencies. `known` holds γ_ℓm, up to any ℓ."""
+    """A baseline's overlap for one mode, at some rising frequencies whose bins have this `width`.
 
-    def __init__(self, pair: Baseline, frequency: Floats, known: Complexes | None = None) -> None:
-        self.pair, self.frequency = pair, frequency
+    `known` holds γ_ℓm, up to any ℓ.
+    """
+
+    def __init__(
+        self,
+        pair: Baseline,
+        frequency: Floats,
+        known: Complexes | None = None,
+        width: float = 0.0,
+        mode: Mode = "tensor",
+    ) -> None:
+        self.pair, self.frequency, self.width, self.mode = pair, frequency, width, mode
         self._known = np.empty((frequency.size, 0), complex) if known is None else known
         self._bessel: dict[int, Floats] = {}
+        self._others: dict[Mode, Overlap] = {}
+
+    def of(self, mode: Mode) -> "Overlap":
+        if mode != self.mode and mode not in self._others:
+            self._others[mode] = Overlap(self.pair, self.frequency, None, self.width, mode)
+        return self._others.get(mode, self)
 
     def with_sky(self, sky: Complexes, lmax: int) -> Complexes:
         """Return g_m = Σ_ℓ γ_ℓm P_ℓm, for a sky up to `lmax`, as (mode) or (frequency, mode)."""
@@ -82,17 +83,19 @@ class Overlap:
         if count > self._known.shape[1]:
             if sky.ndim == 1:  # summing over ℓ first is far less work
                 if lmax not in self._bessel:
-                    self._bessel[lmax] = plane_wave_terms(self.pair, self.frequency, lmax)[0]
-                seen = _kernel_with_sky(self.pair, lmax, sky.tobytes())
+                    self._bessel[lmax] = plane_wave_terms(
+                        self.pair, self.frequency, lmax, self.mode
+                    )[0]
+                seen = _kernel_with_sky(self.pair, lmax, self.mode, sky.tobytes())
                 return (self._bessel[lmax] @ seen).view(np.complex128)
-            self._known = overlap(self.pair, self.frequency, lmax)
+            self._known = overlap(self.pair, self.frequency, lmax, self.mode)
         return response(self._known[:, :count], sky)
 
 
 @lru_cache(maxsize=32)
-def _kernel_with_sky(baseline: Baseline, lmax: int, coefficients: bytes) -> Floats:
+def _kernel_with_sky(baseline: Baseline, lmax: int, mode: Mode, coefficients: bytes) -> Floats:
     sky = np.frombuffer(coefficients, np.complex128)
-    return response(_kernel(baseline, lmax)[:, : sky.size], sky).view(np.float64)
+    return response(_kernel(baseline, lmax, mode)[:, : sky.size], sky).view(np.float64)
 
 
 def highest_order(baseline: Baseline, frequency: float) -> tuple[int, int]:
@@ -117,16 +120,16 @@ def isotropic_overlap(baseline: Baseline, frequency: Floats) -> Floats:
     return 5 * overlap(baseline, frequency, 0)[:, 0].real / np.sqrt(4 * np.pi)
 
 
-@lru_cache(maxsize=32)
-def _kernel(baseline: Baseline, lmax: int) -> Complexes:
-    """Return i^L K_{L,ℓm}, where K_{L,ℓm} = (2L+1) ∫ ½(F₁⁺F₂⁺ + F₁ˣF₂ˣ) P_L(n̂·b̂) Y_ℓm dΩ."""
+@lru_cache(maxsize=64)
+def _kernel(baseline: Baseline, lmax: int, mode: Mode) -> Complexes:
+    """Return i^L K, where K_{L,ℓm} = (2L+1) ∫ A P_L(n̂·b̂) Y_ℓm dΩ for the antenna product A."""
     highest = lmax + ANTENNA_DEGREE
     rule = SphereRule.of_degree(next_fast_len(2 * highest + 1, real=True) - 1)
     # At one site only L = 0 counts, as j_L(0) = 0 for the rest, and P₀ needs no axis.
     axis = baseline.separation / (np.linalg.norm(baseline.separation) or 1.0)
-    antenna, cosine = antenna_product(baseline, rule.directions), rule.directions @ axis
+    antenna, cosine = antenna_product(baseline, rule.directions, mode), rule.directions @ axis
     degrees = np.arange(highest + 1)
     polynomials = np.moveaxis(legvander(cosine, highest), -1, 0)
-    factors = np.array([1, 1j, -1, -1j])[degrees % 4] * (2 * degrees + 1)
+    factors = np.array([1, 1j, -1, -1j])[degrees % 4] * (2 * degrees + 1) * PHASES[mode]
     integrals = rule.analyse(antenna * polynomials, lmax).conj()
     return np.ascontiguousarray(factors[:, np.newaxis] * integrals)

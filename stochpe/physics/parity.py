@@ -8,6 +8,8 @@ have independent noise, so the Fisher matrix has a block for each. In either, ha
 for a real k, which has only the order |m| of a. Sums over frequency then need only the few j_L.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats, Ints
@@ -15,6 +17,7 @@ from stochpe.physics.day import day_waves
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.harmonics import modes
 from stochpe.physics.overlap import plane_wave_terms
+from stochpe.physics.polarisation import Mode
 from stochpe.physics.real_harmonics import real_basis
 
 
@@ -26,9 +29,18 @@ def part(values: Complexes, odd: bool) -> Floats:
 class SeenHarmonics:
     """Some real harmonics, all of one parity, on even steps of the sidereal day."""
 
-    def __init__(self, pair: Baseline, lmax: int, chosen: Ints, odd: bool, steps: int) -> None:
-        self._pair, self._lmax, self._odd = pair, lmax, odd
-        kernel = plane_wave_terms(pair, np.empty(0), lmax)[1][odd::2]
+    def __init__(
+        self, pair: Baseline, kinds: Sequence[Mode], lmax: int, chosen: Ints, odd: bool, steps: int
+    ) -> None:
+        self._pair, self._lmax = pair, lmax
+        # Only the circular antenna product is odd in n̂.
+        self._degrees = {kind: slice(odd ^ (kind == "circular"), None, 2) for kind in kinds}
+        kernel = np.concatenate(
+            [
+                plane_wave_terms(pair, np.empty(0), lmax, kind)[1][own]
+                for kind, own in self._degrees.items()
+            ]
+        )
         m, waves = modes(lmax)[1], day_waves(lmax, steps)
         basis = real_basis(lmax)[:, chosen]
         #: k, of shape (step, L, harmonic).
@@ -43,9 +55,10 @@ class SeenHarmonics:
         self._rows[order, rank] = series * np.where(order, 2, 1)[:, np.newaxis] / steps
         self._places = order, rank
 
-    def radial(self, frequency: Floats) -> Floats:
-        """Return j_L, of shape (frequency, L)."""
-        return plane_wave_terms(self._pair, frequency, self._lmax)[0][:, self._odd :: 2]
+    def radial(self, frequency: Floats) -> dict[Mode, Floats]:
+        """Return the j_L, of shape (frequency, L), that go with each polarisation's rows of k."""
+        bessel = plane_wave_terms(self._pair, frequency, self._lmax)[0]
+        return {kind: bessel[:, own] for kind, own in self._degrees.items()}
 
     def project(self, series: Floats) -> Floats:
         """Return Σ_φ Σ_L k_La series, of shape (harmonic, column), from (step, L, column)."""

@@ -13,7 +13,8 @@ from stochpe.arrays import Complexes, Floats
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_waves
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import ANTENNA_DEGREE, SPEED_OF_LIGHT, antenna_product, geometry
+from stochpe.physics.overlap import SPEED_OF_LIGHT
+from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Mode, antenna_product, geometry
 
 #: The highest order in |g|², which has no phase.
 POWER_ORDERS = 2 * ANTENNA_DEGREE
@@ -24,11 +25,11 @@ ANGLES = np.linspace(0, 2 * np.pi, 2 * ANTENNA_DEGREE + 1, endpoint=False)
 class Transit:
     """A direction's passage over a baseline, through one sidereal day."""
 
-    def __init__(self, baseline: Baseline, ra: float, dec: float) -> None:
+    def __init__(self, baseline: Baseline, ra: float, dec: float, mode: Mode = "tensor") -> None:
         direction = unit_vector(ra - ANGLES, dec)
         delay = direction @ geometry(baseline)[2] / SPEED_OF_LIGHT
-        self._steady_delay = delay.mean()
-        antenna = np.sqrt(4 * np.pi) * antenna_product(baseline, direction)
+        self._steady_delay, self._phase = delay.mean(), PHASES[mode]
+        antenna = np.sqrt(4 * np.pi) * antenna_product(baseline, direction, mode)
         self._track = np.array([antenna, delay - self._steady_delay])
 
     def on_day(self, frequency: Floats, steps: int) -> Complexes:
@@ -56,7 +57,7 @@ class Transit:
         """
         antenna, delay = self._track @ interpolation(steps)
         fringes = unit_phase(np.multiply.outer(np.pi * frequency, delay[: steps // 2]))
-        return antenna, np.exp(2j * np.pi * self._steady_delay * frequency), fringes
+        return antenna, self._phase * np.exp(2j * np.pi * self._steady_delay * frequency), fringes
 
 
 def unit_phase(half: Floats) -> Complexes:

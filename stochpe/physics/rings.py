@@ -14,8 +14,9 @@ from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_steps, day_sums
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import SPEED_OF_LIGHT, antenna_product, geometry
+from stochpe.physics.overlap import SPEED_OF_LIGHT
 from stochpe.physics.point import ANGLES, POWER_ORDERS, interpolation, unit_phase
+from stochpe.physics.polarisation import PHASES, Mode, antenna_product, geometry
 
 
 class Ring(NamedTuple):
@@ -67,10 +68,11 @@ def as_series(product: Complexes) -> Complexes:
 class RingResponse:
     """A baseline's response to sources at these declinations, and at right ascension 0."""
 
-    def __init__(self, baseline: Baseline, dec: Floats) -> None:
+    def __init__(self, baseline: Baseline, dec: Floats, mode: Mode = "tensor") -> None:
         self._baseline, self._dec = baseline, dec[:, np.newaxis]
         direction = unit_vector(-ANGLES, self._dec)
-        self._antenna = antenna_product(baseline, direction)
+        self._antenna = antenna_product(baseline, direction, mode)
+        self._phase = PHASES[mode]
         self._delay = direction @ geometry(baseline)[2] / SPEED_OF_LIGHT
 
     def by_order(self, frequency: Floats, orders: int) -> Complexes:
@@ -78,7 +80,7 @@ class RingResponse:
         to_steps = interpolation(steps := day_steps(orders))
         delay = (self._delay @ to_steps)[:, np.newaxis]
         g = unit_phase(np.pi * frequency[:, np.newaxis] * delay)
-        g *= (self._antenna @ to_steps)[:, np.newaxis] * (np.sqrt(4 * np.pi) / steps)
+        g *= (self._antenna @ to_steps)[:, np.newaxis] * (self._phase * np.sqrt(4 * np.pi) / steps)
         return day_sums(g.reshape(-1, steps), orders).reshape(len(g), frequency.size, -1)
 
     @cached_property

@@ -104,9 +104,13 @@ def lmax_study_figure(
     return figure
 
 
-def posteriors_figure(posteriors: Mapping[str, Samples], truth: Mapping[str, float]) -> Figure:
-    figure, axes = new_figure(len(posteriors), size=(4.0, 3.7), squeeze=False)
-    for panel, (name, (samples, weights)) in zip(axes[0], posteriors.items(), strict=True):
+def posteriors_figure(
+    rows: Mapping[str, Mapping[str, Samples]], truth: Mapping[str, float]
+) -> Figure:
+    """Each row's key ends the titles of its panels."""
+    posteriors = [(name + ending, one) for ending, row in rows.items() for name, one in row.items()]
+    figure, axes = new_figure(len(posteriors) // len(rows), len(rows), (4.0, 3.7), squeeze=False)
+    for panel, (name, (samples, weights)) in zip(axes.flat, posteriors, strict=True):
         x, true_x, xlabel = readable(
             np.log10(samples["epsilon"]), weights, np.log10(truth["epsilon"]), _LOG_EPSILON
         )

@@ -39,6 +39,14 @@ def with_reference(name: str, reference_frequency: float) -> str:
     return f"{name} at {reference_frequency:g} Hz" if is_amplitude else name
 
 
+def polarisation_text(described: Mapping[str, object]) -> str:
+    """Return what a title must add for anything but plain tensor."""
+    if isinstance(degree := described.get("circular"), float):
+        return f", circular {degree:g}"
+    kind = "partly circular" if degree else described["polarisation"]
+    return "" if kind == "tensor" else f", {kind}"
+
+
 def estimate_table(summary: Mapping[str, Any]) -> Table:
     return ["Parameter", "Estimate", "Sigma", "Estimate / sigma"], [
         [
@@ -69,7 +77,15 @@ def fit_table(summary: Mapping[str, Any]) -> Table:
 
 def evidence_line(summary: Mapping[str, Any]) -> str:
     text = log_bayes_text(summary["log_bayes_factor"], summary["log_bayes_factor_error"])
-    return f"ln B (signal against noise) = {text}"
+    if "log_bayes_factor_over_magnetic" not in summary:
+        return f"ln B (signal against noise) = {text}"
+    over = log_bayes_text(
+        *(summary[f"log_bayes_factor_over_magnetic{end}"] for end in ("", "_error"))
+    )
+    return (
+        f"ln B (gravitational waves, over magnetic noise alone) = {over}; "
+        f"ln B (all against noise) = {text}"
+    )
 
 
 def localisation_line(found: Mapping[str, Any]) -> str:

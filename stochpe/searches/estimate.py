@@ -12,6 +12,7 @@ from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.losses import about_losses
 from stochpe.models.model import (
+    Component,
     Model,
     ModelLike,
     amplitude_names,
@@ -25,8 +26,9 @@ from stochpe.models.responses import ExactPoint
 from stochpe.models.signal import Signal
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
-from stochpe.searches.checks.assumptions import about_ignored_calibration, about_strength
+from stochpe.searches.checks.assumptions import about_ignored_calibration
 from stochpe.searches.checks.fits import about_model
+from stochpe.searches.checks.strength import about_strength
 from stochpe.store.read import Stores
 from stochpe.store.selection import select_data, settle_lmax, standing_caveats
 
@@ -88,12 +90,27 @@ def _require_fixed(names: Collection[str], model: Model, command: str) -> None:
         )
 
 
+def check_spectrum_flags(who: str, alpha: object, model: object, polarisation: str | None) -> None:
+    if (alpha is None) == (model is None):
+        raise StochpeError(f"{who} needs one spectrum. Give either --alpha or --model.")
+    if model is not None and polarisation is not None:
+        raise StochpeError("--polarisation goes with --alpha. Set it in the model instead.")
+
+
+def power_law_model(alpha: float, polarisation: str | None) -> Model:
+    spectrum = {"kind": "power-law", "alpha": alpha}
+    return Model(Component(sky="isotropic", spectrum=spectrum, polarisation=polarisation))
+
+
 def lone_spectrum(model: Model, command: str) -> Signal:
     """Return the only component of a model that is to give just a spectrum."""
     [signal, *others] = signals_of(model)
     if others:
         raise StochpeError("A map is made for one spectrum. Give a model with one component.")
-    _require_fixed(signal.spectrum_parameter_names, model, command)
+    if signal.magnetic:
+        raise StochpeError("Magnetic noise has no sky. Give a model of gravitational waves.")
+    names = [*signal.spectrum_parameter_names, *signal.polarisation.names.values()]
+    _require_fixed(names, model, command)
     return signal
 
 

@@ -21,6 +21,7 @@ from stochpe.physics.overlap import Overlap
 from stochpe.physics.templates import inner
 from stochpe.searches.noise import Noise, draw_many_orders
 from stochpe.store.epochs import Epoch, years_of
+from stochpe.store.false_weight import Mended, for_polarisations
 from stochpe.store.read import Store, StoredBaseline, caveats_in, groups_of, unreadable_of
 from stochpe.store.schema import Injection, Products, Record
 from stochpe.store.selection import select_data
@@ -53,6 +54,8 @@ def inject(
     signal = None if model is None else injectable(as_model(model), noise_seed)
     opened = Store(store)
     signal = signal and _for_store(signal, opened)
+    data = for_polarisations(select_data(opened), signal) if signal else []
+    mended = {one.record.baseline: one for one in data if isinstance(one, Mended)}
     groups = {group.record.baseline: group for group in groups_of(opened)}
 
     def products(record: Record, bins: slice) -> Products:
@@ -64,6 +67,8 @@ def inject(
                 chunk = chunk._replace(sums=draw_many_orders(chunk.sums, random))
             else:
                 chunk = chunk._replace(sums=Noise(chunk.sums).draw(random))
+        if signal and (own := mended.get(record.baseline)):
+            return own.scaled(with_signal(own.scaled(chunk), record, signal), -1)
         return chunk if signal is None else with_signal(chunk, record, signal)
 
     records = [_noted(group, signal, noise_seed) for group in groups.values()]
@@ -75,7 +80,7 @@ def inject(
 def with_signal(products: Products, record: Record, model: Model) -> Products:
     """Return the products of the data with the model's mean CSD added to every cell."""
     frequency, orf, sums = products
-    h = _cut(model, record).seen(Overlap(record.pair, frequency, orf))
+    h = _cut(model, record).seen(Overlap(record.pair, frequency, orf, record.grid.step))
     h = central_orders(h, sums.reach.orders)
     added = EquivalentDay(sums).weigh(h)
     power = sums.data_power + inner(h, 2 * sums.data_moment + added)

@@ -17,6 +17,7 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import context
 from stochpe.files.writing import digest, read_json
 from stochpe.log import logger
+from stochpe.models.model import Model
 from stochpe.reduction.precompute import precompute
 from stochpe.reduction.tasks import run_tasks
 from stochpe.segments.formats.simulation_settings import SimulationSettings, parse_simulation
@@ -62,13 +63,19 @@ class Campaign:
     def seed_of(self, *numbers: int) -> list[int]:
         return [self.seed, zlib.crc32(self.name.encode()), *numbers]
 
-    def noise_store(self, lmax: int, changes: Mapping[str, Any] | None = None) -> list[str]:
-        """Simulate and reduce the study's noise, unless an earlier run has."""
+    def noise_store(
+        self, lmax: int, changes: Mapping[str, Any] | None = None, loud: Model | None = None
+    ) -> list[str]:
+        """Simulate and reduce the study's noise, unless an earlier run has.
+
+        A `loud` signal goes into it, and into its PSDs.
+        """
         with context(f"{self.setup.where}: simulation"):
             table = SimulationSettings.spell(self.setup.settings.simulation)
             table |= SimulationSettings.spell(changes or {})
             if {"seed", "injection"} & set(table):
                 raise StochpeError("A study sets the seed and the injection itself. Remove them.")
+            table |= {"injection": loud, "self_noise": True} if loud else {}
             simulation = parse_simulation(table | {"seed": self.seed}, self.setup.folder)
         # Most studies can then share one store.
         lmax = max(lmax, self.setup.settings.lmax_scan.highest_lmax if changes is None else 0)

@@ -1,5 +1,7 @@
 """`networks`: what future detector networks would measure, and what they would exclude."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,40 +12,37 @@ from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
 
 TITLE = "Future networks"
+_FORECAST = ("log_bayes_factor", "alpha_std", "epsilon_std")
 
 
 def run(campaign: Campaign) -> Outcome:
     setup, settings = campaign.setup, campaign.setup.settings
     truth, lmax = settings.networks.injection, settings.lmax
-    kinds = [
-        (setup.power_law(truth, lmax), setup.power_law(settings.recovery.detected.priors, lmax)),
-        (None, setup.power_law(settings.recovery.undetected.priors, lmax)),
-    ]
-    table = campaign.run(
-        [
-            Case(
-                {"network": name, "injected": injection is not None},
-                campaign.noise_store(lmax, changes),
-                campaign.seed_of(number),
-                new_noise=True,
-                injection=injection,
-                models={"power law": model},
-                keep_samples=True,
-            )
-            for number, (name, changes) in enumerate(settings.networks.network.items())
-            for injection, model in kinds
-        ]
+    signal, networks = setup.power_law(truth, lmax), settings.networks.network
+    detected, undetected = (
+        {"power law": setup.power_law(example.priors, lmax)}
+        for example in (settings.recovery.detected, settings.recovery.undetected)
     )
+    weak, real = [], []
+    for number, (name, changes) in enumerate(networks.items()):
+        label = {"network": name, "injected": True, "self_noise": False}
+        stores, seed = campaign.noise_store(lmax, changes), campaign.seed_of(number)
+        case = Case(label, stores, seed, True, signal, detected, keep_samples=True)
+        weak += [
+            case,
+            replace(case, label=label | {"injected": False}, injection=None, models=undetected),
+        ]
+        stores = campaign.noise_store(lmax, changes, loud=signal)
+        label = label | {"self_noise": True}
+        real.append(replace(case, label=label, stores=stores, new_noise=False, injection=None))
+    table = campaign.run(weak + real)
     rows: list[Any] = table.to_dict("records")
-    loud, quiet = rows[0::2], rows[1::2]
+    loud, quiet, held = rows[0 : len(weak) : 2], rows[1 : len(weak) : 2], rows[len(weak) :]
     numbers = {
-        one["network"]: {
-            "log_bayes_factor": one["log_bayes_factor"],
-            "alpha_std": one["alpha_std"],
-            "epsilon_std": one["epsilon_std"],
-            "epsilon_upper_limit_95": other["epsilon_upper_limit_95"],
-        }
-        for one, other in zip(loud, quiet, strict=True)
+        one["network"]: {key: one[key] for key in _FORECAST}
+        | {f"{key}_with_self_noise": own[key] for key in _FORECAST}
+        | {"epsilon_upper_limit_95": other["epsilon_upper_limit_95"]}
+        for one, other, own in zip(loud, quiet, held, strict=True)
     }
 
     def finding(paper: str, key: str, lead: str, sign: int) -> Finding:
@@ -73,14 +72,17 @@ def run(campaign: Campaign) -> Outcome:
             f"The 95% limit on ε at {settings.reference_frequency:g} Hz is",
             -1,
         ),
+        _about_self_noise(numbers),
     ]
-    posteriors, limits = (
-        {row["network"]: campaign.samples(row) for row in some} for some in (loud, quiet)
+    posteriors, limits, real_posteriors = (
+        {row["network"]: campaign.samples(row) for row in some} for some in (loud, quiet, held)
     )
+    forecasts = {"": posteriors, ", with self-noise": real_posteriors}
     figures = {
         "posteriors": (
-            posteriors_figure(posteriors, dict(truth)),
-            "The 68% and 95% regions with an injection. Each panel has its own scale.",
+            posteriors_figure(forecasts, dict(truth)),
+            "The 68% and 95% regions with an injection: as in the paper, and below with the "
+            "signal in the detectors' noise. Each panel has its own scale.",
         ),
         "limits": (
             limits_figure(limits, settings.reference_frequency),
@@ -88,3 +90,17 @@ def run(campaign: Campaign) -> Outcome:
         ),
     }
     return Outcome(table, numbers, findings, figures)
+
+
+def _about_self_noise(numbers: Mapping[str, Mapping[str, float]]) -> Finding:
+    pairs = {
+        name: (one["alpha_std"], one["alpha_std_with_self_noise"]) for name, one in numbers.items()
+    }
+    here = "; ".join(
+        f"{real:.2g}, not {weak:.2g}, for {name}" for name, (weak, real) in pairs.items()
+    )
+    return Finding(
+        "Those errors are highly optimistic, as the signal would add to the noise.",
+        f"With the signal in the PSDs, σ(α) is {here}.",
+        all(real > weak for weak, real in pairs.values()),
+    )

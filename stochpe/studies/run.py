@@ -122,8 +122,7 @@ def _gather(folder: Path) -> dict[str, Any]:
         if strong := one["fits_with_a_strong_signal"]:
             page.paragraph(
                 f"In {strong:,} of them the signal is not weak beside the noise. "
-                "Simulation and likelihood both leave it out of the variance, so real errors would "
-                "be larger."
+                "Real errors would then be larger, as the warnings in the table say."
             )
         page.details("Settings and versions", {key: one[key] for key in ("settings", "versions")})
     with output.results(folder, summary := {"studies": found}) as draft:

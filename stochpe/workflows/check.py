@@ -139,7 +139,8 @@ def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict
 
 def _survey_residual(fit: Fitted, filters: Filters, values: Values) -> Survey:
     def signal_of(chunk: Products) -> Complexes:
-        overlap = Overlap(fit.output.data.record.pair, chunk.frequency, chunk.orf)
+        record = fit.output.data.record
+        overlap = Overlap(record.pair, chunk.frequency, chunk.orf, record.grid.step)
         return fit.calibration * seen_signal(filters.model, fit.output.responses, overlap, values)
 
     found = survey(fit.output.data, signal_of, partial(joint_reach, filters.responses))

@@ -40,7 +40,7 @@ def write_random_skies(
 
     moments = sky_moments(review.posterior, form, model, lmax)
     skies = {"sky": moments.whole}
-    if not all(signal.random_sky for signal in signals_of(model)):
+    if not all(signal.random_sky or signal.magnetic for signal in signals_of(model)):
         skies["field"] = moments.fields
     cards = output.sky_cards(lmax, model, summary["warnings"], summary["data"])
     maps = iter(on_pixels(list(skies.values()), _NSIDE))

@@ -1,5 +1,6 @@
 """Fitting one model."""
 
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -8,13 +9,14 @@ from typing import Any
 
 from stochpe.caveats import warn
 from stochpe.engines.choice import Engine
+from stochpe.engines.posterior import Posterior
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json, write_json
 from stochpe.likelihood.filters import for_data
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.projection import Projection, project
 from stochpe.log import logger
-from stochpe.models.model import ModelLike, as_model
+from stochpe.models.model import ModelLike, as_model, fixed_values, magnetic_alone
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
 from stochpe.store.read import Stores
@@ -75,6 +77,9 @@ def fit(
         review = Review(posterior, projection, priors)
         warn(caveats := review.caveats())
         summary = review.summarise(data, chosen, standing + caveats)
+        if alone := magnetic_alone(model):
+            logger.info("Fitting the magnetic noise alone")
+            summary |= _over_magnetic(posterior, project(data, alone), chosen)
         summary["injected"] = true_values(data, model)
         return review, bilby_result(posterior, priors, summary, str(folder or "."))
 
@@ -89,12 +94,29 @@ def fit(
     return result
 
 
+def _over_magnetic(whole: Posterior, alone: Projection, engine: Engine) -> dict[str, float]:
+    """Return ln B of the whole model over its magnetic noise, which says if an excess is more."""
+    if priors := alone.model.priors():
+        found = Engine.of("dynesty", engine.seed or 0, engine.options, engine.processes).run(
+            alone, priors
+        )
+        log_bayes, error = found.log_bayes_factor, found.log_bayes_factor_error
+    else:
+        log_bayes, error = alone.ratio(alone.signals(fixed_values(alone.model))), 0.0
+    return {
+        "log_bayes_factor_over_magnetic": whole.log_bayes_factor - log_bayes,
+        "log_bayes_factor_over_magnetic_error": math.hypot(whole.log_bayes_factor_error, error),
+    }
+
+
 def _write(folder: Path, result: Any, review: Review) -> None:
     from stochpe.workflows.field_report import FILES
     from stochpe.workflows.fit_report import write_fit_report
 
     summary = result.meta_data["stochpe"]
-    with output.results(folder, summary, "sky-template*.png", "sky-posterior*", *FILES) as draft:
+    with output.results(
+        folder, summary, "sky-template*.png", "sky-posterior*", "spectrum.png", *FILES
+    ) as draft:
         result.save_to_file(str(draft / "stochpe_result.json"), outdir=str(draft), extension="json")
         write_fit_report(draft, review, summary)
     if checkpoint := review.posterior.checkpoint:

@@ -42,10 +42,11 @@ def write_fit_report(folder: Path, review: Review, summary: Mapping[str, Any]) -
     page.heading("Posterior")
     corner = _corner_plot(posterior, priors, summary)
     page.figure(save(corner, folder / "corner.png"), "The marginal posteriors.")
-    page.figure(
-        save(_spectrum_plot(posterior, filters), folder / "spectrum.png"),
-        "The spectrum. A power law that touches the sensitivity curve would be found at 2σ.",
-    )
+    if not all(signal.magnetic for signal in signals_of(filters.model)):
+        page.figure(
+            save(_spectrum_plot(posterior, filters), folder / "spectrum.png"),
+            "The spectrum. A power law that touches the sensitivity curve would be found at 2σ.",
+        )
 
     page.heading("Sky")
     for direction in review.directions:
@@ -96,7 +97,7 @@ def _draw_templates(folder: Path, review: Review, lmax: int, page: Page) -> None
     for signal, response, sampled in zip(
         signals_of(model), filters.responses, filters.sampled, strict=True
     ):
-        if signal.random_sky:
+        if signal.random_sky or signal.magnetic:
             continue
         exact = isinstance(response, ExactPoint)
         sky = signal.harmonics(_DRAWN_ELL if exact else response.lmax, at, values).ravel()
@@ -140,5 +141,6 @@ def _spectrum_plot(posterior: Posterior, filters: Filters) -> Figure:
                 r"2$\sigma$ sensitivity" + " (likeliest sky)" * filters.sampled[n],
             )
             for n, signal in enumerate(signals_of(model))
+            if not signal.magnetic
         ],
     )

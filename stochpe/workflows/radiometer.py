@@ -19,7 +19,6 @@ from stochpe.likelihood.filters import calibration_widths
 from stochpe.limits import MAX_NSIDE, MAX_SPECTRA, check_nside
 from stochpe.models.model import (
     CalibrationErrors,
-    Component,
     Model,
     ModelLike,
     as_model,
@@ -28,7 +27,8 @@ from stochpe.models.model import (
 from stochpe.physics.grid import Band
 from stochpe.physics.templates import flux_per_omega
 from stochpe.quality.exclusions import FileLists
-from stochpe.searches.estimate import lone_spectrum
+from stochpe.report.tables import polarisation_text
+from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.peaks import Draws, Peak
 from stochpe.searches.radiometer import doubts
 from stochpe.searches.radiometer.broadband import Broadband, read_broadband
@@ -61,6 +61,7 @@ class Options(Settings):
     model: Any = None
     out: Path | None = None
     alpha: float | list[float] | None = None
+    polarisation: str | None = None
     nside: int | None = None
     calibration: CalibrationErrors | None = None
     draws: int = 1000
@@ -73,6 +74,7 @@ class Options(Settings):
 class SpectrumSummary(TypedDict):
     name: str
     spectrum: dict[str, Any]
+    polarisation: dict[str, object]
     reference_frequency: float
     hubble_constant: float
     calibration: dict[str, float]
@@ -88,7 +90,7 @@ class Plan:
     """Those, checked."""
 
     def __init__(self, given: Options) -> None:
-        self.models = _name_models(given.model, given.alpha)
+        self.models = _name_models(given.model, given.alpha, given.polarisation)
         self.is_single = not isinstance(given.model or given.alpha, list | tuple)
         self.draws = Draws.chosen(given.draws, given.seed)
         check_nside(1 if given.nside is None else given.nside)
@@ -104,13 +106,13 @@ class Plan:
         ]
 
 
-def _name_models(model: Any, alpha: float | list[float] | None) -> dict[str, Model]:
-    if (alpha is None) == (model is None):
-        raise StochpeError("The radiometer needs a spectrum. Give either --alpha or --model.")
+def _name_models(
+    model: Any, alpha: float | list[float] | None, polarisation: str | None
+) -> dict[str, Model]:
+    check_spectrum_flags("The radiometer", alpha, model, polarisation)
     named: list[tuple[str, Model]] = []
     for index in [] if alpha is None else np.atleast_1d(alpha).tolist():
-        spectrum = {"kind": "power-law", "alpha": index}
-        named.append((f"alpha-{index:g}", Model(Component(sky="isotropic", spectrum=spectrum))))
+        named.append((f"alpha-{index:g}", power_law_model(index, polarisation)))
     for one in model if isinstance(model, list | tuple) else [model] * (model is not None):
         lone_spectrum(read := as_model(one), "radiometer")
         name = f"model-{len(named) + 1}" if isinstance(one, Model) else Path(one).stem
@@ -131,6 +133,7 @@ def radiometer(
     out: PathLike | None = None,
     *,
     alpha: float | Sequence[float] | None = None,
+    polarisation: str | None = None,
     nside: int | None = None,
     calibration: Mapping[str, float] | None = None,
     draws: int = 1000,
@@ -151,6 +154,8 @@ def radiometer(
     model, alpha
         One or the other: a model of one component with a fixed spectrum, whose sky and amplitude
         play no part, or the index of a power law. Either may be a list.
+    polarisation
+        That of `alpha`: "tensor", "vector" or "scalar". A model states its own.
     out
         A folder for HEALPix FITS files, figures and a summary.
     nside
@@ -182,6 +187,7 @@ def radiometer(
         described: SpectrumSummary = {
             "name": name,
             "spectrum": signals_of(one)[0].spectrum.describe(),
+            "polarisation": signals_of(one)[0].polarisation.describe(),
             "reference_frequency": one.reference_frequency,
             "hubble_constant": one.hubble_constant,
             "calibration": plan.widths[number],
@@ -250,15 +256,15 @@ def _write(
 
     cards = [
         ("SPECTRUM", json.dumps(about["spectrum"])),
+        ("POLAR", json.dumps(about["polarisation"])),
         ("FREF", about["reference_frequency"], "reference frequency in Hz"),
         ("H0", about["hubble_constant"], "km/s/Mpc"),
         ("CALIB", json.dumps(about["calibration"])),
         *output.fits_cards(about["warnings"], [one.describe() for one in data]),
     ]
-    setting, tag = (
-        f"{about['name']}, at {about['reference_frequency']:g} Hz",
-        f".{about['name']}" * named,
-    )
+    setting = f"{about['name']}, at {about['reference_frequency']:g} Hz"
+    setting += polarisation_text(about["polarisation"])
+    tag = f".{about['name']}" * named
     for name, pixels in maps._asdict().items():
         unit = _UNITS.get(name, "")
         output.write_healpix(folder / f"{name}{tag}.fits", pixels, name.upper(), unit, cards)

@@ -1,5 +1,6 @@
 """Sky maps and the angular power spectrum."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from stochpe.models.model import Model, ModelLike, as_model
 from stochpe.physics.grid import Band
 from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.quality.exclusions import FileLists
-from stochpe.report.tables import PER_STERADIAN
+from stochpe.report.tables import PER_STERADIAN, polarisation_text
 from stochpe.searches import maps, power_limits
 from stochpe.searches.checks.assumptions import about_ignored_calibration
 from stochpe.searches.checks.maps import about_map
@@ -24,6 +25,7 @@ from stochpe.searches.estimate import lone_spectrum
 from stochpe.searches.map_peaks import map_peak
 from stochpe.searches.peaks import Draws
 from stochpe.store.epochs import in_epochs
+from stochpe.store.false_weight import for_polarisations
 from stochpe.store.read import Stores
 from stochpe.store.selection import (
     nothing_left,
@@ -95,6 +97,7 @@ def sky_map(
     check_nside(nside)
     noise = Draws.chosen(draws, seed)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
+    data = for_polarisations(data, model)
     check_lmax(lmax := settle_lmax(data, model.lmax if lmax is None else lmax))
     folder = None if out is None else output.prepare(out, clash="flux_upper_limit.fits")
 
@@ -121,6 +124,7 @@ def sky_map(
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
         "spectrum": signal.spectrum.describe(),
+        "polarisation": signal.polarisation.describe(),
         "c_ell_prior": power_limits.PRIOR,
         "peak": peak,
         "clean_peak": clean_peak,
@@ -165,9 +169,11 @@ def _write(found: xr.Dataset, model: Model, folder: Path) -> None:
     about = found.attrs
     cards = [
         ("EIGCUT", about["eigenvalue_cut"], "relative to the largest eigenvalue"),
+        ("POLAR", json.dumps(about["polarisation"])),
         *output.sky_cards(about["lmax"], model, about["warnings"], about["data"]),
     ]
-    setting = r"$\ell_\mathrm{{max}}$ = {lmax}, at {reference_frequency:g} Hz".format(**found.attrs)
+    setting = r"$\ell_\mathrm{{max}}$ = {lmax}, at {reference_frequency:g} Hz".format(**about)
+    setting += polarisation_text(about["polarisation"])
     for name, (title, quantity) in _MAPS.items():
         pixels, units = found[name].values, found[name].attrs.get("units", "")
         unit = units.replace("1/sr", "sr-1")

@@ -25,8 +25,9 @@ from stochpe.models.model import (
 )
 from stochpe.models.priors import Priors
 from stochpe.models.responses import describe_cut
-from stochpe.searches.checks.assumptions import about_shot_noise, about_strength
+from stochpe.searches.checks.assumptions import about_shot_noise
 from stochpe.searches.checks.fits import about_model
+from stochpe.searches.checks.strength import about_strength
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
 from stochpe.version import __version__
 

@@ -20,7 +20,8 @@ def true_values(data: Sequence[BaselineData], model: Model) -> dict[str, float]:
     values: dict[str, Any] = {}
     for component in injected["component"]:
         prefix = f"{component['name']}_" if len(injected["component"]) > 1 else ""
-        own = {"epsilon": component["epsilon"]} | component["spectrum"] | component["sky"]
+        tables = [one for one in component.values() if isinstance(one, dict)]
+        own = {name: value for table in (component, *tables) for name, value in table.items()}
         values |= {prefix + name: value for name, value in own.items()}
     for name in values:
         for _ in values:  # a parameter may have taken another's value, and that one a third's
@@ -47,7 +48,9 @@ def _without_draws(model: dict[str, Any]) -> dict[str, Any]:
     """Leave out what differs from epoch to epoch, and with a baseline's ℓmax."""
 
     def plain(sky: dict[str, Any]) -> dict[str, Any]:
-        own = ("drawn", "epoch_days", "seed") if sky["kind"] == "shot-noise" else ("drawn",)
+        own = ("drawn", "epoch_days", "seed") if sky.get("kind") == "shot-noise" else ("drawn",)
         return {key: value for key, value in sky.items() if key not in own}
 
-    return model | {"component": [one | {"sky": plain(one["sky"])} for one in model["component"]]}
+    return model | {
+        "component": [one | {"sky": plain(one.get("sky", {}))} for one in model["component"]]
+    }

@@ -44,6 +44,13 @@ SKIES = {
 SPECTRA = {
     "power-law": {"alpha": 3.857},
     "broken-power-law": {"alpha_1": 3.857, "alpha_2": 2.0, "break_frequency": 143.3},
+    "smooth-broken-power-law": {
+        "alpha_1": 3.857,
+        "alpha_2": 2.0,
+        "break_frequency": 143.3,
+        "delta": 40.0,
+    },
+    "log-normal": {"peak_frequency": 104.0, "sigma": 0.03},
     "millisecond-pulsars": {"mu": 4.2, "sigma": 0.58},
     bump: {"slope": 3.0, "centre": 171.3},
     "table": {},

@@ -34,7 +34,7 @@ class Cells:
     """Three short epochs of two baselines, as real numbers with unit noise."""
 
     def __init__(self, reduce):
-        random, overlaps = np.random.default_rng(0), {}
+        random = np.random.default_rng(0)
         self.stores, self._runs = [], []
         for epoch, count in enumerate(COUNTS):
             times = GPS + 1e6 * epoch + 200 * np.sort(random.choice(400, count, replace=False))
@@ -44,12 +44,17 @@ class Cells:
             ]
             self.stores.append(reduce(runs, LMAX, full_resolution=True))
             self._runs += [(epoch, pair, run) for pair, run in zip(PAIRS, runs, strict=True)]
-        for pair in PAIRS:
-            overlaps[pair] = brute_force_overlap(find_baseline(pair), FREQUENCY, GPS, LMAX)
         self.data = self._real(lambda pair, run: run["csd"].values[..., None])[:, 0]
         labels = [(e, PAIRS.index(p)) for e, p, run in self._runs for _ in range(run["csd"].size)]
         self.epoch, self.pair = np.tile(np.transpose(labels), 2)
         self.frequency = np.resize(FREQUENCY, self.data.size)
+        self.design = self.seen("tensor")
+
+    def seen(self, kind):
+        """What a unit of Ω per steradian gives in each real harmonic, with a flat spectrum."""
+        overlaps = {
+            p: brute_force_overlap(find_baseline(p), FREQUENCY, GPS, LMAX, kind) for p in PAIRS
+        }
 
         def harmonics(pair, run):
             turn = [lal.GreenwichMeanSiderealTime(t) for t in [GPS, *run["time"].values.tolist()]]
@@ -61,8 +66,7 @@ class Cells:
             unit = np.sqrt(4 * np.pi) * power_of_omega(FREQUENCY)[:, None]
             return np.where(M == 0, gamma, real) * unit
 
-        #: What a unit of Ω per steradian gives in each real harmonic, with a flat spectrum.
-        self.design = self._real(harmonics)
+        return self._real(harmonics)
 
     def _real(self, of_run):
         scaled = [
@@ -79,14 +83,14 @@ class Cells:
     def isotropic(self, alpha, epsilon):
         return epsilon * self.shape(alpha) * self.design[:, 0] / np.sqrt(4 * np.pi)
 
-    def point(self, alpha, epsilon, ra, dec):
+    def point(self, alpha, epsilon, ra, dec, kind="tensor"):
         def seen(pair, run):
-            return brute_force_point(pair, FREQUENCY, run["time"].values, ra, dec)[..., None]
+            return brute_force_point(pair, FREQUENCY, run["time"].values, ra, dec, kind)[..., None]
 
         return epsilon * self.shape(alpha) * self._real(seen)[:, 0]
 
-    def field(self, shape, power):
-        seen = self.design * shape[:, None]
+    def field(self, shape, power, design=None):
+        seen = (self.design if design is None else design) * shape[:, None]
         return seen * np.asarray(power)[ELL] @ seen.T
 
     def shot_noise(self, alpha, epsilon):
@@ -192,6 +196,35 @@ def test_shot_noise_and_sampled_calibration(cells, alpha, level):
     assert cells.found(model, values) == pytest.approx(cells.ratio(covariance, mean), abs=1e-7)
     found = cells.found(model, values | {"calibration_V1H1": 1.3}, calibration={"V1-H1": 0.2})
     assert found == pytest.approx(cells.ratio(covariance, mean, (1, 1.3)), abs=1e-7)
+
+
+def rising(frequency, top=0.9):
+    return top * np.tanh(frequency / 50)
+
+
+@pytest.mark.parametrize("given", [-0.6, None, rising, {"kind": rising, "top": None}])
+def test_every_polarisation_in_one_model(cells, given):
+    degree = np.full(cells.data.size, -0.6) if given in (-0.6, None) else rising(cells.frequency)
+    circular = cells.design + degree[:, None] * cells.seen("circular")
+    values = {"a_circular": -0.6, "a_top": 0.9, "d_circular": -0.6, "d_top": 0.9}
+    known = [
+        component(point(1.0, 0.4), 2, 5e-8, "a", circular=given),
+        component(point(4.0, -1), 1, 9e-8, "b", polarisation="vector"),
+        component("isotropic", 0, 8e-7, "c", polarization="Scalar"),
+    ]
+    mean = cells.point(2, 5e-8, 1.0, 0.4) + degree * cells.point(2, 5e-8, 1.0, 0.4, "circular")
+    mean += cells.point(1, 9e-8, 4.0, -1, "vector")
+    mean += 8e-7 * cells.seen("scalar")[:, 0] / np.sqrt(4 * np.pi)
+    assert cells.found(known, values) == pytest.approx(cells.ratio(0.0, mean), abs=1e-6)
+
+    random = [
+        component(field(), 1, 1e-7, "d", circular=given),
+        component(field(), 1, 6e-8, "e", polarisation="vector"),
+    ]
+    covariance = cells.field(cells.shape(1), power(1e-7), circular)
+    covariance += cells.field(cells.shape(1), power(6e-8), cells.seen("vector"))
+    expected = cells.ratio(covariance, mean)
+    assert cells.found(known + random, values) == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_table_of_power_and_a_broken_spectrum(cells, tmp_path):

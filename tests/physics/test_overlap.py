@@ -14,15 +14,18 @@ PAIRS = [*combinations(["H1", "L1", "V1"], 2), ("H1", "CE"), ("ET1", "ET2"), ("V
 HL = Baseline(DETECTORS["H1"], DETECTORS["L1"])
 
 
+@pytest.mark.parametrize("mode", ["tensor", "vector", "scalar", "circular"])
 @pytest.mark.parametrize("names", PAIRS, ids="".join)
-def test_overlap_equals_a_sum_over_bilbys_antenna_patterns(names):
+def test_overlap_equals_a_sum_over_bilbys_antenna_patterns(names, mode):
     baseline, lmax, gps = Baseline(*(DETECTORS[name] for name in names)), 7, GPS + 12345.5
     frequency = np.array([20.0, 100.0, 500.0, 1726.0])
     turned = np.exp(1j * ell_and_m(lmax)[1] * sidereal_angle(np.array([gps])))
-    expected = brute_force_overlap(baseline, frequency, gps, lmax)
-    for found_row, expected_row in zip(
-        overlap(baseline, frequency, lmax) * turned, expected, strict=True
-    ):
+    expected = brute_force_overlap(baseline, frequency, gps, lmax, mode)
+    found = overlap(baseline, frequency, lmax, mode) * turned
+    if (names, mode) == (("H1", "CE"), "circular"):  # detectors that are alike are blind to it
+        assert abs(found).max() < 1e-14 > abs(expected).max()
+        return
+    for found_row, expected_row in zip(found, expected, strict=True):
         assert_close(found_row, expected_row, 1e-8)
 
 

@@ -11,21 +11,22 @@ from stochpe.searches.radiometer.broadband import read_broadband
 from stochpe.searches.radiometer.draws import noise_series
 from stochpe.store.selection import select_data
 
-from helpers import brute_force_point, own_weights, point, power_law, uneven_run
+from helpers import brute_force_point, component, own_weights, point, power_law, uneven_run
 from lines import p_values
 
 
-def whitened(data, ra, dec):
+def whitened(data, ra, dec, kind="tensor"):
     """Return √w times each direction's CSD, as (direction, time, frequency)."""
     frequency = data["frequency"].values
     each = [
-        brute_force_point(data.baseline, frequency, data["time"], *at)
+        brute_force_point(data.baseline, frequency, data["time"], *at, kind)
         for at in zip(ra, dec, strict=True)
     ]
     return np.sqrt(own_weights(data)) * each
 
 
-def test_drawn_noise_has_the_covariance_of_the_cells(reduce):
+@pytest.mark.parametrize("circular", [0, 0.8])
+def test_drawn_noise_has_the_covariance_of_the_cells(reduce, circular):
     """Each draw is given one unit of white noise, so their products add up to the covariance."""
 
     class Units:
@@ -39,13 +40,17 @@ def test_drawn_noise_has_the_covariance_of_the_cells(reduce):
 
     data = uneven_run(np.arange(20, 200, 0.125), count=40)
     store = reduce(data, 0, full_resolution=True)
-    [sums] = read_broadband(select_data(store), [power_law(alpha=3)], for_noise=True)
+    model = stochpe.Model(component(alpha=3, circular=circular))
+    [sums] = read_broadband(select_data(store), [model], for_noise=True)
     assert sums.weights.frequency.size < 100
     dec, ra = np.array([-0.3, -0.27, 0.4, 1.5]), np.array([1.0, 1.04, 1.2, 4.0])
     [series] = noise_series([sums.weights], dec, 1.0, 20000, Units())
     scores = at_angles(series, ra).reshape(len(series), -1)
 
-    g = whitened(data, np.tile(ra, 4), np.repeat(dec, 4)) * (data["frequency"].values / 25) ** 3
+    g, v = (
+        whitened(data, np.tile(ra, 4), np.repeat(dec, 4), kind) for kind in ("tensor", "circular")
+    )
+    g = (g + circular * v) * (data["frequency"].values / 25) ** 3
     expected = np.einsum("atf,btf->ab", g.conj(), g).real / 2
     sigma = np.sqrt(np.diag(expected))
     error = (scores.T @ scores - expected) / np.outer(sigma, sigma)

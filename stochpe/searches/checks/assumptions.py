@@ -1,15 +1,10 @@
 """Warnings that an analysis assumes what the model or the data belies."""
 
-import numpy as np
-
 from stochpe.caveats import Caveat
-from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.projection import Projection
 from stochpe.models.model import Model, fixed_values, signals_of
 from stochpe.models.signal import Values
 
-#: A signal with this part of the noise's power raises the CSD's variance by a tenth.
-_WEAK = 0.05
 #: A component that raises ln L by this much, which is 4σ, is in the data.
 _NEEDED = 8.0
 
@@ -32,7 +27,7 @@ def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
     names = [one.amplitude_name for one in signals_of(projection.model) if one.is_shot_noise]
     notes = [note for one in projection.filters.outputs for note in one.data.record.injections]
     parts = [one for note in notes if note["model"] for one in note["model"]["component"]]
-    if not names or any(one["sky"]["kind"] == "shot-noise" for one in parts):
+    if not names or any(one.get("sky", {}).get("kind") == "shot-noise" for one in parts):
         return []
     best = {**fixed_values(projection.model), **best}
     found, without = (
@@ -48,28 +43,3 @@ def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
         "Compare with stochpe map --epochs, whose C_l is unbiased either way."
     )
     return [Caveat("brief-shot-noise", text)]
-
-
-def about_strength(filters: Filters, values: Values) -> list[Caveat]:
-    """Compare the signal's power with the noise's, at the frequencies that measure the signal."""
-    values = {**fixed_values(filters.model), **values}
-    spectra = np.array(
-        [one.omega(filters.frequencies, values) for one in signals_of(filters.model)]
-    ).T
-    total = weighted = 0.0
-    for output in filters.outputs:
-        omega = filters.at_bins_of(spectra, output)
-        information = np.einsum("fa,fab,fb->f", omega, output.fisher, omega)
-        noise = output.noise_omega(filters.model.hubble_constant)
-        weighted += np.sum(
-            information * abs(omega @ [one.total for one in output.responses]) / noise
-        )
-        total += information.sum()
-    if not weighted > _WEAK * total:
-        return []
-    text = (
-        f"The signal is not weak: its power is up to about {weighted / total:.2g} times the "
-        "detector noise's. The likelihood leaves it out of the variance, so unless the PSDs were "
-        "measured with the signal in them, errors and ln B are optimistic."
-    )
-    return [Caveat("strong-signal", text)]

@@ -51,13 +51,18 @@ def about_map(
     fits = []
     for one in data:
         best = np.sqrt(4 * np.pi) * best_fits[one.origin]
-        every = [Template(sky, lmax_of(sky.size)) for sky in (*tested.values(), best)]
-        if output := matched_filter(one, every, {}, model.hubble_constant, read_overlap=False):
+        every = [
+            Template(sky, lmax_of(sky.size), signal.polarisation)
+            for sky in (*tested.values(), best)
+        ]
+        if output := matched_filter(
+            one, every, fixed_values(model), model.hubble_constant, read_overlap=False
+        ):
             shape = signal.shape(frequencies_of(model, output.frequency), fixed_values(model))
             omega = np.outer(shape, np.arange(len(every)) == len(tested))
             fits.append(Fitted(output, omega, np.outer(shape, np.ones(len(tested)))))
     outputs, shapes = [one.output for one in fits], [one.shape[:, 0] for one in fits]
-    turn = about_turn(outputs, shapes, every[0], {}, "the map's peak")
+    turn = about_turn(outputs, shapes, every[0], fixed_values(model), "the map's peak")
     caveats = about_fit(fits, list(tested), found.sizes["mode"]) + turn
     correlation = neighbour_correlation([one.residual() for one in fits])
     return caveats + _about_cuts(found, cut), correlation

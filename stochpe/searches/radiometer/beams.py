@@ -1,6 +1,6 @@
 """How alike two directions look. That depends on the weights alone, and not on the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,8 @@ from stochpe.arrays import Complexes, Floats, Ints
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_steps, day_weights
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import ANTENNA_DEGREE, SPEED_OF_LIGHT, antenna_product
+from stochpe.physics.overlap import SPEED_OF_LIGHT
+from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Shares, antenna_product
 
 #: The W_k that are needed to compare directions within a beam or two of each other.
 BEAM_LAGS = 24
@@ -26,6 +27,8 @@ class Weights:
     pair: Baseline
     frequency: Floats
     moment: Complexes
+    #: The source's polarisation, at any frequencies.
+    shares: Callable[[Floats], Shares] = lambda _: {"tensor": 1.0}
 
     @property
     def total(self) -> Floats:
@@ -94,11 +97,16 @@ def products(weights: Sequence[Weights], source: Floats, tried: Floats) -> Float
     total = np.zeros((3, source.shape[1]))
     for one in weights:
         weight = 4 * np.pi * day_weights(one.moment[:, : BEAM_LAGS + 1], steps)
-        antenna = antenna_product(one.pair, direction)
+        antennae = {
+            mode: PHASES[mode] * antenna_product(one.pair, direction, mode)
+            for mode in one.shares(one.frequency)
+        }
         gap = 2 * np.pi * (direction[0] - direction[1]) @ one.pair.separation / SPEED_OF_LIGHT
-        total[::2] += antenna**2 @ weight.sum(axis=0)
         for frequency, own in zip(one.frequency, weight, strict=True):
-            total[1] += (antenna[0] * antenna[1] * np.cos(frequency * gap)) @ own
+            shares = one.shares(np.array([frequency]))
+            antenna = np.sum([share * antennae[mode] for mode, share in shares.items()], axis=0)
+            total[::2] += abs(antenna) ** 2 @ own
+            total[1] += (antenna[0] * antenna[1].conj() * np.exp(1j * frequency * gap)).real @ own
     return total
 
 

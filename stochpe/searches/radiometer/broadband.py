@@ -3,8 +3,10 @@
 The spectrum goes into the moments on knots, bin by bin, so it may be as rough as it likes.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from stochpe.physics.detectors import Baseline
 from stochpe.physics.moments import Reach, Sums
 from stochpe.physics.overlap import sidereal_orders
 from stochpe.physics.point import POWER_ORDERS
+from stochpe.physics.polarisation import Mode
 from stochpe.physics.rings import Ring, RingResponse, around, as_series, at_angles
 from stochpe.physics.templates import power_per_omega
 from stochpe.searches.radiometer.beams import BEAM_LAGS, Weights, WeightsInBands
@@ -25,27 +28,39 @@ _TOLERANCE = 1e-11
 _NUMBERS_AT_ONCE = 2**18
 
 
+class Part(NamedTuple):
+    """The sums for one mode of polarisation, with its share in u."""
+
+    mode: Mode
+    #: Each band's knots, and Σ u D_m on them.
+    bands: Sequence[tuple[Floats, Complexes]]
+    #: Σ u² W_k, as far as |g|² needs.
+    weight: Complexes
+
+
 @dataclass(frozen=True, eq=False)
 class Broadband:
     """One baseline's sums for one spectrum."""
 
     pair: Baseline
-    #: Each band's knots, and Σ u D_m on them.
-    bands: Sequence[tuple[Floats, Complexes]]
+    parts: Sequence[Part]
     weights: Weights
 
     def series(self, dec: Floats) -> tuple[Complexes, Complexes]:
-        """Return x and F along these rings, per unit of ε."""
-        x = np.zeros((dec.size, self.bands[-1][1].shape[1] // 2 + 1), np.complex128)
-        step = max(_NUMBERS_AT_ONCE // max(moment.size for _, moment in self.bands), 1)
-        for first in range(0, dec.size, step):
-            response = RingResponse(self.pair, dec[first : first + step])
-            for knots, moment in self.bands:
-                g = response.by_order(knots, orders := moment.shape[1] // 2)
-                product = np.einsum("rfm,fm->rm", g, moment.conj()).conj()
-                x[first : first + step, : orders + 1] += as_series(product)
-        total = self.weights.moment[:, : POWER_ORDERS + 1].sum(axis=0)
-        return x, RingResponse(self.pair, dec).power * total.conj()
+        """Return x and F along these rings, per unit of ε. The modes have no product in F."""
+        moments = [moment for _, moment in self.parts[0].bands]
+        x = np.zeros((dec.size, moments[-1].shape[1] // 2 + 1), np.complex128)
+        fisher = np.zeros((dec.size, POWER_ORDERS + 1), np.complex128)
+        step = max(_NUMBERS_AT_ONCE // max(moment.size for moment in moments), 1)
+        for mode, bands, weight in self.parts:
+            for first in range(0, dec.size, step):
+                response = RingResponse(self.pair, dec[first : first + step], mode)
+                for knots, moment in bands:
+                    g = response.by_order(knots, orders := moment.shape[1] // 2)
+                    product = np.einsum("rfm,fm->rm", g, moment.conj()).conj()
+                    x[first : first + step, : orders + 1] += as_series(product)
+            fisher += RingResponse(self.pair, dec, mode).power * weight.conj()
+        return x, fisher
 
     def on_rings(self, rings: Sequence[Ring]) -> Floats:
         """Return x and F, as (2, direction)."""
@@ -72,25 +87,40 @@ def read_broadband(
     pair, bins = data[0].record.pair, np.unique(np.concatenate([one.frequencies() for one in data]))
     bands = Band.across(bins, light_time(data), _TOLERANCE)
     reaches = [Reach(sidereal_orders(pair, band.bins[-1]), 0) for band in bands]
-    totals = [
-        [Sums.zeros(band.knots.size, 0).up_to(r) for band, r in zip(bands, reaches, strict=True)]
-        for _ in models
+    polarisations = [
+        partial(signals_of(m)[0].polarisation.shares, values=fixed_values(m)) for m in models
     ]
+    totals = [
+        {
+            mode: [
+                Sums.zeros(b.knots.size, 0).up_to(r) for b, r in zip(bands, reaches, strict=True)
+            ]
+            for mode in shares(bins)
+        }
+        for shares in polarisations
+    ]
+    powers = [{mode: np.zeros(POWER_ORDERS + 1, np.complex128) for mode in own} for own in totals]
     weights = [WeightsInBands(pair, bins, reach_of(pair, bins[-1]).lags) for _ in models]
     for one in data:
         for frequency, _, sums in one.chunks(NO_OVERLAP, reach_of):
-            for model, own_totals, own_weights in zip(models, totals, weights, strict=True):
+            for number, model in enumerate(models):
                 scale = _scale(model, frequency)
-                own_weights.add(frequency, scale**2, sums.weight_moment)
-                for band, total in zip(bands, own_totals, strict=True):
-                    band.add(total, frequency, scale, sums)
+                weights[number].add(frequency, scale**2, sums.weight_moment)
+                for mode, share in polarisations[number](frequency).items():
+                    powers[number][mode] += (share * scale) ** 2 @ sums.weight_moment[
+                        :, : POWER_ORDERS + 1
+                    ]
+                    for band, total in zip(bands, totals[number][mode], strict=True):
+                        band.add(total, frequency, share * scale, sums)
+
+    def parts(number: int) -> Iterator[Part]:
+        for mode, own in totals[number].items():
+            on_knots = [(b.knots, total.data_moment) for b, total in zip(bands, own, strict=True)]
+            yield Part(mode, on_knots, powers[number][mode])
+
     return [
-        Broadband(
-            pair,
-            [(band.knots, total.data_moment) for band, total in zip(bands, own, strict=True)],
-            own_weights.finish(),
-        )
-        for own, own_weights in zip(totals, weights, strict=True)
+        Broadband(pair, list(parts(number)), replace(weights[number].finish(), shares=shares))
+        for number, shares in enumerate(polarisations)
     ]
 
 

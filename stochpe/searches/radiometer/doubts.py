@@ -10,15 +10,15 @@ from stochpe.likelihood.cut import WORTH_SAYING
 from stochpe.likelihood.filters import FilterOutput, Filters, Query, matched_filters
 from stochpe.likelihood.losses import about_turn
 from stochpe.limits import MAX_ALL_SKY_NSIDE
-from stochpe.models.model import Model, frequencies_of, signals_of
+from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.models.responses import ExactPoint
 from stochpe.physics.coordinates import AXES, precessed, unit_vector
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.moments import Reach
 from stochpe.physics.overlap import sidereal_orders
-from stochpe.searches.checks.assumptions import about_strength
 from stochpe.searches.checks.fits import about_fit, best_fit
 from stochpe.searches.checks.neighbours import neighbour_correlation
+from stochpe.searches.checks.strength import about_strength
 from stochpe.searches.estimate import best_amplitudes
 from stochpe.searches.peaks import Located
 from stochpe.searches.radiometer.beams import BEAM_LAGS, Weights, products, snr_between_pixels
@@ -92,7 +92,11 @@ def about_peaks(
 ) -> list[tuple[list[Caveat], float]]:
     """Check the bins towards each spectrum's peak. Also return their neighbours' correlation."""
     queries = [
-        Query([ExactPoint()], peak._asdict(), model.hubble_constant)
+        Query(
+            [ExactPoint(signals_of(model)[0].polarisation)],
+            fixed_values(model) | peak._asdict(),
+            model.hubble_constant,
+        )
         for model, peak in zip(models, peaks, strict=True)
     ]
     outputs = zip(
@@ -105,14 +109,16 @@ def _about_peak(
     outputs: Sequence[FilterOutput], model: Model, peak: Located
 ) -> tuple[list[Caveat], float]:
     at = frequencies_of(model, np.unique(np.concatenate([one.frequency for one in outputs])))
-    filters = Filters(model, [ExactPoint()], at, outputs, [False], {})
+    filters = Filters(model, outputs[0].responses, at, outputs, [False], {})
     best = {signals_of(model)[0].amplitude_name: float(best_amplitudes(filters)[0][0])}
     fits = best_fit(filters, best, with_calibration=False)
     shapes = [one.shape[:, 0] for one in fits]
     found = [
         *about_fit(fits, ["the SNR of the peak"], 3),
-        *about_turn(outputs, shapes, ExactPoint(), _EQUATOR, "the equator"),
-        *(about_strength(filters, best) if peak.snr > _DETECTED else ()),
+        *about_turn(
+            outputs, shapes, outputs[0].responses[0], fixed_values(model) | _EQUATOR, "the equator"
+        ),
+        *(about_strength(filters, best | peak._asdict()) if peak.snr > _DETECTED else ()),
     ]
     return found, neighbour_correlation([one.residual() for one in fits])
 

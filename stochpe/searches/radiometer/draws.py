@@ -5,12 +5,15 @@ cost does not depend on the number of bins.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from stochpe.arrays import Floats, Singles
+from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.log import progress
 from stochpe.physics.overlap import highest_order
+from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.rings import RingResponse
 from stochpe.searches.noise import weight_root
 from stochpe.searches.radiometer.beams import Weights
@@ -31,7 +34,9 @@ def noise_series(
         used = np.flatnonzero(np.cumsum(abs(one.total[::-1]))[::-1] > _NEGLIGIBLE * whole)
         for first in range(0, used.size, _BANDS_AT_ONCE):
             some = used[first : first + _BANDS_AT_ONCE]
-            groups.append(Weights(one.pair, one.frequency[some], one.moment[some] / unit**2))
+            groups.append(
+                replace(one, frequency=one.frequency[some], moment=one.moment[some] / unit**2)
+            )
     orders = max(_orders(one)[-1] for one in groups)
     batches = min(-(-count * dec.size * (orders + 1) // _BATCH), count)
     with progress("Drawing noise", batches * len(groups)) as advance:
@@ -58,6 +63,10 @@ def _draw(bands: Weights, count: int, random: np.random.Generator) -> Singles:
     return noise
 
 
+def _response(bands: Weights, dec: Floats, orders: int, mode: Mode) -> Complexes:
+    return RingResponse(bands.pair, dec, mode).by_order(bands.frequency, orders)
+
+
 def _project(bands: Weights, noise: Singles, dec: Floats, total: Singles) -> None:
     """Add Σ_f conj(g_m) D_m + g_−m conj(D_−m) to the series, which are (m, ring, draw)."""
     orders, count = len(noise) // 2, bands.frequency.size
@@ -67,7 +76,7 @@ def _project(bands: Weights, noise: Singles, dec: Floats, total: Singles) -> Non
     responses = np.empty((orders + 1, dec.size, 2 * count), np.complex64)
     for first in range(0, dec.size, step):
         rings = slice(first, first + step)
-        g = RingResponse(bands.pair, dec[rings]).by_order(bands.frequency, orders)
+        g = mixed(bands.shares(bands.frequency), partial(_response, bands, dec[rings], orders))
         responses[:, rings, :count] = g[..., orders:].conj().transpose(2, 0, 1)
         responses[:, rings, count:] = g[..., orders::-1].transpose(2, 0, 1)
     for m in range(orders + 1):

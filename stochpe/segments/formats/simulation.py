@@ -5,7 +5,6 @@ task asks for it, or on what else that task asks for.
 """
 
 import re
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
@@ -24,6 +23,7 @@ from stochpe.physics.intervals import around, overlapping, union
 from stochpe.physics.overlap import Overlap, overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY, fold_times, sidereal_angle
 from stochpe.physics.templates import mean_csd
+from stochpe.segments.formats.self_noise import with_self_noise
 from stochpe.segments.formats.simulation_settings import Simulation, parse_simulation
 from stochpe.segments.options import Scan
 from stochpe.segments.source import SEGMENTS_PER_SOURCE, Header, Segments, spans
@@ -44,8 +44,22 @@ class SimulatedPiece:
     first_row: int
     #: For folded data, how many segments fell in each row.
     counts: Floats | None = None
+    #: With self-noise, the same for each set of detectors that observed together.
+    groups: Mapping[int, Floats] | None = None
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
+        if self.groups is None:
+            return self._read_weak(rows, bins)
+        settings, times = self.simulation.settings, self.times[rows]
+        if settings.folded:
+            places = sidereal_angle(times) / (2 * np.pi) * SIDEREAL_DAY / self.header.duration
+        else:
+            places = (times - settings.start) / settings.segment_duration
+        counts = {group: own[rows] for group, own in self.groups.items()}
+        pair, numbers = self.header.baseline, places.astype(np.int64)
+        return with_self_noise(self.simulation, pair, times, numbers, counts, bins)
+
+    def _read_weak(self, rows: Ints, bins: slice) -> Iterator[Segments]:
         settings, baseline = self.simulation.settings, self.header.baseline
         frequency = self.header.grid.frequencies[bins]
         psd_1, psd_2 = (
@@ -70,8 +84,8 @@ class SimulatedPiece:
     def _signal(self, frequency: Floats) -> Complexes | None:
         if (signal := self.simulation.injection) is None:
             return None
-        pair = self.header.baseline
-        return signal.seen(Overlap(pair, frequency, overlap(pair, frequency, signal.lmax)))
+        pair, width = self.header.baseline, self.header.grid.step
+        return signal.seen(Overlap(pair, frequency, overlap(pair, frequency, signal.lmax), width))
 
     def _noise(self, span: slice, bins: slice, sigma: Floats) -> Complexes:
         shape = (span.stop - span.start, bins.stop - bins.start)
@@ -82,7 +96,7 @@ class SimulatedPiece:
         tile_row, skipped = divmod(self.first_row + span.start, _TILE_ROWS)
         for first in range(bins.start // _TILE_BINS * _TILE_BINS, bins.stop, _TILE_BINS):
             width = min(_TILE_BINS, self.header.grid.count - first)
-            random = _generator(self.simulation, self.header.baseline.name, tile_row, first)
+            random = self.simulation.generator(self.header.baseline.name, tile_row, first)
             tile = random.standard_normal((skipped + len(noise), width, 2))
             low, high = max(first, bins.start), min(first + width, bins.stop)
             wanted = slice(low - bins.start, high - bins.start)
@@ -107,25 +121,28 @@ def from_settings(settings: Mapping[Any, Any] | Simulation) -> list[SimulatedPie
 
 def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
     settings = simulation.settings
-    length = settings.segment_duration
+    length, loud = settings.segment_duration, settings.self_noise and simulation.injection
     times = settings.start + length * (np.arange(settings.segment_count) + 0.5)
     times = times[~overlapping(around(times, length), np.array(settings.gaps))]
     observing = {one: _is_observing(simulation, one, times) for one in simulation.detectors}
+    together = 2 ** np.arange(len(observing)) @ np.array(list(observing.values()))
     details = simulation.describe()
 
     for pair in combinations(simulation.detectors, 2):
         baseline = Baseline(*pair).in_standard_order()
-        shared = times[observing[pair[0]] & observing[pair[1]]]
+        shared = times[both := observing[pair[0]] & observing[pair[1]]]
         if not shared.size:
             raise StochpeError(
                 f"{baseline.name} gets no segment. Simulate more days or fewer gaps."
             )
         counts, observed, duration = None, None, length
+        groups = {0: np.ones(shared.size)}
         if settings.folded:
             bins = max(round(SIDEREAL_DAY / length), 1)
             observed, duration = union(around(shared, length)), SIDEREAL_DAY / bins
             shared, place = fold_times(shared, bins)
-            counts = np.bincount(place)
+            counts, sets = np.bincount(place), together[both]
+            groups = {int(one): np.bincount(place, sets == one) for one in np.unique(sets)}
         header = Header(
             NAME,
             path or "a simulation",
@@ -143,17 +160,12 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
         for first in range(0, shared.size, SEGMENTS_PER_SOURCE):
             piece = slice(first, first + SEGMENTS_PER_SOURCE)
             piece_counts = None if counts is None else counts[piece].astype(np.float64)
-            yield SimulatedPiece(header, path, shared[piece], simulation, first, piece_counts)
+            own = {group: each[piece] for group, each in groups.items()} if loud else None
+            yield SimulatedPiece(header, path, shared[piece], simulation, first, piece_counts, own)
 
 
 def _is_observing(simulation: Simulation, detector: Detector, times: Floats) -> Any:
     """Draw, for each hour, whether the detector observes through it."""
     hour = ((times - simulation.settings.start) // _LOCK_STRETCH).astype(np.int64)
-    draws = _generator(simulation, detector.name).random(hour.max(initial=0) + 1)
+    draws = simulation.generator(detector.name).random(hour.max(initial=0) + 1)
     return draws[hour] < simulation.settings.duty_cycle
-
-
-def _generator(simulation: Simulation, name: str, *tile: int) -> np.random.Generator:
-    """Return an independent stream. Runs that start at different times share none."""
-    key = (int(simulation.settings.start), zlib.crc32(name.encode()), *tile)
-    return np.random.default_rng(np.random.SeedSequence(simulation.settings.seed, spawn_key=key))

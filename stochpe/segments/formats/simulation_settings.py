@@ -1,12 +1,14 @@
 """The simulation file, which docs/simulation.md describes."""
 
 import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 
 from stochpe.arrays import Floats
@@ -49,6 +51,7 @@ class SimulationSettings(Settings):
     duty_cycle: float = pydantic.Field(1.0, gt=0, le=1)
     gaps: list[tuple[float, float]] = []
     add_noise: bool = True
+    self_noise: bool = False
     noise_curves: dict[str, Any] = {}
     sites: dict[str, _Site] = {}
     injection: Any = None
@@ -83,6 +86,11 @@ class Simulation:
 
     def psd(self, detector: Detector, frequency: Floats) -> Floats:
         return self.curves[detector.name](frequency)
+
+    def generator(self, name: str, *tile: int) -> np.random.Generator:
+        """Return an independent stream. Runs that start at different times share none."""
+        key = (int(self.settings.start), zlib.crc32(name.encode()), *tile)
+        return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=key))
 
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(exclude={"injection", "noise_curves"}) | {
