@@ -3,7 +3,7 @@
 from .errors import StochpeError as StochpeError
 from .examples import init as init
 from .likelihood.for_bilby import Likelihood as Likelihood
-from .models.model import Component as Component
+from .models.components import Component as Component
 from .models.model import Model as Model
 from .notebook.panel import dashboard as dashboard
 from .reduction.epochs import precompute_epochs as precompute_epochs

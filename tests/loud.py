@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.segments.formats import simulation
 
 from helpers import power_law
@@ -31,20 +32,20 @@ def run_of(name, **changes):
 
 def cells(run):
     """Return each baseline's CSD and weight."""
-    found = {}
+    blocks = {}
     for piece in simulation.from_settings(run):
-        blocks = piece.read(np.arange(piece.times.size), slice(0, piece.header.grid.count))
-        found[piece.header.baseline.name] = [
-            np.concatenate(one) for one in [*zip(*blocks, strict=True)][:2]
-        ]
-    return found
+        own = piece.read(np.arange(piece.times.size), slice(0, piece.header.grid.count))
+        blocks.setdefault(piece.header.baseline.name, []).extend(one[:2] for one in own)
+    return {name: [*map(np.concatenate, zip(*own, strict=True))] for name, own in blocks.items()}
 
 
-def errors(name, count):
-    """Return the errors in ε of so many simulations, in units of its sigma."""
-    mean, found = cells(run_of(name, add_noise=False)), []
-    fisher = sum(np.sum(w * abs(h) ** 2) for h, w in mean.values())
-    for seed in range(count):
-        pairs = zip(mean.values(), cells(run_of(name, seed=seed)).values(), strict=True)
-        found.append(sum(np.sum(w * (h.conj() * (c - h)).real) for (h, w), (c, _) in pairs))
-    return np.array(found) * np.sqrt(2 / fisher)
+def errors(name, count, seed=0):
+    """Return the errors in ε, over its sigma, of each of so many sidereal days."""
+    run = run_of(name, folded=False, segment_duration=SIDEREAL_DAY / 24, seed=seed)
+    run["days"] = (count + 0.01) * SIDEREAL_DAY / 86400
+    score = fisher = 0.0
+    pairs = zip(cells(run | {"add_noise": False}).values(), cells(run).values(), strict=True)
+    for (mean, weight), (csd, _) in pairs:
+        score += np.reshape(weight * (mean.conj() * (csd - mean)).real, (count, -1)).sum(axis=1)
+        fisher += np.reshape(weight * abs(mean) ** 2, (count, -1)).sum(axis=1)
+    return score * np.sqrt(2 / fisher)

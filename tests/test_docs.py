@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import stochpe
@@ -33,6 +34,21 @@ def test_python_examples(page, network, full_network, tmp_path):
 def test_the_models_of_random_skies(tmp_path):
     (tmp_path / "file").write_text("".join(blocks(ROOT / "docs" / "angular-power.md", "toml")))
     assert len(stochpe.Model.read(tmp_path / "file").priors()) == 5
+
+
+def test_every_example_of_a_model_is_one(tmp_path):
+    import healpy
+    from scipy.io import savemat
+
+    healpy.write_map(tmp_path / "delta.fits", np.linspace(-0.5, 0.5, 48), coord="C")
+    healpy.write_map(tmp_path / "seen.fits", np.ones(48), coord="C")
+    spectrum = {"frequencies": [20, 21], "ptEst_mag": [1, 1]}
+    savemat(tmp_path / "magnetometers.mat", {"hl": spectrum, "hv": spectrum})
+    counts = []
+    for text in blocks(ROOT / "docs" / "models.md", "toml"):
+        (tmp_path / "file").write_text(text)
+        counts.append(len(stochpe.Model.read(tmp_path / "file").priors()))
+    assert counts == [3, 4, 2, 3, 6]
 
 
 def test_model_and_simulation_examples(tmp_path):

@@ -4,6 +4,7 @@ import copy
 import logging
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -140,6 +141,8 @@ def _bilby_quiet() -> Iterator[None]:
     level = bilby_logger.level
     bilby_logger.setLevel(logging.WARNING)
     try:
-        yield
+        with warnings.catch_warnings():  # Bilby always passes `walks`
+            warnings.filterwarnings("ignore", "Specifying slice option")
+            yield
     finally:
         bilby_logger.setLevel(level)

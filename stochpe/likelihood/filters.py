@@ -1,33 +1,27 @@
 """Matched filters: each baseline's data, summed over the modes of some skies, bin by bin."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from stochpe.arrays import Floats, Ints
-from stochpe.errors import StochpeError
-from stochpe.models.magnetic import names_of
+from stochpe.likelihood.baselines import calibration_widths
 from stochpe.models.model import (
     Model,
     fixed_values,
     free_names,
     frequencies_of,
-    sampled_calibration,
     signals_of,
-    with_values,
 )
 from stochpe.models.responses import Response, Template, joint_reach, responses_of
 from stochpe.models.signal import Frequencies, Values
 from stochpe.models.skies import isotropic
 from stochpe.physics.day import EquivalentDay
-from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.grid import Band
 from stochpe.physics.moments import Reach
-from stochpe.physics.naming import find_baseline
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.physics.templates import inner, power_per_omega
@@ -48,7 +42,6 @@ from stochpe.store.selection import (
 _SAMPLE_RATIO, _SAMPLE_HERTZ = 0.015, 7.0
 #: For each baseline's data, the responses of the random components, by their numbers.
 DrawnSkies = Mapping[BaselineData, Mapping[int, Response]]
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,12 +115,6 @@ class Filters:
     def by_baseline(self) -> dict[str, list[BaselineData]]:
         return by_name(output.data for output in self.outputs)
 
-    @cached_property
-    def calibration_names(self) -> dict[str, str | None]:
-        """The parameter of each baseline whose calibration is sampled."""
-        data = [output.data for output in self.outputs]
-        return _by_baseline(data, sampled_calibration(self.model), None)
-
     def by_calibration(self) -> list[tuple[float, list[FilterOutput]]]:
         """Group the baselines, but keep apart each one that has a calibration error of its own."""
         groups: dict[tuple[str, float], list[FilterOutput]] = {}
@@ -184,45 +171,6 @@ def match(
     frequency = np.unique(np.concatenate([output.frequency for output in outputs]))
     shown = outputs[0].responses if drawn else responses
     return Filters(model, shown, frequencies_of(model, frequency), outputs, sampled, widths)
-
-
-def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
-    """Check a model against data, and sample nothing that belongs to a baseline that it lacks."""
-    settle_model(data, model)
-    present = {one.record.baseline for one in data}
-    coupled: set[str] = set()
-    needed: set[str] = set()
-    for signal in signals_of(model):
-        if not signal.magnetic:
-            needed |= {*signal.spectrum_parameter_names, *signal.sky_parameter_names}
-        for name, one in signal.magnetic.spectra.items() if signal.magnetic else ():
-            (needed if name in present else coupled).update(
-                map(signal.full_name, names_of(one.pair))
-            )
-    model = with_values(model, dict.fromkeys(coupled - needed, 0.0))
-    if not (names := sampled_calibration(model)):
-        return model
-    used = _by_baseline(data, {key: key for key in names}, None).values()
-    changed = copy.copy(model)
-    changed.calibration = {key: model.calibration[key] for key in names if key in used}
-    return changed
-
-
-def calibration_widths(
-    data: Sequence[BaselineData], stated: Mapping[str, float]
-) -> dict[str, float]:
-    return _by_baseline(data, stated, 0.0)
-
-
-def _by_baseline(
-    data: Sequence[BaselineData], stated: Mapping[str, _T], default: _T
-) -> dict[str, _T]:
-    """Return each baseline's entry. The model may also name baselines that are not in use."""
-    known = DETECTORS | {one.name: one for some in data for one in some.record.detectors}
-    found = {find_baseline(name, known).in_standard_order().name: v for name, v in stated.items()}
-    if len(found) < len(stated):
-        raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
-    return {one.record.baseline: found.get(one.record.baseline, default) for one in data}
 
 
 def match_day(

@@ -3,7 +3,7 @@
 The other components enter through c = (1, their amplitudes), in which ln L stays quadratic.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.likelihood import gaussian
+from stochpe.likelihood.baselines import calibration_names
 from stochpe.likelihood.column_sums import ColumnSums, Share
 from stochpe.likelihood.columns import Columns
 from stochpe.likelihood.filters import Filters
@@ -45,10 +46,10 @@ class Marginal:
         for number in np.flatnonzero(self.columns.is_shot_noise):
             self.rates[:, number] = 1 / years_of(self.epochs, self.columns.signals[number])
         #: The parameter of each calibration factor, or None for a factor of 1.
-        self._factors = list(dict.fromkeys(filters.calibration_names.values()))
+        self._factors = list(dict.fromkeys((factors := calibration_names(data, model)).values()))
 
         size = self._check_size()
-        sums = ColumnSums(filters, self.columns, self._shares())
+        sums = ColumnSums(filters, self.columns, self._shares(factors))
         self._among_columns = self._remember(sums.among_columns, self.columns.signals, size)
         if self._others:
             self._with_others = self._remember(sums.with_others, signals_of(model), size)
@@ -158,8 +159,7 @@ class Marginal:
         own = self._split(self._lasting(variances * scaled))
         return found, Diagonal.of(list(zip(left, own, strict=True)))
 
-    def _shares(self) -> list[Share]:
-        names = self._filters.calibration_names
+    def _shares(self, names: Mapping[str, str | None]) -> list[Share]:
         return [
             Share(data, (number, self._factors.index(names[baseline])))
             for number, epoch in enumerate(self.epochs)

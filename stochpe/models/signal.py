@@ -172,8 +172,9 @@ class Signal:
                 f"The sky's function returned shape {sky.shape}. Return (lmax + 1)^2 coefficients, "
                 "or one row of them for each frequency."
             )
-        monopole = (sky[0] if sky.ndim == 1 else sky[-1, 0]).real
-        if not np.inf > monopole > 1e-12 * abs(sky.view(np.float64)).max():
+        at_reference = sky if sky.ndim == 1 else sky[-1]
+        monopole = at_reference[0].real
+        if not (monopole > 1e-12 * abs(at_reference).max() and np.isfinite(sky.sum())):
             raise StochpeError(
                 "The sky must be finite, with positive total power, as epsilon is that total."
             )

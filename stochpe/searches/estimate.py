@@ -11,8 +11,8 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.losses import about_losses
+from stochpe.models.components import Component
 from stochpe.models.model import (
-    Component,
     Model,
     ModelLike,
     amplitude_names,

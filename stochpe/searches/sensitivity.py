@@ -6,7 +6,8 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.likelihood.filters import match
-from stochpe.models.model import Component, Model
+from stochpe.models.components import Component
+from stochpe.models.model import Model
 from stochpe.store.selection import BaselineData
 
 _INDICES = np.linspace(-8, 8, 65)

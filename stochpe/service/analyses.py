@@ -9,7 +9,7 @@ from stochpe.engines.choice import Engine
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings
 from stochpe.files.writing import digest, read_json, write_json
-from stochpe.likelihood.filters import for_data
+from stochpe.likelihood.baselines import for_data
 from stochpe.models.model import Model, describe_model
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import as_file_list, split_item

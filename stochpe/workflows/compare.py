@@ -12,7 +12,7 @@ from stochpe.engines.choice import Engine
 from stochpe.errors import StochpeError
 from stochpe.files.settings import context, spelling_forgiven
 from stochpe.files.text import PathLike
-from stochpe.likelihood.filters import for_data
+from stochpe.likelihood.baselines import for_data
 from stochpe.likelihood.projection import project
 from stochpe.limits import check_lmax
 from stochpe.log import progress

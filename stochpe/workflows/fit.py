@@ -13,7 +13,7 @@ from stochpe.engines.posterior import Posterior
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json, write_json
-from stochpe.likelihood.filters import for_data
+from stochpe.likelihood.baselines import for_data
 from stochpe.likelihood.projection import Projection, project
 from stochpe.log import logger
 from stochpe.models.model import ModelLike, as_model, fixed_values, magnetic_alone

@@ -16,7 +16,7 @@ from stochpe.caveats import warn
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, spelling_forgiven
 from stochpe.files.text import PathLike
-from stochpe.likelihood.filters import calibration_widths
+from stochpe.likelihood.baselines import calibration_widths
 from stochpe.limits import MAX_ALL_SKY_ESTIMATES, MAX_ALL_SKY_NSIDE, MAX_NEIGHBOURS, check_nside
 from stochpe.log import progress
 from stochpe.models.model import CalibrationErrors

@@ -15,7 +15,7 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json
-from stochpe.likelihood.filters import calibration_widths
+from stochpe.likelihood.baselines import calibration_widths
 from stochpe.limits import MAX_NSIDE, MAX_SPECTRA, check_nside
 from stochpe.models.model import (
     CalibrationErrors,

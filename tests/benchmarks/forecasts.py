@@ -27,7 +27,8 @@ _NETWORKS = {
 
 def self_noise(bench):
     for name, (*_, remaining) in loud.TABLE.items():
-        found = loud.errors(name, count := 4000)
+        found = np.concatenate([loud.errors(name, 500, seed) for seed in range(8)])
+        count = found.size
         show(
             f"{name}: the scatter of epsilon / sigma",
             found.std(),

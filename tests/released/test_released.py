@@ -5,6 +5,7 @@ Each JSON file here is what `surface.py` printed beside that release. Never make
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -22,6 +23,7 @@ OPTIONS |= {"bias", "segment_duration", "hubble_constant", "channel"}
 def test_names_keys_files_and_seeds_are_kept(client, tmp_path):
     names, numbers = surface.results(tmp_path, scheduler=client)
     names |= surface.arguments() | surface.flags()
+    names |= {re.sub(r"=.*\)$", ")", name) for name in names}  # an argument may gain a default
     assert RELEASES
     for release in RELEASES:
         assert not set(release["names"]) - names

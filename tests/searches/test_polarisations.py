@@ -15,6 +15,8 @@ from stochpe.likelihood.templates import OnTemplates
 from stochpe.physics.naming import find_baseline
 from stochpe.physics.overlap import isotropic_overlap
 from stochpe.physics.polarisation import PHASES, antenna_product
+from stochpe.searches.radiometer.beams import products
+from stochpe.searches.radiometer.broadband import read_broadband
 from stochpe.store.selection import select_data
 
 from helpers import (
@@ -200,6 +202,26 @@ def test_the_radiometer_against_sums_over_cells(reduce, kind):
         assert float(found["estimate"][pixel]) == pytest.approx(x / fisher, rel=1e-6, abs=0)
 
 
+def test_the_beam_of_a_circular_source(reduce):
+    frequency, directions = np.arange(20, 60, 0.5), np.array([[1.0, 0.3], [1.2, 0.2]])
+    data = uneven_run(frequency, count=40)
+    store, model = reduce(data, 0, full_resolution=True), polarised({"circular": 0.7}, alpha=3)
+    [sums] = read_broadband(select_data(store), [model], for_noise=False)
+    one, other = (
+        sum(
+            share * brute_force_point(data.baseline, frequency, data["time"], *at, kind)
+            for kind, share in [("tensor", 1), ("circular", 0.7)]
+        )
+        * np.sqrt(own_weights(data))
+        * (frequency / 25) ** 3
+        for at in directions
+    )
+    expected = [np.vdot(a, b).real for a, b in [(one, one), (one, other), (other, other)]]
+    assert products([sums.weights], *directions[..., None])[:, 0] == pytest.approx(
+        expected, rel=0.01
+    )
+
+
 @pytest.mark.parametrize("kind", MIXED)
 def test_maps_and_sampled_skies(reduce, injected, kind):
     quiet = reduce(NETWORK | {"days": 30, "add_noise": False, "frequency_resolution": 0.125}, 3)
@@ -235,6 +257,7 @@ def test_fixed_skies_take_the_fast_path(reduce, kind):
     assert form.knots.hertz.size < 700
 
 
+@pytest.mark.slow
 def test_a_free_direction_with_a_free_degree(full_network, injected):
     _, sigma = amplitude(full_network, polarised({}, point(*SOURCE), 3))
     store = injected(full_network, polarised({"circular": 0.6}, point(*SOURCE), 3, 25 * sigma))

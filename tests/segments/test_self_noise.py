@@ -27,9 +27,9 @@ from random_skies import field
 NAMES, FREQUENCY, PRODUCTS, NOISE = ["V1", "H1", "L1"], np.array([30.0, 34.0]), 12, 1e-46
 #: Each source's direction, Ω, and the amplitudes of its two independent waves in each mode.
 SOURCES = [
-    ((1.0, 0.4), 2e-5, {"plus": (1, 0), "cross": (0, 1)}, {}),
-    ((4.0, -0.7), 2e-5, {"plus": (1, 0), "cross": (-1j, 0)}, {"circular": 1}),
-    ((2.5, 1.0), 1e-5, {"x": (1, 0), "y": (0, 1)}, {"polarisation": "vector"}),
+    ((1.0, 0.4), 4e-5, {"plus": (1, 0), "cross": (0, 1)}, {}),
+    ((4.0, -0.7), 4e-5, {"plus": (1, 0), "cross": (-1j, 0)}, {"circular": 1}),
+    ((2.5, 1.0), 2e-5, {"x": (1, 0), "y": (0, 1)}, {"polarisation": "vector"}),
 ]
 
 
@@ -77,25 +77,31 @@ def flat(tmp_path):
 
 
 def test_cells_have_the_mean_and_covariance_of_strain(flat):
-    run, count = flat | {"segment_duration": 3, "days": 3.1 / 86400}, 1500
-    drawn = [cells(run | {"seed": seed}) for seed in range(count)]
-    csds, psds = from_strain(GPS + 1.5, 100_000, np.random.default_rng(0))
+    """Segments of one sidereal day all see the same sky."""
+    count, seeds = 8000, range(4)
+    run = flat | {"segment_duration": SIDEREAL_DAY, "days": (count + 0.5) * SIDEREAL_DAY / 86400}
+    drawn, quiet = (
+        [cells(run | {"seed": seed}) for seed in seeds],
+        cells(run | {"add_noise": False}),
+    )
+    csds, psds = from_strain(GPS + SIDEREAL_DAY / 2, 100_000, np.random.default_rng(0))
     assert min(one.min() for one in psds.values()) > 1.5 * NOISE
-    quiet = cells(run | {"add_noise": False})
+    expected, found = [], []
     for name, csd in csds.items():
-        (mean,), (weight,) = quiet[name]
-        assert weight == pytest.approx(PRODUCTS / (psds[name[:2]] * psds[name[2:]]), rel=0.01)
-        assert abs((mean - csd.mean(axis=0)) * np.sqrt(weight)).max() < 4 / np.sqrt(len(csd))
+        (mean, weight), power = quiet[name], psds[name[:2]] * psds[name[2:]]
+        assert weight[0] == pytest.approx(4 * SIDEREAL_DAY / power, rel=0.01)
+        expected.append((csd - mean[0]) * np.sqrt(2 * PRODUCTS / power))
+        found.append(np.vstack([(one[name][0] - mean) * np.sqrt(2 * weight) for one in drawn]))
+    assert abs(np.mean(expected, axis=1)).max() < 5 / np.sqrt(100_000)
 
-    def covariance(samples):
-        scaled = np.hstack([(samples[n] - quiet[n][0]) * np.sqrt(2 * quiet[n][1]) for n in csds])
-        parts = np.hstack([scaled.real, scaled.imag])
+    def covariance(scaled):
+        parts = np.hstack([*np.real(scaled), *np.imag(scaled)])
         return parts.T @ parts / len(parts)
 
-    expected = covariance(csds)
-    found = covariance({name: np.concatenate([one[name][0] for one in drawn]) for name in csds})
+    expected, found = covariance(expected), covariance(found)
     assert abs(expected - np.eye(12)).max() > 0.4
-    scatter = np.sqrt((np.outer(np.diag(expected), np.diag(expected)) + expected**2) / count)
+    variance = np.outer(np.diag(expected), np.diag(expected)) + expected**2
+    scatter = np.sqrt(variance * (1 / (count * len(seeds)) + 1 / 100_000))
     assert abs((found - expected) / scatter).max() < 4
 
 
@@ -154,7 +160,6 @@ def test_an_injection_is_not_in_the_psds(reduce, injected):
     assert stochpe.check(store, run["injection"])["sound"]
 
 
-@pytest.mark.slow
 def test_the_scatter_of_the_loudest_case():
     found = errors("third", 400)
     assert abs(found.mean()) < 4 * 1.24 / np.sqrt(400)

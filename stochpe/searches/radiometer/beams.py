@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -97,16 +98,19 @@ def products(weights: Sequence[Weights], source: Floats, tried: Floats) -> Float
     total = np.zeros((3, source.shape[1]))
     for one in weights:
         weight = 4 * np.pi * day_weights(one.moment[:, : BEAM_LAGS + 1], steps)
-        antennae = {
-            mode: PHASES[mode] * antenna_product(one.pair, direction, mode)
-            for mode in one.shares(one.frequency)
-        }
+        shares = one.shares(one.frequency)
+        antennae = {mode: antenna_product(one.pair, direction, mode) for mode in shares}
         gap = 2 * np.pi * (direction[0] - direction[1]) @ one.pair.separation / SPEED_OF_LIGHT
-        for frequency, own in zip(one.frequency, weight, strict=True):
-            shares = one.shares(np.array([frequency]))
-            antenna = np.sum([share * antennae[mode] for mode, share in shares.items()], axis=0)
-            total[::2] += abs(antenna) ** 2 @ own
-            total[1] += (antenna[0] * antenna[1].conj() * np.exp(1j * frequency * gap)).real @ own
+        for first, second in product(shares, repeat=2):
+            weighed = weight * np.reshape(shares[first] * shares[second], (-1, 1))
+            if first == second:
+                total[::2] += antennae[first] ** 2 @ weighed.sum(axis=0)
+            both, turn = (
+                antennae[first][0] * antennae[second][1],
+                np.angle(PHASES[first] / PHASES[second]),
+            )
+            for frequency, own in zip(one.frequency, weighed, strict=True):
+                total[1] += (both * np.cos(frequency * gap + turn)) @ own
     return total
 
 
