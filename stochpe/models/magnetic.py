@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pydantic
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
@@ -47,7 +48,7 @@ def flat(frequency: Floats) -> Floats:
 
 
 class _Units(Settings):
-    hubble_constant: float = 67.9
+    hubble_constant: float = pydantic.Field(67.9, ge=10, le=1000)
 
 
 def parse_magnetic(given: object) -> tuple[Factor, Factor]:

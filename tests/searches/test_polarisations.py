@@ -240,6 +240,19 @@ def test_maps_and_sampled_skies(reduce, injected, kind):
         assert found == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize("circular", [None, {"kind": lambda f, circular: circular * 20 / f}])
+def test_a_sampled_dipole_with_a_sampled_degree(network, circular):
+    sky, values = point(*SOURCE) | {"kind": "dipole"}, {"strength": 0.5, "circular": -0.7}
+    fixed = circular | {"circular": -0.7} if circular else -0.7
+    found, expected = (
+        stochpe.Likelihood(network, polarised({"circular": degree}, sky | own, 2, 1e-7))
+        for degree, own in [(circular, {}), (fixed, {"strength": 0.5})]
+    )
+    assert found.log_likelihood_ratio(values) == pytest.approx(
+        expected.log_likelihood_ratio({}), rel=1e-10
+    )
+
+
 def test_the_cut_of_a_polarised_point_is_its_own(reduce):
     run = NETWORK | {"days": 30, "add_noise": False, "detectors": ["H1", "V1"]}
     model = polarised(KINDS["scalar"], point(*SOURCE), 3, 1e-9)
