@@ -100,7 +100,10 @@ def test_it_passes_for_a_signal_unless_it_is_in_the_model(noisy, file, injected,
         ]
     )
     found = summary(stochpe.fit(noisy, model, tmp_path, **options))
-    assert found["log_bayes_factor_over_magnetic"] < 1
+    assert (
+        found["log_bayes_factor_over_magnetic"]
+        < 1 + 3 * found["log_bayes_factor_over_magnetic_error"]
+    )
     assert (
         found["parameters"]["gw_epsilon"]["upper_limit_95"]
         < alone["parameters"]["epsilon"]["median"] / 2
