@@ -271,9 +271,10 @@ def test_fixed_skies_take_the_fast_path(reduce, kind):
 
 
 @pytest.mark.slow
-def test_a_free_direction_with_a_free_degree(full_network, injected):
-    _, sigma = amplitude(full_network, polarised({}, point(*SOURCE), 3))
-    store = injected(full_network, polarised({"circular": 0.6}, point(*SOURCE), 3, 25 * sigma))
+def test_a_free_direction_with_a_free_degree(reduce, injected):
+    noise = reduce(NETWORK | {"days": 30, "band": [20, 60]}, 0, full_resolution=True)
+    _, sigma = amplitude(noise, polarised({}, point(*SOURCE), 3))
+    store = injected(noise, polarised({"circular": 0.6}, point(*SOURCE), 3, 25 * sigma))
     sky = {"kind": "point", "ra_deg": uniform(0, 360), "dec_deg": {"prior": "cosine"}}
     model = polarised({"circular": uniform(-1, 1)}, sky, 3, LOG_UNIFORM)
     found = summary(stochpe.fit(store, model, seed=1, sampler_options={"nlive": 60}))
