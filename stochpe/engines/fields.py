@@ -19,7 +19,6 @@ from stochpe.physics.real_harmonics import Coefficients, real_coefficients
 _FOR_POWER, _MOST_FOR_SKY, _LEAST_FOR_SKY = 8192, 1024, 64
 #: Each of the latter costs modes³.
 _WORK = 1e10
-_LEVELS = {"lower_limit_95": 0.05, "median": 0.5, "upper_limit_95": 0.95}
 
 
 class PowerBand(TypedDict):
@@ -59,7 +58,7 @@ def power_band(
         [angular_power(form, fixed | posterior.sample(n), of_shot_noise) for n in chosen]
     )
     ell = np.flatnonzero(power.any(axis=0))
-    low, median, high = np.quantile(power[:, ell], list(_LEVELS.values()), axis=0).tolist()
+    low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
     return {"ell": ell.tolist(), "lower_limit_95": low, "median": median, "upper_limit_95": high}
 
 

@@ -159,8 +159,7 @@ def _guide(
     """Scan the sky beside these values of the other components. Also return the best spectrum."""
     signal, fixed = signals_of(projection.model)[number], fixed_values(projection.model)
     axes, amplitude = direction_axes(signal, priors, fixed), signal.amplitude_name
-    shaping = [*signal.spectrum_parameter_names, *signal.polarisation.names.values()]
-    spectral = {name: priors[name] for name in shaping if name in priors}
+    spectral = {name: priors[name] for name in signal.wave_parameter_names if name in priors}
     base = {**values, **{name: float(axis.ends.mean()) for name, axis in axes.items()}}
     for other in signals_of(projection.model):  # a scan cannot move these along, so leaves them out
         if other.amplitude_name != amplitude and axes.keys() & priors.keys() & {

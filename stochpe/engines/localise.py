@@ -123,11 +123,7 @@ def localise(posterior: Posterior, projection: Projection, priors: Priors) -> li
 def free_directions(model: Model, priors: Priors) -> dict[int, str | None]:
     """Return the components with both angles free, each with any reason why it has no map."""
     signals = signals_of(model)
-    uses = [
-        name
-        for one in signals
-        for name in {*one.spectrum_parameter_names, *one.sky_parameter_names}
-    ]
+    uses = [name for one in signals for name in one.shape_parameter_names]
     found: dict[int, str | None] = {}
     for number, signal in enumerate(signals):
         names = signal.direction_names

@@ -29,7 +29,7 @@ def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
     needed: set[str] = set()
     for signal in signals_of(model):
         if not signal.magnetic:
-            needed |= {*signal.spectrum_parameter_names, *signal.sky_parameter_names}
+            needed.update(signal.shape_parameter_names)
             continue
         for name, one in signal.magnetic.spectra.items():
             (needed if name in present else idle).update(map(signal.full_name, names_of(one.pair)))

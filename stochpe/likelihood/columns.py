@@ -60,14 +60,11 @@ class Columns:
         self._own = first[:, np.newaxis] == [one.spectrum for one in blocks for _ in one.harmonics]
         self.is_shot_noise = np.array([signal.is_shot_noise for signal in self.signals])
 
-    def shapes(self, values: Values) -> Floats:
-        """Return each component's variances over ε², as (component, column)."""
-        power = np.array([one.angular_power(self.lmax, values) for one in self.signals])
-        return np.asarray(power[:, self._ell] * self._own)
-
     def variances(self, values: Values) -> Floats:
+        """Return each component's, as (component, column)."""
         amplitudes = np.array([[values[one.amplitude_name]] for one in self.signals])
-        return np.asarray(amplitudes**2 * self.shapes(values))
+        power = np.array([one.angular_power(self.lmax, values) for one in self.signals])
+        return np.asarray(amplitudes**2 * (power[:, self._ell] * self._own))
 
     def as_sky(self, by_column: Floats, lmax: int) -> Floats:
         """Add the columns, which run along the first axis, into a sky up to any higher ℓmax."""

@@ -82,7 +82,7 @@ class Likelihood(bilby.Likelihood):
         self._summed = [
             name
             for signal in signals_of(model)
-            for name in [*signal.spectrum_parameter_names, *signal.sky_parameter_names]
+            for name in signal.shape_parameter_names
             if name in self._fixed and any(self._projection.filters.sampled)
         ]
         self._perfect_fit = self._projection.filters.noise_log_likelihood + self._projection.offset

@@ -137,9 +137,7 @@ def project(data: Sequence[BaselineData], model: Model) -> Projection:
     if filters.excess > LOUDEST_ON_KNOTS:
         return Projection(filters, OnBins(filters))
     [signal, *others] = signals_of(model)
-    fixed_spectrum = not others and set(free_names(model)).isdisjoint(
-        [*signal.spectrum_parameter_names, *signal.polarisation.names.values()]
-    )
+    fixed_spectrum = not others and set(free_names(model)).isdisjoint(signal.wave_parameter_names)
     few_modes = (
         isinstance(filters.responses[0], InHarmonics) and filters.lmax <= _HIGHEST_FOR_FISHER
     )

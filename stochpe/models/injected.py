@@ -77,10 +77,7 @@ class Injected:
         found = {}
         for number, signal in enumerate(signals_of(self.model)):
             if sky := signal.random_sky:
-                if not signal.reaches(lmax := signal.highest_ell(self.lmax)):
-                    raise StochpeError(
-                        f"lmax is {lmax}, below all the power of {signal.sky_name}. Raise it."
-                    )
+                signal.require_reach(lmax := signal.highest_ell(self.lmax))
                 power = signal.angular_power(lmax, fixed_values(self.model))[modes(lmax)[0]]
                 if isinstance(sky, ShotNoise):
                     power *= YEAR / (86400 * sky.epoch_days[0])

@@ -142,10 +142,7 @@ def _check_random_skies(model: Model) -> None:
             )
         if model.lmax is not None:
             check_extent(signal, model.lmax)
-            if not signal.reaches(model.lmax):
-                raise StochpeError(
-                    f"lmax is {model.lmax}, below all the power of {signal.sky_name}. Raise it."
-                )
+            signal.require_reach(model.lmax)
 
 
 def check_extent(signal: Signal, lmax: int) -> None:

@@ -194,8 +194,7 @@ class Magnetic(Response):
             yield Magnetic(self._signal, self._noise, self._hubble_constant, name)
 
     def couplings(self, at: Frequencies, values: Values) -> Floats:
-        own = {name: values[self._signal.full_name(name)] for name in self._signal.sky.parameters}
-        return self._noise(at.hertz, **own)
+        return self._noise(at.hertz, **self._signal.values_of(self._signal.sky, values))
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
         name, frequency = overlap.pair.in_standard_order().name, overlap.frequency

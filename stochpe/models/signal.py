@@ -90,6 +90,16 @@ class Signal:
         return list(map(self.full_name, self.spectrum.parameters))
 
     @property
+    def wave_parameter_names(self) -> list[str]:
+        """Those of its spectrum and its polarisation, which hold in every direction."""
+        return [*self.spectrum_parameter_names, *self.polarisation.names.values()]
+
+    @property
+    def shape_parameter_names(self) -> list[str]:
+        """All but its amplitude, each once."""
+        return list(dict.fromkeys([*self.spectrum_parameter_names, *self.sky_parameter_names]))
+
+    @property
     def sky_name(self) -> str:
         return f"the sky of {self.name}" if self.name else "the model's sky"
 
@@ -137,16 +147,20 @@ class Signal:
         """Whether its sky has any power up to this ℓ."""
         return not self.random_sky or self.random_sky.lowest_ell <= lmax
 
+    def require_reach(self, lmax: int) -> None:
+        if not self.reaches(lmax):
+            raise StochpeError(f"lmax is {lmax}, below all the power of {self.sky_name}. Raise it.")
+
     def angular_power(self, lmax: int, values: Values) -> Floats:
         """Return a random sky's C_ℓ / ε², from ℓ = 0 up."""
-        return np.asarray(self.sky.function(lmax, **self._own(self.sky, values)))
+        return np.asarray(self.sky.function(lmax, **self.values_of(self.sky, values)))
 
     def shape(self, at: Frequencies, values: Values, at_reference: float = 1.0) -> Floats:
         """Return the spectrum, scaled to have this value at the reference frequency."""
         shape = self._spectrum(values, at.with_reference)
         if not 0 < abs(shape[-1]) < np.inf:
             own = "".join(
-                f", with {k} = {v:g}" for k, v in self._own(self.spectrum, values).items()
+                f", with {k} = {v:g}" for k, v in self.values_of(self.spectrum, values).items()
             )
             raise StochpeError(
                 f"The spectrum is {shape[-1]:g} at {at.reference:g} Hz{own}, so epsilon cannot be "
@@ -191,11 +205,12 @@ class Signal:
             **self.polarisation.describe(),
         }
 
-    def _own(self, factor: Factor, values: Values) -> dict[str, float]:
+    def values_of(self, factor: Factor, values: Values) -> dict[str, float]:
+        """Return the arguments of its spectrum's or its sky's function."""
         return {name: values[self.full_name(name)] for name in factor.parameters}
 
     def _spectrum(self, values: Values, frequency: Floats) -> Floats:
-        shape = self.spectrum.function(frequency, **self._own(self.spectrum, values))
+        shape = self.spectrum.function(frequency, **self.values_of(self.spectrum, values))
         if np.shape(shape) != frequency.shape:
             if np.ndim(shape):
                 raise StochpeError("The spectrum's function must return one value per frequency.")
@@ -209,7 +224,7 @@ class Signal:
             "spectrum": partial(self._spectrum, values),
         }
         arguments = {name: offered[name] for name in self.sky.inputs if name in offered}
-        sky = partial(self.sky.function, **arguments, **self._own(self.sky, values))
+        sky = partial(self.sky.function, **arguments, **self.values_of(self.sky, values))
         if "lmax" in arguments:
             return sky()
 

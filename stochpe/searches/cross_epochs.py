@@ -15,6 +15,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.physics.harmonics import lmax_of, mode_count
+from stochpe.physics.real_harmonics import per_degree
 from stochpe.searches.maps import Cut, best_fit, clean_sky
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.
@@ -73,7 +74,7 @@ def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower
     c_ell = np.array([np.vdot(pairs, one.clean @ one.clean.T) for one in by_degree])
     c_ell /= pairs.sum() * count
     through = (np.sum(projectors**2, axis=1) - own_products) / (total**2 * pairs.sum())
-    kept = np.add.reduceat(through, np.arange(count.size) ** 2) / count
+    kept = per_degree(through)
 
     level = _shot_noise(by_degree, w, c_ell)
     variance = []

@@ -109,8 +109,7 @@ def lone_spectrum(model: Model, command: str) -> Signal:
         raise StochpeError("A map is made for one spectrum. Give a model with one component.")
     if signal.magnetic:
         raise StochpeError("Magnetic noise has no sky. Give a model of gravitational waves.")
-    names = [*signal.spectrum_parameter_names, *signal.polarisation.names.values()]
-    _require_fixed(names, model, command)
+    _require_fixed(signal.wave_parameter_names, model, command)
     return signal
 
 
