@@ -1,20 +1,53 @@
 """Small pieces of text and HTML that stores, reports and notebooks share."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any
 
 
-def table_html(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def row(cells: Sequence[Any], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+@dataclass(frozen=True)
+class Symbol:
+    """Mathematics, as a terminal, a page and LaTeX's maths mode write it."""
+
+    plain: str
+    html: str
+    latex: str
+
+
+#: A string is never markup, so a name that a user gave can stand anywhere.
+Text = str | Symbol | tuple["Text", ...]
+
+
+def render(text: Text, words: Callable[[str], str], maths: Callable[[Symbol], str]) -> str:
+    if isinstance(text, tuple):
+        return "".join(render(part, words, maths) for part in text)
+    return words(text) if isinstance(text, str) else maths(text)
+
+
+def plain(text: Text) -> str:
+    return render(text, str, lambda symbol: symbol.plain)
+
+
+def html(text: Text) -> str:
+    return render(text, escape, lambda symbol: symbol.html)
+
+
+def table_html(header: Sequence[Text], rows: Iterable[Sequence[Text]]) -> str:
+    def row(cells: Sequence[Text], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
 
 
 def warnings_html(texts: Iterable[str]) -> str:
     return "".join(f"<p>Warning: {escape(text)}</p>" for text in texts)
+
+
+def as_ascii(text: str) -> str:
+    """Write all but printable ASCII as Python's escapes."""
+    return re.sub(r"[^ -~]", lambda odd: ascii(odd[0])[1:-1], text)
 
 
 def short_path(path: object) -> str:

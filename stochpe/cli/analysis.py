@@ -1,6 +1,5 @@
 """Commands that analyse stores."""
 
-import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -8,9 +7,10 @@ from typer import Argument, Option
 
 import stochpe
 from stochpe.cli import options as o
-from stochpe.cli.printing import show
+from stochpe.cli.printing import show, wrapped
 from stochpe.cli.startup import load_workers_early
-from stochpe.report import tables
+from stochpe.report.symbols import LMAX
+from stochpe.report.tables import data, maps, posteriors
 
 
 def check(
@@ -29,8 +29,8 @@ def check(
 ) -> None:
     """Ask whether the data fits its weights, and list its outlying bins."""
     summary = stochpe.check(**o.given(locals()))
-    files = f"Figure: {out / 'check.png'}. Notch list: {out / 'notches.txt'}"
-    show(summary, as_json, tables.check_table(summary), "", summary["verdict"], files)
+    notches = f"The outlying bins are listed in {out / 'notches.txt'}."
+    show(summary, as_json, data.check_table(summary), notches, out=out)
 
 
 def estimate(
@@ -43,7 +43,7 @@ def estimate(
 ) -> None:
     """Give the best amplitude and its sigma, with all else fixed."""
     summary = stochpe.estimate(**o.given(locals()))
-    show(summary, as_json, tables.estimate_table(summary))
+    show(summary, as_json, posteriors.estimate_table(summary))
 
 
 def fit(
@@ -61,23 +61,10 @@ def fit(
 ) -> None:
     """Find a model's posterior, limits and Bayes factor.
 
-    It writes a Bilby result, a summary, a corner plot and a report. If it is interrupted, the same
-    command resumes.
+    It writes a Bilby result and a report. If it is interrupted, the same command resumes.
     """
     summary = stochpe.fit(**o.given(locals())).meta_data["stochpe"]
-    areas = map(tables.localisation_line, summary["localisation"])
-    power: list[tables.Table | str] = (
-        [tables.power_table(summary), ""] if "c_ell" in summary else []
-    )
-    show(
-        summary,
-        as_json,
-        tables.fit_table(summary),
-        "",
-        *power,
-        *areas,
-        tables.evidence_line(summary),
-    )
+    show(summary, as_json, *posteriors.fit_tables(summary), out=out)
 
 
 def compare(
@@ -95,8 +82,7 @@ def compare(
 ) -> None:
     """Rank models by their Bayes factors."""
     summary = stochpe.compare(**o.given(locals()))
-    table = tables.ranking_table(summary["models"], "name", "Model")
-    show(summary, as_json, table, "", f"Figure: {out / 'compare.png'}")
+    show(summary, as_json, posteriors.ranking_table(summary["models"], "name", "Model"), out=out)
 
 
 def scan_lmax(
@@ -117,13 +103,8 @@ def scan_lmax(
 ) -> None:
     """Give the Bayes factor at each lmax, and the best lmax."""
     summary = stochpe.scan_lmax(**o.given(locals()))
-    best = f"Best lmax: {summary['best_lmax']}"
-    if len(summary["about_as_good"]) == len(summary["scan"]) - 1 > 0:
-        best += " (but every other is about as good, so the data prefers none)"
-    elif summary["about_as_good"]:
-        best += f" (about as good: {', '.join(map(str, summary['about_as_good']))})"
-    table = tables.ranking_table(summary["scan"], "lmax", "lmax")
-    show(summary, as_json, table, "", best, f"Figure: {out / 'scan-lmax.png'}")
+    table = posteriors.ranking_table(summary["scan"], "lmax", LMAX)
+    show(summary, as_json, table, posteriors.best_lmax_line(summary), out=out)
 
 
 def sky_map(
@@ -160,15 +141,12 @@ def sky_map(
     as_json: o.Json = False,
 ) -> None:
     """Make dirty and clean sky maps, and the angular power spectrum."""
-    arguments = o.given(locals(), "alpha", "polarisation")
-    from stochpe.searches.estimate import check_spectrum_flags, power_law_model
+    found = stochpe.sky_map(**o.given(locals()))
     from stochpe.workflows.sky_map import summarise_map
 
-    check_spectrum_flags("A map", alpha, model, polarisation)
-    if alpha is not None:
-        arguments["model"] = power_law_model(alpha, polarisation)
-    summary = summarise_map(stochpe.sky_map(**arguments))
-    show(summary, as_json, *tables.map_parts(summary), f"FITS files and figures: {out}")
+    summary = summarise_map(found)
+    tables = maps.map_peaks_table, maps.power_table, maps.power_limits_table
+    show(summary, as_json, *(table(summary) for table in tables), out=out)
 
 
 def study(
@@ -202,9 +180,7 @@ def study(
     lines = []
     for key, one in summary["studies"].items():
         lines.append(f"{one['title']} ({key})")
-        for paper, here, verdict in tables.findings_table(one["findings"])[1]:
-            for text in (f"Paper: {paper}", f"Here ({verdict}): {here}"):
-                lines.append(
-                    textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="    ")
-                )
-    show(summary, as_json, *lines, "", f"Report: {out / 'report.html'}")
+        for found in one["findings"]:
+            here = f"Here ({data.VERDICTS[found['agrees']]}): {found['here']}"
+            lines += [wrapped(text, "  ") for text in (f"Paper: {found['paper']}", here)]
+    show(summary, as_json, *lines, "", out=out)

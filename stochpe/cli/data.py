@@ -9,7 +9,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
-from stochpe.report import tables
+from stochpe.report.tables.data import info_table
 
 
 def info(
@@ -39,7 +39,7 @@ def info(
         else []
     )
     warnings = [f"Warning: {text}" for text in found["warnings"]]
-    show(found, as_json, *title, tables.info_table(found), *notes, *skipped, *warnings)
+    show(found, as_json, *title, info_table(found), *notes, *skipped, *warnings)
 
 
 def precompute(

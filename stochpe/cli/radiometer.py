@@ -9,7 +9,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
-from stochpe.report import tables
+from stochpe.report.tables.radiometer import candidates_table, sky_limits_table, spectra_peaks_table
 
 
 def radiometer(
@@ -37,7 +37,7 @@ def radiometer(
 ) -> None:
     """Map a point source's SNR and limit, and judge the peak."""
     summary = stochpe.radiometer(**o.given(locals())).attrs
-    show(summary, as_json, *tables.radiometer_parts(summary), f"FITS files and figures: {out}")
+    show(summary, as_json, spectra_peaks_table(summary), sky_limits_table(summary), out=out)
 
 
 def narrowband(
@@ -78,4 +78,4 @@ def narrowband(
     if workers:
         load_workers_early(scheduler, "stochpe.searches.radiometer.blocks")
     summary = stochpe.narrowband(**o.given(locals())).attrs
-    show(summary, as_json, *tables.narrowband_parts(summary), f"Tables and figures: {out}")
+    show(summary, as_json, candidates_table(summary), out=out)

@@ -12,7 +12,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.log import logger
-from stochpe.report import tables
+from stochpe.report.tables.data import jobs_table
 
 Scheduler = Annotated[
     str | None,
@@ -91,6 +91,6 @@ def cancel(
 
 def _show(summary: Any, jobs: list[Any], as_json: bool, must_finish: bool) -> None:
     errors = [f"{job['id']}: {job['error']}" for job in jobs if job["error"]]
-    show(summary, as_json, tables.jobs_table(jobs) if jobs else "No jobs.", *errors)
+    show(summary, as_json, jobs_table(jobs) if jobs else "No jobs.", *errors)
     if must_finish and any(job["state"] != "finished" for job in jobs):
         raise Exit(1)

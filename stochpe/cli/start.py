@@ -10,7 +10,7 @@ from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
 from stochpe.examples import STARTERS
-from stochpe.report import tables
+from stochpe.report.tables.posteriors import fit_table
 
 
 def demo(
@@ -22,8 +22,7 @@ def demo(
     """Simulate a week of data with a signal, reduce it and fit it."""
     load_workers_early(None)
     summary = stochpe.demo(out)
-    report = f"Open {out / 'fit' / 'report.html'} for the figures."
-    show(summary, as_json, "", tables.fit_table(summary), "", tables.evidence_line(summary), report)
+    show(summary, as_json, "", fit_table(summary), out=out / "fit")
 
 
 def init(

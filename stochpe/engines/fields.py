@@ -3,6 +3,7 @@
 Given the parameters the sky is Gaussian, so its moments are means of that over samples.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -28,6 +29,8 @@ class PowerBand(TypedDict):
     lower_limit_95: list[float]
     median: list[float]
     upper_limit_95: list[float]
+    #: Whether any of the skies that add up to it is.
+    detected: bool
 
 
 class SkyMoments(NamedTuple):
@@ -47,7 +50,11 @@ def angular_power(form: Marginal, values: Values, of_shot_noise: bool) -> Floats
 
 
 def power_band(
-    posterior: Posterior, form: Marginal, model: Model, of_shot_noise: bool
+    posterior: Posterior,
+    form: Marginal,
+    model: Model,
+    of_shot_noise: bool,
+    detected: Mapping[str, bool],
 ) -> PowerBand | None:
     """Return None if the model has no such sky."""
     own = [one for one in form.columns.signals if one.is_shot_noise == of_shot_noise]
@@ -59,7 +66,13 @@ def power_band(
     )
     ell = np.flatnonzero(power.any(axis=0))
     low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
-    return {"ell": ell.tolist(), "lower_limit_95": low, "median": median, "upper_limit_95": high}
+    return {
+        "ell": ell.tolist(),
+        "lower_limit_95": low,
+        "median": median,
+        "upper_limit_95": high,
+        "detected": any(detected.get(one.amplitude_name, True) for one in own),
+    }
 
 
 def sky_moments(posterior: Posterior, form: Marginal, model: Model, lmax: int) -> SkyMoments:

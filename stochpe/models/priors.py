@@ -128,3 +128,14 @@ def describe_parameter(parameter: Parameter) -> Any:
     if isinstance(parameter, Prior):
         return parameter.model_dump(exclude_defaults=True)
     return parameter if isinstance(parameter, float | str | None) else repr(parameter)
+
+
+def state_prior(parameter: Parameter) -> dict[str, str | float]:
+    """Return a prior's kind and its finite numbers, whether it is a model file's or Bilby's."""
+    if isinstance(parameter, Prior):
+        kind, given = parameter.prior, parameter.model_dump()
+    else:
+        name, given = type(parameter).__name__, parameter.get_instantiation_dict()
+        kind = {one.__name__: key for key, one in PRIORS.items() if one != Cosine}.get(name, name)
+    numbers = {k: float(v) for k, v in given.items() if isinstance(v, Real) and math.isfinite(v)}
+    return {"prior": kind, **numbers}

@@ -8,11 +8,11 @@ from typing import Any
 
 import ipywidgets as w
 
-from stochpe.display import short_path, table_html
+from stochpe.display import short_path
 from stochpe.errors import StochpeError
 from stochpe.notebook.widgets import Action, field, lines, refusal
 from stochpe.reduction.cluster import LOOPBACK, check_versions, join
-from stochpe.report.tables import jobs_table
+from stochpe.report.tables.data import jobs_table
 from stochpe.service.driver import ACTIVE
 from stochpe.service.submit import cancel, status, submit
 
@@ -90,7 +90,7 @@ class JobsTab(w.VBox):
             errors = "".join(
                 refusal(f"{job['id']}: {job['error']}") for job in jobs if job["error"]
             )
-            self.table.value = table_html(*jobs_table(jobs)) + errors if jobs else "No jobs yet."
+            self.table.value = jobs_table(jobs).html() + errors if jobs else "No jobs yet."
             active = tuple(job["id"] for job in jobs if job["state"] in ACTIVE)
             if active != self.active.options:
                 chosen, self.active.options = self.active.value, active

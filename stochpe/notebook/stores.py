@@ -4,7 +4,7 @@ from pathlib import Path
 
 import ipywidgets as w
 
-from stochpe.display import short_path, table_html, warnings_html
+from stochpe.display import short_path, warnings_html
 from stochpe.engines.choice import ENGINES
 from stochpe.errors import StochpeError
 from stochpe.examples import example_text
@@ -12,9 +12,10 @@ from stochpe.files.settings import parse_toml
 from stochpe.models.model import parse_model
 from stochpe.notebook.widgets import Action, field, image
 from stochpe.reduction.info import describe_store
-from stochpe.report.radiometer import map_figure
-from stochpe.report.stores import store_figure
-from stochpe.report.tables import info_table, peaks_table
+from stochpe.report.figures.skies import sky_figure
+from stochpe.report.figures.stores import store_figure
+from stochpe.report.tables.data import info_table
+from stochpe.report.tables.radiometer import spectra_peaks_table
 from stochpe.searches.sensitivity import isotropic_sensitivity
 from stochpe.store.read import Store, is_store
 from stochpe.store.selection import select_data
@@ -54,17 +55,17 @@ class StoresTab(w.VBox):
         data = {one.record.baseline: one for one in select_data(store)}
         curves = {name: isotropic_sensitivity(one) for name, one in data.items()}
         hours = {name: one.record.sidereal_hours for name, one in data.items()}
-        self.figure.children = [image(store_figure(curves, hours))]
+        self.figure.children = [image(store_figure(curves, hours).png(), 850)]
         described = describe_store(store)
-        return table_html(*info_table(described)) + warnings_html(described["warnings"])
+        return info_table(described).html() + warnings_html(described["warnings"])
 
     def _map(self) -> str:
         self.sky.children = []
         found = radiometer(self.chosen(), alpha=self.alpha.value)
-        [name], peak = [one["name"] for one in found.attrs["spectra"]], found.attrs["peak"]
-        figure = map_figure(found["snr"].values, f"A point source's SNR: {name}", "SNR", peak)
-        self.sky.children = [image(figure)]
-        return table_html(*peaks_table({name: peak})) + warnings_html(found.attrs["warnings"])
+        title = rf"A point source's SNR, for $\alpha$ = {self.alpha.value:g}"
+        plot = sky_figure(found["snr"].values, title, "SNR", found.attrs["peak"])
+        self.sky.children = [image(plot.png(), 520)]
+        return spectra_peaks_table(found.attrs).html() + warnings_html(found.attrs["warnings"])
 
     def _clear(self, change: object) -> None:
         """What is shown must not outlive the store that it is of."""
@@ -95,5 +96,5 @@ class FitTab(w.VBox):
         model = parse_model(parse_toml(self.model.value, "The model"), Path.cwd())
         result = fit(self.stores.chosen(), model, out, engine=self.engine.value)
         corner = Path(out, "corner.png").expanduser().read_bytes()
-        self.figure.children = [w.Image(value=corner, format="png", width=480)]
+        self.figure.children = [image(corner, 480)]
         return str(result._repr_html_())

@@ -1,6 +1,5 @@
 """The few kinds of widget that the dashboard is made of."""
 
-import io
 from collections.abc import Callable
 from html import escape
 from typing import Any
@@ -30,10 +29,8 @@ def refusal(text: object) -> str:
     return f'<p class="refusal">{escape(str(text))}</p>'
 
 
-def image(figure: Any) -> Any:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, bbox_inches="tight")
-    return w.Image(value=buffer.getvalue(), format="png", layout=w.Layout(width="850px"))
+def image(png: bytes, width: int) -> w.Image:
+    return w.Image(value=png, format="png", layout=w.Layout(width=f"{width}px"))
 
 
 class Action(w.VBox):

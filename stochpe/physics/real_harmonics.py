@@ -46,6 +46,17 @@ def per_degree(values: Floats) -> Floats:
     return np.bincount(ell, values) / np.bincount(ell)
 
 
+def real_sky_on_pixels(sky: Complexes, nside: int) -> Floats:
+    """Return the real part of Σ Ω_ℓm Y_ℓm at the centres of HEALPix pixels, in ring order."""
+    import healpy
+
+    lmax = lmax_of(sky.size)
+    (ell, m), real = modes(lmax), complex_coefficients(real_coefficients(sky))
+    packed = np.zeros(healpy.Alm.getsize(lmax), np.complex128)
+    packed[healpy.Alm.getidx(lmax, ell[m >= 0], m[m >= 0])] = real[m >= 0]
+    return np.asarray(healpy.alm2map(packed, nside))
+
+
 def on_pixels(skies: Sequence[Coefficients], nside: int) -> Floats:
     """Return each sky's value and sigma at the centres of HEALPix pixels, in ring order."""
     import healpy

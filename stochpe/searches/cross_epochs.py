@@ -48,7 +48,7 @@ def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower
     projectors = own_products = np.zeros(())
     for x, fisher in epochs:
         values, vectors = np.linalg.eigh(fisher)
-        best_fits.append(best_fit(x, values, vectors))
+        best_fits.append(best_fit(x, values, vectors).mean)
         if not (weight := fisher.trace()) > 0:  # all its bins are notched
             continue
         (clean, spread), modes = clean_sky(x, values, vectors, cut)

@@ -97,7 +97,7 @@ def check_spectrum_flags(who: str, alpha: object, model: object, polarisation: s
         raise StochpeError("--polarisation goes with --alpha. Set it in the model instead.")
 
 
-def power_law_model(alpha: float, polarisation: str | None) -> Model:
+def power_law_model(alpha: float | None, polarisation: str | None) -> Model:
     spectrum = {"kind": "power-law", "alpha": alpha}
     return Model(Component(sky="isotropic", spectrum=spectrum, polarisation=polarisation))
 

@@ -49,6 +49,12 @@ class Cut(NamedTuple):
         return by_count & (values > _ROUNDING * values[-1])
 
 
+class Skies(NamedTuple):
+    dirty: Coefficients
+    clean: Coefficients
+    best_fit: Coefficients
+
+
 def clean_sky(x: Floats, values: Floats, vectors: Floats, cut: Cut) -> tuple[Coefficients, Floats]:
     """Return Γ⁻¹X over the modes that are kept, and those modes as columns."""
     kept = cut.keeps(values)
@@ -56,18 +62,13 @@ def clean_sky(x: Floats, values: Floats, vectors: Floats, cut: Cut) -> tuple[Coe
     return Coefficients(spread @ (spread.T @ x), spread), vectors[:, kept]
 
 
-def best_fit(x: Floats, values: Floats, vectors: Floats) -> Floats:
+def best_fit(x: Floats, values: Floats, vectors: Floats) -> Coefficients:
     """Return the clean map with no cut, which is too noisy to look at."""
-    return clean_sky(x, values, vectors, Cut(_ROUNDING, None))[0].mean
+    return clean_sky(x, values, vectors, Cut(_ROUNDING, None))[0]
 
 
-def solve(
-    x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int
-) -> tuple[xr.Dataset, list[Coefficients]]:
-    """Invert Γ over the modes that the cut keeps, and make the maps.
-
-    Also return the dirty and the clean sky.
-    """
+def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[xr.Dataset, Skies]:
+    """Invert Γ over the modes that the cut keeps, and make the maps."""
     if not (np.isfinite(fisher).all() and fisher.any()):
         raise StochpeError("The spectrum is zero, or not finite, where there is data. Check it.")
     basis = real_basis(lmax)
@@ -78,8 +79,9 @@ def solve(
     ell, m = modes(lmax)
     part_kept = per_degree(np.sum(kept**2, axis=1))
     power, power_sigma = _angular_power(clean, spread, lmax)
-    skies = [Coefficients(x, vectors * np.sqrt(values.clip(0))), Coefficients(clean, spread)]
-    dirty_map, dirty_sigma, clean_map, sigma = on_pixels(skies, nside)
+    dirty = Coefficients(x, vectors * np.sqrt(values.clip(0)))
+    skies = Skies(dirty, Coefficients(clean, spread), best_fit(x, values, vectors))
+    dirty_map, dirty_sigma, clean_map, sigma = on_pixels([skies.dirty, skies.clean], nside)
     per_steradian = {"units": "1/sr"}
     found = xr.Dataset(
         {
@@ -90,7 +92,6 @@ def solve(
             "snr": ("pixel", clean_map / sigma),
             "dirty_lm": ("mode", basis @ x),
             "clean_lm": ("mode", basis @ clean),
-            "best_fit_lm": ("mode", basis @ best_fit(x, values, vectors)),
             "c_ell": ("degree", power),
             "c_ell_sigma": ("degree", power_sigma),
             "c_ell_kept": ("degree", part_kept.clip(0, 1)),

@@ -152,7 +152,7 @@ class Store(Mapping[str, xr.Dataset]):
             [
                 r.baseline,
                 _resolution(r),
-                r.grid,
+                str(r.grid),
                 duration_text(r.live_time),
                 f"{r.sidereal_coverage:.0%}",
             ]

@@ -8,7 +8,9 @@ import pandas as pd
 from scipy.stats import kstest
 
 from stochpe.arrays import Floats
-from stochpe.report.campaigns import pp_figure
+from stochpe.report.figures.campaigns import Percentiles, pp_figure
+from stochpe.report.figures.style import label
+from stochpe.report.symbols import LMAX
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
 from stochpe.studies.settings import Truth
@@ -36,7 +38,7 @@ def run_pp(campaign: Campaign) -> Outcome:
         f"fails below {FALSE_ALARM / len(every):.2g}.",
         passes(every),
     )
-    panels = {rf"$\ell_\mathrm{{max}}$ = {lmax}": (curves[lmax], p_values[lmax]) for lmax in lmaxes}
+    panels = [Percentiles(n, label(LMAX, f" = {n}"), curves[n], p_values[n]) for n in lmaxes]
     caption = "The share of injections found within each credible level. The band is pointwise."
     numbers = {
         "ks_p_values": {str(lmax): p_values[lmax] for lmax in lmaxes},
@@ -57,8 +59,9 @@ def run_isotropic_bias(campaign: Campaign) -> Outcome:
         f"{max(p_values.values()):.2g}, and the 95% region holds {inside:.1%} of the injections.",
         not any(passes([p]) for p in p_values.values()),
     )
-    title = rf"Injected at $\ell_\mathrm{{max}}$ = {settings.lmax}, recovered at 0"
-    figure = pp_figure({title: (curves, p_values)}), "The same curves for an isotropic model."
+    title = label("Injected at ", LMAX, f" = {settings.lmax}, recovered at 0")
+    plot = pp_figure([Percentiles(settings.lmax, title, curves, p_values)])
+    figure = plot, "The share of injections that an isotropic model finds within each level."
     numbers = {"ks_p_values": p_values, "passes": passes(list(p_values.values()))}
     return Outcome(table, numbers, [finding], {"isotropic-bias": figure})
 

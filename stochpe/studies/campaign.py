@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from stochpe.arrays import Floats
 from stochpe.caveats import Caveat
@@ -20,6 +19,7 @@ from stochpe.log import logger
 from stochpe.models.model import Model
 from stochpe.reduction.precompute import precompute
 from stochpe.reduction.tasks import run_tasks
+from stochpe.report.figures.style import Plot
 from stochpe.segments.formats.simulation_settings import SimulationSettings, parse_simulation
 from stochpe.store.read import Store, identity_of
 from stochpe.studies.cases import Case, Row, run_batch
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     numbers: dict[str, Any]
     findings: list[Finding]
     #: Each figure and its caption, by the name of its file.
-    figures: dict[str, tuple[Figure, str]]
+    figures: dict[str, tuple[Plot, str]]
     #: The doubts about data that the user gave.
     caveats: Sequence[Caveat] = ()
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochpe.report.campaigns import lmax_study_figure
+from stochpe.report.figures.campaigns import lmax_study_figure
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
 from stochpe.studies.settings import Truth

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.report.campaigns import limits_figure, posteriors_figure
+from stochpe.report.figures.campaigns import limits_figure, posteriors_figure
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
 

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from stochpe.caveats import Caveat
-from stochpe.report.campaigns import search_figure
-from stochpe.report.posteriors import corner_figure, corner_title
+from stochpe.report.figures.campaigns import search_figure
+from stochpe.report.figures.posteriors import corner_figure, corner_title
 from stochpe.store.selection import select_data, standing_caveats
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
@@ -72,7 +72,7 @@ def run(campaign: Campaign) -> Outcome:
             f"The posterior at ℓmax = {highest}, on {source}.",
         ),
         "lmax": (
-            search_figure(evidence.to_numpy(), limits.to_numpy(), reference, f"On {source}"),
+            search_figure(table, reference, f"On {source}"),
             f"ln B and the limit at each ℓmax, on {source}.",
         ),
     }

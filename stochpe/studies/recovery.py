@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from stochpe.report.posteriors import corner_figure, corner_title
-from stochpe.report.tables import log_bayes_text
+from stochpe.display import plain
+from stochpe.report.figures.posteriors import corner_figure, corner_title
+from stochpe.report.numbers import log_bayes
 from stochpe.studies.campaign import Campaign, Finding, Outcome
 from stochpe.studies.cases import Case
 
@@ -41,7 +42,7 @@ def run(campaign: Campaign) -> Outcome:
 
     loud, quiet = rows["detected"], rows["undetected"]
     evidence = {
-        n: log_bayes_text(r["log_bayes_factor"], r["log_bayes_factor_error"])
+        n: plain(log_bayes(r["log_bayes_factor"], r["log_bayes_factor_error"]))
         for n, r in rows.items()
     }
     findings = [

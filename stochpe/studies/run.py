@@ -1,11 +1,9 @@
-"""Running studies, and gathering what they found."""
+"""Running studies."""
 
 import secrets
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
-from stochpe.caveats import warn
 from stochpe.engines.choice import ENGINES
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose
@@ -13,13 +11,12 @@ from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json, write_json, writing
 from stochpe.log import logger
 from stochpe.reduction.cluster import check_choice, connect
-from stochpe.report import style, tables
-from stochpe.report.page import Page
+from stochpe.report.repeat import Call
 from stochpe.studies import calibration, lmax, networks, pulsars, recovery, selection
 from stochpe.studies.campaign import Campaign, Outcome
+from stochpe.studies.reports import gather, write_study
 from stochpe.studies.settings import Setup
 from stochpe.workflows import output
-from stochpe.workflows.summary import versions
 
 STUDIES: dict[str, tuple[str, Callable[[Campaign], Outcome]]] = {
     "recovery": (recovery.TITLE, recovery.run),
@@ -62,6 +59,7 @@ def study(
     workers, scheduler
         As for `precompute`.
     """
+    call = Call.of(study, locals())
     name = choose(name, [*STUDIES, "all"], "study")
     bilby = engine is not None and choose(engine, ENGINES, "engine") == "dynesty"
     check_choice(workers, scheduler)
@@ -75,56 +73,7 @@ def study(
         for one in STUDIES if name == "all" else [name]:
             logger.info("Study: %s", one)
             campaign = Campaign(one, setup, folder, client, seed, bilby)
-            _save(campaign, STUDIES[one][1](campaign), quick)
-            summary = _gather(folder)
-    return summary
-
-
-def _save(campaign: Campaign, outcome: Outcome, quick: bool) -> None:
-    folder, table = campaign.out / campaign.name, outcome.table
-    summary = {
-        "title": STUDIES[campaign.name][0],
-        "findings": [finding._asdict() for finding in outcome.findings],
-        "warnings": warn(outcome.caveats),
-        "numbers": outcome.numbers,
-        "fits": table["engine"].value_counts().to_dict(),
-        "fits_with_a_strong_signal": int(table["warnings"].str.contains("not weak").sum()),
-        "figures": {name: caption for name, (_, caption) in outcome.figures.items()},
-        "quick": quick,
-        "seed": campaign.seed,
-        "settings": campaign.setup.settings.model_dump(mode="json"),
-        "versions": versions(),
-    }
-    with output.results(folder, summary) as draft:
-        table.to_csv(draft / "table.csv", index=False)
-        for name, (figure, _) in outcome.figures.items():
-            for suffix in ("png", "pdf"):
-                style.save(figure, draft / f"{name}.{suffix}")
-
-
-def _gather(folder: Path) -> dict[str, Any]:
-    """Write the summary and the report of every study that is finished in the folder."""
-    found = {name: one for name in STUDIES if (one := read_json(folder / name / "summary.json"))}
-    page = Page("stochpe studies")
-    page.paragraph(
-        "Each finding is computed from this run's numbers, and stands beside that of Tsukada, "
-        "Jaraba, Agarwal and Floden (arXiv:2208.14421). Their Galactic map is not published, so "
-        "findings are compared, and not digits."
-    )
-    for name, one in found.items():
-        page.heading(f"{one['title']} ({name}{', quick' * one['quick']})")
-        page.warnings(one.get("warnings", []))
-        page.table(*tables.findings_table(one["findings"]))
-        for figure, caption in one["figures"].items():
-            page.figure(folder / name / f"{figure}.png", caption)
-        fits = " and ".join(f"{number:,} by {engine}" for engine, number in one["fits"].items())
-        page.paragraph(f"Fits: {fits}. Seed: {one['seed']}. Their numbers are in {name}/table.csv.")
-        if strong := one["fits_with_a_strong_signal"]:
-            page.paragraph(
-                f"In {strong:,} of them the signal is not weak beside the noise. "
-                "Real errors would then be larger, as the warnings in the table say."
-            )
-        page.details("Settings and versions", {key: one[key] for key in ("settings", "versions")})
-    with output.results(folder, summary := {"studies": found}) as draft:
-        page.write(draft / "report.html")
+            title, run = STUDIES[one]
+            write_study(campaign, call, title, run(campaign), quick)
+            summary = gather(folder, call.seeded(seed), STUDIES)
     return summary

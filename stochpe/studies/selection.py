@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from stochpe.models.model import Model
-from stochpe.report.campaigns import heat_map
-from stochpe.report.style import symbol
+from stochpe.report.figures.campaigns import heat_map
+from stochpe.report.figures.style import parameter_label
 from stochpe.studies.campaign import Campaign, Finding, Outcome, difference
 from stochpe.studies.cases import Case
 from stochpe.studies.settings import Truth
@@ -131,10 +131,10 @@ def _outcome(
 ) -> Outcome:
     reference = campaign.setup.settings.reference_frequency
     labels = (
-        f"Injected {symbol('epsilon')} at {reference:g} Hz",
-        f"Injected {symbol(grid.index.name)}",
+        f"Injected {parameter_label('epsilon')} at {reference:g} Hz",
+        f"Injected {parameter_label(grid.index.name)}",
     )
-    figure = heat_map(grid.columns, grid.index, grid.to_numpy(), *labels, rf"$\ln B$, {what}")
+    figure = heat_map(grid, *labels, f"$\\ln B$,\n{what}")
     numbers = {
         "epsilon": grid.columns.tolist(),
         grid.index.name: grid.index.tolist(),

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.arrays import Bools, Complexes
+from stochpe.arrays import Complexes
 from stochpe.caveats import Caveat, warn
 from stochpe.engines import quadrature
 from stochpe.engines.choice import Engine
+from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.likelihood.filters import Filters
@@ -30,7 +31,8 @@ from stochpe.models.responses import joint_reach, seen_signal
 from stochpe.models.signal import Values
 from stochpe.physics.grid import Band
 from stochpe.physics.overlap import Overlap
-from stochpe.quality.exclusions import FileLists
+from stochpe.quality.exclusions import FileLists, as_file_list, split_item
+from stochpe.report.repeat import Call
 from stochpe.searches.checks.fits import Fitted, best_fit, count_parameters
 from stochpe.searches.checks.survey import Survey, survey
 from stochpe.searches.checks.verdict import count_trials, find_lines, judge, name_lines
@@ -70,13 +72,16 @@ def check(
     model
         If given, its best fit is taken off first, so that a loud signal raises no alarm.
     out
-        A folder for the summary, a figure, and the outlying bins as a notch list.
+        A folder for the report, and the outlying bins as a notch list.
     seed
         For a model whose best fit needs dynesty. If none is given, one is drawn and recorded.
     """
+    call = Call.of(check, locals())
     model = None if model is None else as_model(model)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     folder = None if out is None else output.prepare(out)
+    if folder:
+        _require_kept(notch, folder / "notches.txt")
     caveats, fit_summary = standing_caveats(data, model), None
     fits: Sequence[Fitted | None]
     if model is None:
@@ -113,9 +118,22 @@ def check(
         "versions": versions(),
     }
     if folder:
-        with output.results(folder, summary) as draft:
-            _write(draft, surveys, lines, fitted is not None)
+        from stochpe.workflows.reports.check import write
+
+        seeded = call.seeded(fit_summary["seed"] if fit_summary else None)
+        with output.reporting(folder, seeded, summary) as report:
+            write(report, surveys, lines)
     return summary
+
+
+def _require_kept(notch: FileLists, written: Path) -> None:
+    """The new list has only the bins that are still outlying, so the old one would be lost."""
+    for _, given in map(split_item, as_file_list(notch)):
+        if written.exists() and written.samefile(Path(given).expanduser()):
+            raise StochpeError(
+                f"This check would replace {given}, which it is given as --notch. Move that file, "
+                "or choose another output."
+            )
 
 
 def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict[str, Any]]:
@@ -161,21 +179,3 @@ def _verdict(
         return f"{subject} shows no excess. It has no noise, so its weights are untested."
     but = f" But see {count(len(others), 'warning')} of another kind." * bool(others)
     return f"Sound. {subject} fits its weights, and has no outlying bin.{but}"
-
-
-def _write(folder: Path, surveys: Sequence[Survey], lines: Sequence[Bools], fitted: bool) -> None:
-    from stochpe.report import checks, style
-
-    rows, panels = [], []
-    for found, bins in zip(surveys, lines, strict=True):
-        record, frequency = found.residual.data.record, found.residual.frequency
-        panels.append(checks.Checked(record.baseline, frequency, found.ratio, bins))
-        # A notch takes every bin that it touches, so it stays well inside its own.
-        reach = record.grid.step / 4
-        rows += [(f - reach, f + reach, record.baseline) for f in frequency[bins].tolist()]
-    text = "".join(
-        f"{low:.12g}, {high:.12g}, outlier in {name}\n" for low, high, name in sorted(rows)
-    )
-    (folder / "notches.txt").write_text(f"# low, high, description\n{text}", encoding="utf-8")
-    quantity = r"(C $-$ best fit) / $\sigma$" if fitted else r"C / $\sigma$"
-    style.save(checks.check_figure(panels, quantity), folder / "check.png")

@@ -19,6 +19,7 @@ from stochpe.log import progress
 from stochpe.models.model import Model, ModelLike, as_model, at_lmax, caveats_of, signals_of
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
+from stochpe.report.repeat import Call
 from stochpe.store.read import Stores
 from stochpe.store.selection import BaselineData, select_data, settle_lmax, standing_caveats
 from stochpe.workflows import output
@@ -44,9 +45,10 @@ def compare(
 ) -> dict[str, Any]:
     """Rank models by their Bayes factors, and return what `stochpe compare --json` prints.
 
-    `models` maps names to models, or lists model files. `out` is a folder for the summary and a
-    figure. The other arguments are those of `fit`.
+    `models` maps names to models, or lists model files. `out` is a folder for the report. The
+    other arguments are those of `fit`.
     """
+    call = Call.of(compare, locals())
     named = {name: as_model(model) for name, model in _by_name(models).items()}
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
@@ -55,10 +57,10 @@ def compare(
     rows.sort(key=lambda row: -row["relative_to_best"])
     summary = {"best": rows[0]["name"], "models": rows, **common}
     if folder:
-        from stochpe.report import evidence, style
+        from stochpe.workflows.reports.compare import write_comparison
 
-        with output.results(folder, summary) as draft:
-            style.save(evidence.ranking_figure(rows), draft / "compare.png")
+        with output.reporting(folder, call, summary) as report:
+            write_comparison(report)
     return summary
 
 
@@ -82,7 +84,7 @@ def scan_lmax(
     The scan ends at `lmax`, by default the store's, whatever ℓmax the model states. For a
     lone field it starts at the field's lowest ℓ. The other arguments are those of `compare`.
     """
-    model = as_model(model)
+    call, model = Call.of(scan_lmax, locals()), as_model(model)
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     check_lmax(highest := settle_lmax(data, lmax))
@@ -105,10 +107,10 @@ def scan_lmax(
         **common,
     }
     if folder:
-        from stochpe.report import evidence, style
+        from stochpe.workflows.reports.compare import write_scan
 
-        with output.results(folder, summary) as draft:
-            style.save(evidence.lmax_figure(rows, best), draft / "scan-lmax.png")
+        with output.reporting(folder, call, summary) as report:
+            write_scan(report)
     return summary
 
 

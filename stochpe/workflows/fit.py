@@ -19,6 +19,7 @@ from stochpe.log import logger
 from stochpe.models.model import ModelLike, as_model, fixed_values, magnetic_alone
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
+from stochpe.report.repeat import Call
 from stochpe.store.read import Stores
 from stochpe.store.selection import select_data, standing_caveats
 from stochpe.workflows import output
@@ -64,7 +65,7 @@ def fit(
     processes
         How many processes dynesty uses.
     """
-    model = as_model(model)
+    call, model = Call.of(fit, locals()), as_model(model)
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     chosen.check(model := for_data(model, data))
@@ -89,8 +90,7 @@ def fit(
         if chosen.seed is not None and seed is None:
             chosen = replace(chosen, seed=_lasting_seed(folder / _CHECKPOINTS, chosen.seed))
         review, result = run(chosen, folder)
-        _write(folder, result, review)
-    logger.info("Wrote the result, summary.json, corner.png and report.html in %s", folder)
+        _write(folder, call, result, review)
     return result
 
 
@@ -109,16 +109,14 @@ def _over_magnetic(whole: Posterior, alone: Projection, engine: Engine) -> dict[
     }
 
 
-def _write(folder: Path, result: Any, review: Review) -> None:
-    from stochpe.workflows.field_report import FILES
-    from stochpe.workflows.fit_report import write_fit_report
+def _write(folder: Path, call: Call, result: Any, review: Review) -> None:
+    from stochpe.workflows.reports.fit import write
 
     summary = result.meta_data["stochpe"]
-    with output.results(
-        folder, summary, "sky-template*.png", "sky-posterior*", "spectrum.png", *FILES
-    ) as draft:
-        result.save_to_file(str(draft / "stochpe_result.json"), outdir=str(draft), extension="json")
-        write_fit_report(draft, review, summary)
+    with output.reporting(folder, call, summary, "sky-template*.png", "spectrum.png") as report:
+        path = report.folder / "stochpe_result.json"
+        result.save_to_file(str(path), outdir=str(report.folder), extension="json")
+        write(report, review)
     if checkpoint := review.posterior.checkpoint:
         checkpoint.remove()
     (folder / _CHECKPOINTS / "seed.json").unlink(missing_ok=True)

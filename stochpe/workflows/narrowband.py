@@ -25,6 +25,7 @@ from stochpe.physics.rings import Ring, healpix_rings
 from stochpe.quality.exclusions import FileLists
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.tasks import run_tasks
+from stochpe.report.repeat import Call
 from stochpe.searches.checks.neighbours import neighbour_correlation
 from stochpe.searches.checks.survey import survey
 from stochpe.searches.peaks import Draws
@@ -40,7 +41,6 @@ from stochpe.workflows import output
 from stochpe.workflows.summary import versions
 
 _ZARR, _USUAL_NSIDE = "all-sky.zarr", 16
-_OPTIONAL = (_ZARR, "loudest.csv", "loudest.png", "candidate.png", "spectrum.csv", "spectrum.png")
 _PRIORS = {
     True: "flat in h0, for circular polarisation",
     False: "flat in h0, in the cosine of the inclination and in the polarisation angle",
@@ -135,7 +135,7 @@ def narrowband(
     stores, baselines, band, notch
         As for `Likelihood`. The stores need full resolution.
     out
-        A folder for the tables, figures and summary.
+        A folder for the report.
     target, direction, all_sky
         One of them: a name such as "Sco X-1", a right ascension and declination in degrees, or
         every pixel at `nside`, which is 16 by default.
@@ -151,7 +151,8 @@ def narrowband(
     workers, scheduler
         As for `precompute`. With neither, the work is done in this process.
     """
-    plan = Plan(Options.of({k: v for k, v in locals().items() if k in Options.model_fields}))
+    given = dict(locals())
+    plan = Plan(Options.of({key: given[key] for key in Options.model_fields}))
     check_choice(workers, scheduler)
     folder, data = None if out is None else output.prepare(out), plan.search.data
     if not (surveys := list(filter(None, (survey(one, None) for one in data)))):
@@ -160,8 +161,9 @@ def narrowband(
     search = replace(plan.search, correlation=neighbour_correlation(residuals))
     summary: dict[str, Any] = {}
     with ExitStack() as stack:
-        draft = folder and stack.enter_context(output.results(folder, summary, *_OPTIONAL))
-        root = draft / _ZARR if draft and plan.nside else None
+        call = Call.of(narrowband, given)
+        report = folder and stack.enter_context(output.reporting(folder, call, summary, _ZARR))
+        root = report.folder / _ZARR if report and plan.nside else None
         seal = blocks.declare(root, search) if root else {}
         loudest = _run(search, plan.draws, root, workers, scheduler)
         if not (seen := np.isfinite(loudest.estimates.snr)).any():
@@ -191,8 +193,10 @@ def narrowband(
         found = _as_dataset(search, loudest, flagged).isel(frequency=seen).assign_attrs(summary)
         if root:
             blocks.finish(root, seal | loudest.seal, flagged, summary)
-        if draft:
-            _write(draft, found, search)
+        if report:
+            from stochpe.workflows.reports.narrowband import write
+
+            write(report, found, search)
     return found
 
 
@@ -225,29 +229,3 @@ def _as_dataset(search: Search, loudest: Loudest, flagged: Bools) -> xr.Dataset:
         {name: ("frequency", values) for name, values in columns.items()},
         {"frequency": ("frequency", search.grid.frequencies, {"units": "Hz"})},
     )
-
-
-def _write(folder: Path, found: xr.Dataset, search: Search) -> None:
-    import pandas
-
-    from stochpe.report import radiometer as figures
-    from stochpe.report import style
-
-    candidates = found.attrs["candidates"]
-    pandas.DataFrame(candidates).to_csv(folder / "candidates.csv", index=False)
-    table = found.to_dataframe().astype({"instrumental": int})
-    if not found["instrumental"].any():
-        del table["instrumental"]
-    if not found.attrs["nside"]:
-        table.to_csv(folder / "spectrum.csv")
-        style.save(figures.limit_figure(found, search.grid.step), folder / "spectrum.png")
-        return
-    table.to_csv(folder / "loudest.csv")
-    style.save(figures.loudest_figure(found), folder / "loudest.png")
-    best = next((one for one in candidates if not one["instrumental"]), candidates[0])
-    pixels = blocks.snr_map(
-        search, round((best["frequency"] - search.grid.start) / search.grid.step)
-    )
-    kind = "line" if best["instrumental"] else "candidate"
-    title = f"The loudest {kind}, at {best['frequency']:.9g} Hz"
-    style.save(figures.map_figure(pixels, title, "SNR", best), folder / "candidate.png")

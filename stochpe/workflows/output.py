@@ -1,26 +1,29 @@
 """The folder into which an analysis writes. `summary.json` is written last, and marks it whole."""
 
-import json
 import os
-import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.files.locks import BusyError, locked
 from stochpe.files.text import PathLike
-from stochpe.files.writing import discard, write_json, writing
-from stochpe.models.model import Model
+from stochpe.files.writing import discard, read_json, write_json, writing
+from stochpe.report.repeat import Call
+from stochpe.report.tables import Summary
+
+if TYPE_CHECKING:
+    from stochpe.report.writer import Report
 
 _SUMMARY = "summary.json"
+#: Lists the files that each command last wrote in the folder.
+_WRITTEN = ".stochpe-files.json"
 _DRAFT = ".draft-"
+#: The kinds of file that a user may keep there under a name of ours, such as an input.
+_USERS_KINDS = (".csv", ".fits", ".pdf", ".tex")
 
 
 def prepare(out: PathLike, clash: str | None = None) -> Path:
@@ -58,10 +61,25 @@ def exclusive(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def results(folder: Path, summary: dict[str, Any], *optional: str) -> Iterator[Path]:
-    """Yield a draft folder, whose files then replace the results in `folder`.
+def reporting(folder: Path, call: Call, summary: Summary, *own: str) -> Iterator["Report"]:
+    """Yield a report, whose files and summary then replace the command's results in `folder`.
 
-    `optional` are the patterns of files that an earlier run may have written and this one may not.
+    The summary may be filled in meanwhile. `own` are the patterns of files that are this command's
+    even where no list says so, as in a folder that release 0.1 wrote.
+    """
+    from stochpe.report.writer import Report
+
+    with results(folder, summary, call.command, *own) as draft:
+        there = {path.name for path in folder.iterdir() if path.suffix in _USERS_KINDS}
+        taken = there.difference(_matching(folder, own), *_written(folder).values())
+        yield (report := Report(draft, call, summary, taken))
+        report.finish()
+
+
+@contextmanager
+def results(folder: Path, summary: Summary, command: str, *own: str) -> Iterator[Path]:
+    """Yield a draft folder, whose files then replace those that the command wrote in `folder`.
+
     No summary stands beside files of another run, with or without locks: every change to `folder`
     is a rename to or from the draft, and a run first takes away the draft of any other.
     """
@@ -71,14 +89,19 @@ def results(folder: Path, summary: dict[str, Any], *optional: str) -> Iterator[P
         try:
             (new := draft / "new").mkdir()
             yield new
+            names = sorted(os.listdir(new))
             write_json(new / _SUMMARY, summary)
             (draft / "old").stat()  # a library may have made `new` again, after it was taken
             for other in set(folder.glob(f"{_DRAFT}*")) - {draft}:
                 discard(other, draft)
-            for old in [path for pattern in (_SUMMARY, *optional) for path in folder.glob(pattern)]:
-                old.replace(draft / "old" / old.name)
-            for path in sorted(new.iterdir(), key=lambda path: path.name == _SUMMARY):
-                path.replace(folder / path.name)
+            written = _written(folder)
+            stale = {_SUMMARY, *written.get(command, ()), *_matching(folder, own)}
+            others = {key: sorted(set(some) - set(names)) for key, some in written.items()}
+            write_json(new / _WRITTEN, others | {command: names})
+            for name in sorted(stale.intersection(os.listdir(folder)), key=_SUMMARY.__ne__):
+                (folder / name).replace(draft / "old" / name)
+            for name in (_WRITTEN, *names, _SUMMARY):
+                (new / name).replace(folder / name)
         except OSError:
             if (draft / "old").exists():
                 raise
@@ -87,42 +110,10 @@ def results(folder: Path, summary: dict[str, Any], *optional: str) -> Iterator[P
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def fits_cards(
-    warnings: Sequence[str], data: Sequence[Mapping[str, Any]]
-) -> list[tuple[str, str | int]]:
-    """Return a result's warnings and its data's provenance, in the ASCII that a header allows."""
-    said = [re.sub(r"[^ -~]", lambda odd: ascii(odd[0])[1:-1], text) for text in warnings]
-    return [
-        ("NWARN", len(said)),
-        *((f"WARN{number}", text) for number, text in enumerate(said, start=1)),
-        *((f"DATA{number}", json.dumps(one)) for number, one in enumerate(data, start=1)),
-    ]
+def _matching(folder: Path, patterns: tuple[str, ...]) -> list[str]:
+    return [path.name for pattern in patterns for path in folder.glob(pattern)]
 
 
-def sky_cards(
-    lmax: int, model: Model, warnings: Sequence[str], data: Sequence[Mapping[str, Any]]
-) -> list[tuple[Any, ...]]:
-    """Return the header of a map of Ω_GW per steradian."""
-    return [
-        ("LMAX", lmax),
-        ("FREF", model.reference_frequency, "reference frequency in Hz"),
-        ("H0", model.hubble_constant, "km/s/Mpc"),
-        *fits_cards(warnings, data),
-    ]
-
-
-def write_healpix(
-    path: Path, pixels: Floats, column: str, unit: str, cards: Sequence[tuple[Any, ...]]
-) -> None:
-    """Write an equatorial map in ring order."""
-    import healpy
-
-    healpy.write_map(
-        path,
-        pixels,
-        coord="C",
-        dtype=np.float64,
-        column_names=[column],
-        column_units=[unit],
-        extra_header=cards,
-    )
+def _written(folder: Path) -> dict[str, list[str]]:
+    found = read_json(folder / _WRITTEN)
+    return found if isinstance(found, dict) else {}

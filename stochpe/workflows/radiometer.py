@@ -1,6 +1,5 @@
 """The broadband radiometer: maps of a point source's amplitude, and of the limit on it."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,7 +13,6 @@ from stochpe.caveats import Caveat, texts, warn
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, spelling_forgiven
 from stochpe.files.text import PathLike
-from stochpe.files.writing import read_json
 from stochpe.likelihood.baselines import calibration_widths
 from stochpe.limits import MAX_NSIDE, MAX_SPECTRA, check_nside
 from stochpe.models.model import (
@@ -27,12 +25,12 @@ from stochpe.models.model import (
 from stochpe.physics.grid import Band
 from stochpe.physics.templates import flux_per_omega
 from stochpe.quality.exclusions import FileLists
-from stochpe.report.tables import polarisation_text
+from stochpe.report.repeat import Call
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.peaks import Draws, Peak
 from stochpe.searches.radiometer import doubts
 from stochpe.searches.radiometer.broadband import Broadband, read_broadband
-from stochpe.searches.radiometer.maps import Maps, PointSearch
+from stochpe.searches.radiometer.maps import UNITS, Maps, PointSearch
 from stochpe.store.read import Stores
 from stochpe.store.selection import (
     BaselineData,
@@ -45,13 +43,6 @@ from stochpe.workflows import output
 from stochpe.workflows.summary import versions
 
 _NSIDES = (32, 64, 128, MAX_NSIDE)
-_UNITS = {"flux_upper_limit": "erg cm-2 s-1 Hz-1"}
-#: The maps that are drawn, with each one's title and the label of its colour bar.
-_DRAWN = {
-    "snr": ("A point source's SNR", "SNR"),
-    "sigma": ("Sigma of a point source", r"$\Omega_\mathrm{GW}$"),
-    "flux_upper_limit": ("95% limit on the flux", r"erg cm$^{-2}$ s$^{-1}$ Hz$^{-1}$"),
-}
 
 
 class Options(Settings):
@@ -157,7 +148,7 @@ def radiometer(
     polarisation
         That of `alpha`: "tensor", "vector" or "scalar". A model states its own.
     out
-        A folder for HEALPix FITS files, figures and a summary.
+        A folder for HEALPix FITS files and the report.
     nside
         By default the least, from 32 up, that is fine enough for the band.
     calibration
@@ -167,7 +158,8 @@ def radiometer(
     seed
         For those. If none is given, one is drawn and recorded.
     """
-    plan = Plan(Options.of(dict(locals())))
+    given = dict(locals())
+    plan = Plan(Options.of(given))
     folder = None if out is None else output.prepare(out, clash="clean.fits")
     data, models = plan.data, list(plan.models.values())
     searches = [PointSearch(one) for one in _read(data, models, plan.draws.draws > 0)]
@@ -209,11 +201,14 @@ def radiometer(
         "versions": versions(),
     }
     if folder:
-        with output.results(folder, summary, *_earlier_files(folder)) as draft:
-            for own_maps, described in zip(maps, spectra, strict=True):
-                _write(draft, own_maps, described, data, len(maps) > 1)
+        from stochpe.workflows.reports.radiometer import write
+
+        tags = [f".{name}" * (len(models) > 1) for name in plan.models]
+        files = (f"{name}{tag}.fits" for name in Maps._fields for tag in tags)
+        with output.reporting(folder, Call.of(radiometer, given), summary, *files) as report:
+            write(report, maps, tags)
     variables = {
-        name: (("spectrum", "pixel"), np.array(values), {"units": _UNITS.get(name, "")})
+        name: (("spectrum", "pixel"), np.array(values), {"units": UNITS.get(name, "")})
         for name, values in zip(Maps._fields, zip(*maps, strict=True), strict=True)
     }
     found = xr.Dataset(variables, {"spectrum": list(plan.models)}, summary)
@@ -230,46 +225,9 @@ def _read(
     return list(zip(*each, strict=True))
 
 
-def _earlier_files(folder: Path) -> set[str]:
-    """Return the files of the last run into this folder, whose spectra may have been others."""
-    match read_json(folder / "summary.json"):
-        case {"spectra": [*spectra], "versions": {"stochpe": _}}:
-            tags = [f".{_file_name(one['name'])}" for one in spectra] if spectra[1:] else [""]
-            names = [f"{name}{tag}" for name in Maps._fields for tag in tags]
-            return {name + suffix for name in names for suffix in (".fits", ".png")}
-    return set()
-
-
 def _file_name(name: str) -> str:
     return re.sub(r"[^\w.+-]", "_", name)
 
 
 def _range(pixels: Floats) -> list[float]:
     return [float(np.nanmin(pixels)), float(np.nanmax(pixels))]
-
-
-def _write(
-    folder: Path, maps: Maps, about: SpectrumSummary, data: Sequence[BaselineData], named: bool
-) -> None:
-    from stochpe.report import radiometer as figures
-    from stochpe.report import style
-
-    cards = [
-        ("SPECTRUM", json.dumps(about["spectrum"])),
-        ("POLAR", json.dumps(about["polarisation"])),
-        ("FREF", about["reference_frequency"], "reference frequency in Hz"),
-        ("H0", about["hubble_constant"], "km/s/Mpc"),
-        ("CALIB", json.dumps(about["calibration"])),
-        *output.fits_cards(about["warnings"], [one.describe() for one in data]),
-    ]
-    setting = f"{about['name']}, at {about['reference_frequency']:g} Hz"
-    setting += polarisation_text(about["polarisation"])
-    tag = f".{about['name']}" * named
-    for name, pixels in maps._asdict().items():
-        unit = _UNITS.get(name, "")
-        output.write_healpix(folder / f"{name}{tag}.fits", pixels, name.upper(), unit, cards)
-        if name in _DRAWN:
-            title, quantity = _DRAWN[name]
-            peak = about["peak"] if name == "snr" else None
-            figure = figures.map_figure(pixels, f"{title}: {setting}", quantity, peak)
-            style.save(figure, folder / f"{name}{tag}.png")

@@ -1,15 +1,14 @@
 """A fit as a Bilby result."""
 
-from html import escape
 from typing import Any
 
 import pandas as pd
 from bilby.core.result import Result
 
-from stochpe.display import table_html, warnings_html
+from stochpe.display import html, warnings_html
 from stochpe.engines.posterior import Posterior
 from stochpe.models.priors import Priors
-from stochpe.report import tables
+from stochpe.report.tables.posteriors import fit_tables
 
 
 class FitResult(Result):
@@ -17,14 +16,8 @@ class FitResult(Result):
 
     def _repr_html_(self) -> str:
         summary = self.meta_data["stochpe"]
-        lines = [
-            *map(tables.localisation_line, summary["localisation"]),
-            tables.evidence_line(summary),
-        ]
-        evidence = "".join(f"<p>{escape(line)}</p>" for line in lines)
-        return (
-            table_html(*tables.fit_table(summary)) + evidence + warnings_html(summary["warnings"])
-        )
+        tables = [f"{one.html()}<p>{html(one.caption)}</p>" for one in fit_tables(summary)]
+        return warnings_html(summary["warnings"]) + "".join(tables)
 
 
 def bilby_result(posterior: Posterior, priors: Priors, summary: dict[str, Any], outdir: str) -> Any:

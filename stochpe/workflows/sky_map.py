@@ -1,7 +1,5 @@
 """Sky maps and the angular power spectrum."""
 
-import json
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,16 +10,16 @@ from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.likelihood.broadband import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
-from stochpe.models.model import Model, ModelLike, as_model
+from stochpe.models.model import ModelLike, as_model
 from stochpe.physics.grid import Band
 from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.quality.exclusions import FileLists
-from stochpe.report.tables import PER_STERADIAN, polarisation_text
+from stochpe.report.repeat import Call
 from stochpe.searches import maps, power_limits
 from stochpe.searches.checks.assumptions import about_ignored_calibration
-from stochpe.searches.checks.maps import about_map
+from stochpe.searches.checks.maps import about_map, about_monopole
 from stochpe.searches.cross_epochs import cross_power
-from stochpe.searches.estimate import lone_spectrum
+from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.map_peaks import map_peak
 from stochpe.searches.peaks import Draws
 from stochpe.store.epochs import in_epochs
@@ -36,27 +34,15 @@ from stochpe.store.selection import (
 from stochpe.workflows import output
 from stochpe.workflows.summary import versions
 
-_ESTIMATES = {"c_ell": "All the data", "c_ell_cross": "Products of epochs"}
-_LIMITS = {
-    "c_ell_upper_limit_95": "Bayesian, with no cut",
-    "c_ell_clean_upper_limit_95": "From the clean map, whose cut removes power",
-}
-#: Each map's title, and the label of its colour bar.
-_MAPS = {
-    "dirty": ("Dirty map", r"$X$ [sr]"),
-    "dirty_snr": ("Dirty map over its sigma", "SNR"),
-    "clean": ("Clean map", PER_STERADIAN),
-    "sigma": ("Sigma of the clean map", PER_STERADIAN),
-    "snr": ("Clean map over its sigma", "SNR"),
-}
-
 
 @spelling_forgiven
 def sky_map(
     stores: Stores,
-    model: ModelLike,
+    model: ModelLike | None = None,
     out: PathLike | None = None,
     *,
+    alpha: float | None = None,
+    polarisation: str | None = None,
     lmax: int | None = None,
     eigenvalue_cut: float = 1e-3,
     keep_fraction: float | None = None,
@@ -74,10 +60,10 @@ def sky_map(
     ----------
     stores, baselines, band, notch
         As for `Likelihood`.
-    model
-        One component with a fixed spectrum. Its sky, amplitude and calibration play no part.
+    model, alpha, polarisation
+        As for `radiometer`, but with one spectrum. A model's calibration plays no part.
     out
-        A folder for HEALPix FITS files, figures and a summary.
+        A folder for HEALPix FITS files and the report.
     lmax
         By default the model's, or else the store's.
     eigenvalue_cut
@@ -91,7 +77,9 @@ def sky_map(
     draws, seed
         As for `radiometer`. They give the p-values of the dirty and the clean SNR's peaks.
     """
-    model = as_model(model)
+    call = Call.of(sky_map, locals())
+    check_spectrum_flags("A map", alpha, model, polarisation)
+    model = power_law_model(alpha, polarisation) if model is None else as_model(model)
     signal = lone_spectrum(model, "map")
     cut = maps.Cut.of(eigenvalue_cut, keep_fraction)
     check_nside(nside)
@@ -105,7 +93,9 @@ def sky_map(
         raise nothing_left()
     each = in_epochs(data) if epochs else []
     found, skies = maps.solve(*in_real_harmonics(data, model, lmax), lmax, cut, int(nside))
-    best_fits = dict.fromkeys((one.origin for one in data), found["best_fit_lm"].values)
+    best_fits = dict.fromkeys(
+        (one.origin for one in data), complex_coefficients(skies.best_fit.mean)
+    )
     if epochs:
         cross = cross_power((in_real_harmonics(one.data, model, lmax) for one in each), cut)
         found["c_ell_cross"] = "degree", cross.c_ell
@@ -114,12 +104,12 @@ def sky_map(
         found.attrs |= {"epochs": len(each), "c_ell_shot_noise": cross.shot_noise}
         best_fits = dict(zip(best_fits, map(complex_coefficients, cross.best_fits), strict=True))
     doubts, correlation = about_map(found, data, model, cut, best_fits)
+    doubts += about_monopole(found, skies)
     caveats = [*standing_caveats(data, None), *about_ignored_calibration(model, "map"), *doubts]
     peak, clean_peak = (
         map_peak(sky, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
-        for sky, name in zip(skies, ("dirty_snr", "snr"), strict=True)
+        for sky, name in [(skies.dirty, "dirty_snr"), (skies.clean, "snr")]
     )
-    found = found.drop_vars("best_fit_lm")
     found.attrs |= {
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
@@ -134,8 +124,11 @@ def sky_map(
         "warnings": warn(caveats),
     }
     if folder:
-        with output.results(folder, summarise_map(found)) as draft:
-            _write(found, model, draft)
+        from stochpe.workflows.reports.sky_map import MAPS, write
+
+        own = (f"{name}.fits" for name in MAPS)
+        with output.reporting(folder, call, summarise_map(found), *own) as report:
+            write(report, found)
     return found
 
 
@@ -161,31 +154,3 @@ def summarise_map(found: xr.Dataset) -> dict[str, Any]:
         },
         "versions": versions(),
     }
-
-
-def _write(found: xr.Dataset, model: Model, folder: Path) -> None:
-    from stochpe.report import power, skies, style
-
-    about = found.attrs
-    cards = [
-        ("EIGCUT", about["eigenvalue_cut"], "relative to the largest eigenvalue"),
-        ("POLAR", json.dumps(about["polarisation"])),
-        *output.sky_cards(about["lmax"], model, about["warnings"], about["data"]),
-    ]
-    setting = r"$\ell_\mathrm{{max}}$ = {lmax}, at {reference_frequency:g} Hz".format(**about)
-    setting += polarisation_text(about["polarisation"])
-    for name, (title, quantity) in _MAPS.items():
-        pixels, units = found[name].values, found[name].attrs.get("units", "")
-        unit = units.replace("1/sr", "sr-1")
-        output.write_healpix(folder / f"{name}.fits", pixels, name.upper(), unit, cards)
-        style.save(
-            skies.healpix_figure(pixels, f"{title}: {setting}", quantity), folder / f"{name}.png"
-        )
-    estimates = {
-        label: (found[name].values, found[f"{name}_sigma"].values, found[f"{name}_kept"].values)
-        for name, label in _ESTIMATES.items()
-        if name in found
-    }
-    style.save(power.estimate_figure(estimates), folder / "c_ell.png")
-    limits = {label: found[name].values for name, label in _LIMITS.items() if name in found}
-    style.save(power.limits_figure(limits, setting), folder / "c_ell_limits.png")

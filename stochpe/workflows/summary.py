@@ -10,6 +10,7 @@ import numpy as np
 
 from stochpe.caveats import Caveat, texts
 from stochpe.engines.choice import Engine
+from stochpe.engines.detection import detected
 from stochpe.engines.diagnostics import about_directions, about_posterior
 from stochpe.engines.fields import PowerBand, power_band
 from stochpe.engines.localise import SkyPosterior, localise
@@ -18,12 +19,8 @@ from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.losses import about_losses
 from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
-from stochpe.models.model import (
-    amplitude_names,
-    describe_model,
-    signals_of,
-)
-from stochpe.models.priors import Priors
+from stochpe.models.model import amplitude_names, describe_model, parameters_of, signals_of
+from stochpe.models.priors import Priors, state_prior
 from stochpe.models.responses import describe_cut
 from stochpe.searches.checks.assumptions import about_shot_noise
 from stochpe.searches.checks.fits import about_model
@@ -52,6 +49,10 @@ class Review:
     @cached_property
     def directions(self) -> list[SkyPosterior]:
         return localise(self.posterior, self.projection, self.priors)
+
+    @cached_property
+    def detected(self) -> dict[str, bool]:
+        return detected(self.posterior, self.projection.model, self.priors)
 
     def caveats(self) -> list[Caveat]:
         """Return every doubt about the fit that its sums or its posterior raise."""
@@ -93,6 +94,8 @@ class Review:
             "log_bayes_factor_error": posterior.log_bayes_factor_error,
             "log_noise_evidence": self.projection.filters.noise_log_likelihood,
             "parameters": parameters,
+            "priors": {name: state_prior(parameters_of(model)[name]) for name in self.priors},
+            "detected": self.detected,
             "localisation": [one.describe() for one in self.directions],
             **self._power_bands(),
             "reference_frequency": model.reference_frequency,
@@ -111,7 +114,9 @@ class Review:
         if not isinstance(form := self.projection.form, Marginal):
             return {}
         bands = {
-            key: power_band(self.posterior, form, self.projection.model, of_shot_noise)
+            key: power_band(
+                self.posterior, form, self.projection.model, of_shot_noise, self.detected
+            )
             for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]
         }
         return {key: band for key, band in bands.items() if band and band["ell"]}

@@ -3,11 +3,11 @@ import json
 import healpy
 import numpy as np
 import pytest
+from stochpe.report.skies import healpix_figure, template_figure
 
 import stochpe
 from stochpe import StochpeError
 from stochpe.likelihood.broadband import in_real_harmonics
-from stochpe.report.skies import healpix_figure, template_figure
 from stochpe.searches import maps
 from stochpe.searches.noise import Noise
 from stochpe.store.selection import InMemory, select_data

@@ -4,23 +4,29 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtrc
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.caveats import Caveat
 from stochpe.likelihood.filters import matched_filter
 from stochpe.likelihood.losses import about_turn
-from stochpe.models import skies
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.models.responses import Template
+from stochpe.models.skies import isotropic, point
 from stochpe.physics.harmonics import lmax_of
 from stochpe.searches.checks.fits import Fitted, about_fit
 from stochpe.searches.checks.neighbours import neighbour_correlation
-from stochpe.searches.maps import Cut
+from stochpe.searches.maps import Cut, Skies
+from stochpe.searches.radiometer.limits import upper_limit
 from stochpe.store.selection import BaselineData
 
 #: With less of an ℓ's power than this, its C_ℓ is misleading.
 _ENOUGH_KEPT = 0.8
 _CUT = {"c_ell_kept": "The eigenvalue cut", "c_ell_cross_kept": "The cut in each epoch"}
+#: A sky is plainly uneven below this p-value of its χ², or with a point of this SNR.
+_UNEVEN, _POINT_SNR = 1e-4, 5.0
+#: A limit is worth a warning if it would be this many times higher.
+_LOWERED = 1.1
 #: Y₁₀, which sees the imaginary part of a steady CSD as the monopole sees its real part.
 _POLAR_DIPOLE = np.array([0, 0, 1, 0], dtype=np.complex128)
 
@@ -41,12 +47,12 @@ def about_map(
     lmax, [signal] = found.attrs["lmax"], signals_of(model)
     pixel = np.argmax(found["dirty_snr"].values)
     tested = {
-        "the SNR of the map's peak": skies.point(
+        "the SNR of the map's peak": point(
             lmax, *healpy.pix2ang(found.attrs["nside"], pixel, lonlat=True)
         )
     }
     if lmax:
-        tested["the SNR of the monopole"] = skies.isotropic(0)
+        tested["the SNR of the monopole"] = isotropic(0)
         tested["the SNR of the dipole along the pole"] = _POLAR_DIPOLE
     fits = []
     for one in data:
@@ -66,6 +72,25 @@ def about_map(
     caveats = about_fit(fits, list(tested), found.sizes["mode"]) + turn
     correlation = neighbour_correlation([one.residual() for one in fits])
     return caveats + _about_cuts(found, cut), correlation
+
+
+def about_monopole(found: xr.Dataset, skies: Skies) -> list[Caveat]:
+    """The limit on C₀ takes the sky as isotropic. Where it plainly is not, that may lower it."""
+    x, (best, spread) = skies.dirty.mean, skies.best_fit
+    monopole = x[0] ** 2 / np.sum(skies.dirty.spread[0] ** 2)
+    uneven = spread.shape[1] > 1 and chdtrc(spread.shape[1] - 1, x @ best - monopole) < _UNEVEN
+    if not (uneven or found["dirty_snr"].max() ** 2 - monopole > _POINT_SNR**2):
+        return []
+    half_fisher = np.array([[0.5 / np.sum(spread[0] ** 2)]])
+    [joint] = upper_limit(best[0] * half_fisher, half_fisher, [0.0])
+    if joint < _LOWERED * (stated := float(found["c_ell_upper_limit_95"][0]) ** 0.5):
+        return []
+    text = (
+        f"The sky is not isotropic, but the limit of {stated:.2g}/sr on C_0^1/2 assumes so, and "
+        f"may be too low. With every mode to lmax left free it is {joint:.2g}/sr. Each other limit "
+        "also allows for one l alone. Fit a model of the sky."
+    )
+    return [Caveat("anisotropic-monopole", text)]
 
 
 def _about_cuts(found: xr.Dataset, cut: Cut) -> list[Caveat]:

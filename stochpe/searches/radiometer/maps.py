@@ -18,6 +18,9 @@ from stochpe.searches.radiometer.limits import upper_limit
 #: A pixel whose F is below this part of the largest is not seen at all.
 _BLIND = 1e-13
 
+#: Those of the maps that have any, as FITS writes them.
+UNITS = {"flux_upper_limit": "erg cm-2 s-1 Hz-1"}
+
 
 class Maps(NamedTuple):
     """Of ε and of the flux, at the centres of HEALPix pixels. One that is not seen has NaN."""

@@ -1,36 +1,41 @@
-"""Figures of a posterior: the corner plot, and the spectrum beside the data's sensitivity."""
+"""The corner plot of a posterior."""
 
-from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Mapping
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from stochpe.arrays import Floats
-from stochpe.report.style import COLOURS, frequency_axis, literal, new_figure, series_style, symbol
-from stochpe.report.tables import log_bayes_text
+from stochpe.report import numbers
+from stochpe.report.figures import style
+from stochpe.report.figures.style import COLOURS, Plot, series_style, styled
+from stochpe.report.symbols import EPSILON, LOG_BAYES
 
 LEVELS = (0.68, 0.95)
+#: In inches: the room for the labels at the left and below, and for each line of the title.
+_MARGIN, _LINE = 0.62, 0.15
 
 
 def corner_title(log_bayes: float, error: float, reference_frequency: float) -> str:
-    evidence = log_bayes_text(log_bayes, error)
-    return rf"$\ln B$ = {evidence};  $\epsilon$ at {reference_frequency:g} Hz"
+    evidence = LOG_BAYES, " = ", numbers.log_bayes(log_bayes, error)
+    return style.label(evidence, ";  ", EPSILON, f" at {reference_frequency:g} Hz")
 
 
+@styled()
 def corner_figure(
     samples: Mapping[str, Floats],
     weights: Floats,
     logarithmic: Collection[str],
     truths: Mapping[str, float],
     title: str,
-) -> Figure:
+) -> Plot:
     import corner
 
     columns, labels, marks = [], [], []
     for name, values in samples.items():
-        truth, label = np.float64(truths.get(name, np.nan)), symbol(name)
+        truth, label = np.float64(truths.get(name, np.nan)), style.parameter_label(name)
         if name in logarithmic:
             values, label = np.log10(values), rf"$\log_{{10}}$ {label}"
             truth = np.log10(truth) if truth > 0 else np.float64(np.nan)
@@ -40,40 +45,47 @@ def corner_figure(
         marks.append(truth)
     limits = [_limits(values, weights, mark) for values, mark in zip(columns, marks, strict=True)]
 
-    side = max(2.3 * len(columns) + 0.9, 4.6)
-    figure = Figure(figsize=(side, side))
+    count, top = len(columns), _LINE * (title.count("\n") + 2)
+    width = style.COLUMN if count < 3 else style.PAGE
+    height = (width if count > 1 else 2.4) + top
     corner.corner(
         np.column_stack(columns),
         weights=weights,
-        fig=figure,
+        fig=(figure := Figure(figsize=(width, height))),
         bins=44,
         range=limits,
-        labels=labels,
         color=COLOURS[0],
         levels=LEVELS,
         smooth=1.0,
         plot_datapoints=False,
         plot_density=False,
         fill_contours=True,
-        max_n_ticks=4,
+        max_n_ticks=4 if count < 7 else 3,
         quiet=True,
     )
+    left, bottom = (_MARGIN if count > 1 else 0.15) / width, _MARGIN / height
+    figure.subplots_adjust(left, bottom, 1 - 0.1 / width, 1 - top / height, 0.08, 0.08)
+    _annotate(figure, labels, marks)
+    figure.suptitle(title, y=1 - 0.06 / height)
+    return Plot(figure, pd.DataFrame({**samples, "posterior weight": weights / weights.sum()}))
+
+
+def _annotate(figure: Figure, labels: list[str], marks: list[np.float64]) -> None:
     panels = np.array(figure.axes).reshape(len(marks), len(marks))
     for row, column in zip(*np.tril_indices(len(marks)), strict=True):
         if np.isfinite(marks[column]):
             panels[row, column].axvline(marks[column], **series_style(1))
         if row != column and np.isfinite(marks[row]):
             panels[row, column].axhline(marks[row], **series_style(1))
-    keys = [
-        Line2D([], [], color=COLOURS[0], label="Posterior" + (": 68%, 95%" * (len(columns) > 1)))
-    ]
+    for number, label in enumerate(labels):
+        panels[-1, number].set_xlabel(label)
+        panels[number, 0].set_ylabel(label if number else "")
+    figure.align_labels()
+    keys = [Line2D([], [], color=COLOURS[0], label="Posterior" + ": 68%, 95%" * (len(marks) > 1))]
     if not np.isnan(marks).all():
         keys.append(Line2D([], [], label="Injected", **series_style(1)))
-    figure.legend(
-        handles=keys, loc="upper right", bbox_to_anchor=(0.96, 0.95), frameon=False, fontsize=9
-    )
-    figure.suptitle(title, y=1.01, fontsize=10)
-    return figure
+    if len(keys) + len(marks) > 2:
+        panels[0, -1].legend(handles=keys, loc="upper right", borderaxespad=0, handlelength=1.6)
 
 
 def readable(
@@ -85,10 +97,10 @@ def readable(
     if not spread > 0:
         return values, truth, label
     power, centre = int(np.floor(np.log10(spread))), 0.0
-    if spread < 3e-4 * abs(mean):
+    if spread < 3e-3 * abs(mean):
         centre = round(float(mean), -power)
         label = f"({label} {'−' if centre > 0 else '+'} {abs(centre):.15g})"
-    if -3 <= power <= 3:
+    if -2 <= power <= 2:
         return values - centre, truth - centre, label
     unit = 10.0**power
     return (values - centre) / unit, (truth - centre) / unit, f"{label} / $10^{{{power}}}$"
@@ -100,34 +112,3 @@ def _limits(values: Floats, weights: Floats, mark: np.float64) -> tuple[float, f
     if low - 60 * margin < mark < high + 60 * margin:
         low, high = min(low, mark), max(high, mark)
     return low - margin, high + margin
-
-
-class SpectrumBand(NamedTuple):
-    name: str
-    #: The 5%, 50% and 95% points of Ω at each frequency.
-    quantiles: Floats
-    #: None for a random sky, whose spectrum is that of its ε.
-    sensitivity: Floats | None
-    sensitivity_label: str
-
-
-def spectrum_figure(frequency: Floats, bands: Sequence[SpectrumBand]) -> Figure:
-    figure, axes = new_figure(len(bands), squeeze=False)
-    for panel, (name, (low, median, high), sensitivity, label) in zip(axes[0], bands, strict=True):
-        panel.fill_between(
-            frequency, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="90% of the posterior"
-        )
-        panel.plot(frequency, median, label="Median", **series_style(0))
-        panel.set(xscale="log", yscale="log", title=literal(name))
-        if sensitivity is None:
-            panel.set_ylabel(
-                r"$\epsilon\,\Omega_\mathrm{GW}(f)\,/\,\Omega_\mathrm{GW}(f_\mathrm{ref})$"
-            )
-        else:
-            panel.plot(frequency, sensitivity, label=label, **series_style(1))
-            floor = np.clip(np.min(median), sensitivity.min() / 1e4, sensitivity.min() / 10)
-            top = 3 * max(high.max(), min(sensitivity.max(), 1e3 * sensitivity.min()))
-            panel.set(ylim=(floor, top), ylabel=r"$\Omega_\mathrm{GW}(f)$, whole sky")
-        frequency_axis(panel)
-        panel.legend(frameon=False, fontsize=9)
-    return figure

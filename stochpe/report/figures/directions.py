@@ -1,14 +1,15 @@
 """The posterior of a direction: the whole sky, and a close view of its likeliest part."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from stochpe.arrays import Floats
-from stochpe.report.skies import label_sky
-from stochpe.report.style import COLOUR_MAP, literal
+from stochpe.report.figures.skies import OUTLINED, label_sky, mark
+from stochpe.report.figures.style import COLOUR_MAP, PAGE, Plot, styled
 
 _COLUMNS, _ROWS, _CLOSE = 720, 360, 240
 #: The close view reaches at most this far from the peak, in degrees.
@@ -26,29 +27,27 @@ class Patches(NamedTuple):
     density: Floats
 
 
-def direction_figure(patches: Patches, title: str, truth: tuple[float, float] | None) -> Figure:
-    figure = Figure(figsize=(9.0, 3.9), layout="constrained")
-    figure.suptitle(literal(title), fontsize=10)
-    grid = figure.add_gridspec(1, 2, width_ratios=(1.7, 1))
+@styled()
+def direction_figure(patches: Patches, title: str, truth: tuple[float, float] | None) -> Plot:
+    figure = Figure(figsize=(PAGE, 2.9), layout="constrained")
+    figure.suptitle(title)
+    grid = figure.add_gridspec(1, 2, width_ratios=(1.6, 1))
     _draw_whole(figure.add_subplot(grid[0], projection="mollweide"), patches, truth)
     _draw_close(figure.add_subplot(grid[1]), patches, truth)
-    return figure
+    return Plot(figure)
 
 
-def _draw_whole(axes: Any, patches: Patches, truth: tuple[float, float] | None) -> None:
+def _draw_whole(axes: Axes, patches: Patches, truth: tuple[float, float] | None) -> None:
     ra, dec = np.linspace(0, 360, _COLUMNS + 1), np.linspace(-90, 90, _ROWS + 1)
-    image = _image(patches, ra, dec)
-    _colour(
-        axes, np.pi - np.radians(ra), np.radians(dec), image, orientation="horizontal", shrink=0.65
-    )
+    _colour(axes, np.pi - np.radians(ra), np.radians(dec), _image(patches, ra, dec), "bottom")
     label_sky(axes)
-    peak = patches.middle[:, np.argmax(patches.density)]
-    axes.plot(np.pi - np.radians(peak[0] % 360), np.radians(peak[1]), "wo", ms=14, fillstyle="none")
+    peak_ra, peak_dec = patches.middle[:, np.argmax(patches.density)]
+    mark(axes, peak_ra, peak_dec, "o")
     if truth:
-        axes.plot(np.pi - np.radians(truth[0] % 360), np.radians(truth[1]), "r+")
+        mark(axes, *truth, "+")
 
 
-def _draw_close(axes: Any, patches: Patches, truth: tuple[float, float] | None) -> None:
+def _draw_close(axes: Axes, patches: Patches, truth: tuple[float, float] | None) -> None:
     """Show the 90% region, or else the part of it that is near the peak."""
     order = np.argsort(-patches.density)
     inside = np.searchsorted(np.cumsum(patches.probability[order]), [0.9, 0.5])
@@ -63,29 +62,35 @@ def _draw_close(axes: Any, patches: Patches, truth: tuple[float, float] | None) 
     # Ticks that would differ only in their last digits are given as offsets.
     origin = peak * (reach < 0.01)
     x, y = ra - origin[0], dec - origin[1]
-    _colour(axes, x, y, image)
+    _colour(axes, x, y, image, "right")
     levels = patches.density[order[inside]] * _PER_SQUARE_DEGREE
     for level, line in zip(levels, ("dashed", "solid"), strict=True):
         if image.min() < level < image.max():
             middles = ((one[1:] + one[:-1]) / 2 for one in (x, y))
             axes.contour(*middles, image, [level], colors="white", linewidths=0.8, linestyles=line)
     if truth:
-        axes.plot(*((np.subtract(truth, peak) + 180) % 360 - 180 + peak - origin), "r+", ms=12)
+        place = (np.subtract(truth, peak) + 180) % 360 - 180 + peak - origin
+        axes.plot(*place, "+", markersize=9)[0].update(OUTLINED)
     less = [f" − {one:.10g}".replace("− -", "+ ") if one else "" for one in origin]
     axes.set(
         xlim=x[[-1, 0]], ylim=y[[0, -1]], xlabel=f"RA{less[0]} [deg]", ylabel=f"Dec{less[1]} [deg]"
     )
-    axes.set_title("50% (solid), 90% (dashed)" + ", injected (+)" * bool(truth), fontsize=9, pad=14)
+    axes.set_title("50% (solid), 90% (dashed)" + ", injected (+)" * bool(truth), fontsize=8, pad=12)
     axes.locator_params(nbins=4)
     axes.grid(visible=False)
 
 
-def _colour(axes: Any, x: Floats, y: Floats, image: Floats, **bar: Any) -> None:
+def _colour(axes: Axes, x: Floats, y: Floats, image: Floats, side: str) -> None:
     """The colours follow the square root, so that lesser peaks show."""
     mesh = axes.pcolormesh(x, y, image, cmap=COLOUR_MAP, norm=PowerNorm(0.5, 0), rasterized=True)
     ticks = [float(f"{image.max() * part:.1g}") for part in (0, 0.08, 0.3, 0.7)]
     axes.figure.colorbar(
-        mesh, label="Probability per square degree", ticks=ticks, format="%g", **bar
+        mesh,
+        label="Probability per square degree",
+        ticks=ticks,
+        format="%g",
+        location=side,
+        shrink=0.8,
     )
 
 

@@ -1,0 +1,1 @@
+"""Figures for a journal, each with the numbers that it shows."""

@@ -1,0 +1,121 @@
+"""The one writer of results: each table, figure and map goes to its files, and onto one page."""
+
+import shutil
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from stochpe.arrays import Floats
+from stochpe.display import Text
+from stochpe.log import logger
+from stochpe.report import citations
+from stochpe.report.citations import Citation
+from stochpe.report.figures.style import Plot
+from stochpe.report.headers import Card, provenance_cards
+from stochpe.report.latex import table_latex
+from stochpe.report.page import Page
+from stochpe.report.repeat import Call
+from stochpe.report.tables import Summary, Table
+from stochpe.report.tables.data import data_table
+
+#: A spreadsheet takes text that starts with one of these for a formula.
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+#: What a summary says of how it was made, and the title under which a page folds each away.
+_DETAILS = {
+    "data": "Inputs, assumptions and injections",
+    "model": "The model",
+    "sampler_options": "The sampler's settings",
+    "settings": "The settings",
+    "versions": "Versions",
+}
+
+
+class Report:
+    """Files in `folder`, for a result with this summary. It leaves the names in `taken` alone."""
+
+    def __init__(self, folder: Path, call: Call, summary: Summary, taken: Collection[str]) -> None:
+        self.folder, self.summary = folder, summary
+        self.page = Page(f"stochpe {call.command}")
+        self._call, self._taken = call, taken
+        self._citations = [citations.METHOD]
+
+    def cite(self, *papers: Citation) -> None:
+        self._citations += papers
+
+    def csv(self, name: str, numbers: pd.DataFrame) -> Path:
+        """Write every digit, and keep names from being run as formulas."""
+        words = numbers.select_dtypes(exclude=["number", "bool"])
+        safe = numbers.assign(**{key: words[key].map(_as_text) for key in words})
+        safe.rename(columns=_as_text).to_csv(
+            path := self._path(f"{name}.csv"), index=False, errors="backslashreplace"
+        )
+        return path
+
+    def table(self, name: str, table: Table) -> Path:
+        """Return the CSV file."""
+        numbers = self.csv(name, pd.json_normalize([dict(one) for one in table.records], sep="_"))
+        (tex := self._path(f"{name}.tex")).write_text(
+            table_latex(table, f"{self._call.command}-{name}", self.summary["warnings"])
+        )
+        self.page.table(table, [numbers, tex])
+        return numbers
+
+    def figure(self, name: str, plot: Plot, caption: Text, numbers: Path | None = None) -> None:
+        """`numbers` is the file that has the figure's, if the plot brings none."""
+        plot.save(png := self._path(f"{name}.png"), pdf := self._path(f"{name}.pdf"))
+        if numbers is None:
+            assert plot.numbers is not None, "a figure comes with its numbers"
+            numbers = self.csv(name, plot.numbers)
+        self.page.figure(png, caption, [pdf, numbers])
+
+    def copy_figure(self, name: str, png: Path, caption: str) -> None:
+        """Take in a figure of another report."""
+        files = [one for end in (".png", ".pdf", ".csv") if (one := png.with_suffix(end)).exists()]
+        copies = [Path(shutil.copyfile(one, self._path(name + one.suffix))) for one in files]
+        if png in files:
+            self.page.figure(copies[0], caption, copies[1:])
+
+    def healpix(
+        self, name: str, pixels: Floats, column: str, unit: str, cards: Sequence[Card]
+    ) -> Path:
+        """Write an equatorial map in ring order."""
+        import healpy
+
+        healpy.write_map(
+            path := self._path(f"{name}.fits"),
+            pixels,
+            coord="C",
+            dtype=np.float64,
+            column_names=[column],
+            column_units=[unit],
+            extra_header=[*cards, *provenance_cards(self.summary)],
+        )
+        self.cite(citations.HEALPIX)
+        return path
+
+    def finish(self) -> None:
+        """Say what was used, how to repeat the run and what to cite, and write the page."""
+        page, summary = self.page, self.summary
+        page.heading("To repeat this run")
+        page.code(self._call.seeded(summary.get("seed")).text())
+        if "data" in summary:
+            page.table(data_table(summary["data"]))
+        for key, title in _DETAILS.items():
+            if summary.get(key):
+                page.details(title, summary[key])
+        page.heading("What to cite")
+        page.paragraph(f"Please name stochpe {summary['versions']['stochpe']}, and cite:")
+        page.citations(dict.fromkeys(self._citations))
+        page.write(self._path("report.html"), summary["warnings"])
+
+    def _path(self, name: str) -> Path:
+        if name not in self._taken:
+            return self.folder / name
+        logger.warning("%s was there already, and is kept. This run's is stochpe-%s.", name, name)
+        return self._path(f"stochpe-{name}")
+
+
+def _as_text(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
