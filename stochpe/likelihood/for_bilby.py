@@ -96,14 +96,17 @@ class Likelihood(bilby.Likelihood):
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
+        """Return ln L at these values of the model's free parameters."""
         signals = self._signals(parameters)
         return self._perfect_fit + self._projection.residual(signals)
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
+        """Return ln L at these values, less that of noise alone."""
         signals = self._signals(parameters)
         return self._projection.ratio(signals)
 
     def noise_log_likelihood(self) -> float:
+        """Return ln L with no signal."""
         return self._projection.filters.noise_log_likelihood
 
     def _signals(self, parameters: Mapping[str, float]) -> Sequence[Any]:
