@@ -7,6 +7,8 @@ sphinx-build -W -D nb_execution_mode=off docs build/site    # shows them without
 import sys
 from pathlib import Path
 
+import matplotlib
+
 import stochpe
 
 sys.path.insert(0, str(Path(__file__).parent / "_ext"))
@@ -58,7 +60,8 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"stochpe {release}"
 html_math_renderer = "mathml"
-html_static_path = ["_static"]
+_fonts = Path(matplotlib.get_data_path()) / "fonts" / "ttf"  # see site.css
+html_static_path = ["_static", str(_fonts / "STIXGeneralItalic.ttf"), str(_fonts / "LICENSE_STIX")]
 html_css_files = ["site.css"]
 html_show_copyright = False
 html_copy_source = False

@@ -82,6 +82,15 @@ class Reference(SphinxDirective):
         return self.parse_text_to_nodes("\n".join(lines), allow_section_headings=True)
 
 
+def _dash_parameters(app: Sphinx, page: nodes.document) -> None:
+    """Set the dash after a parameter's name, which Sphinx leaves to its smart quotes."""
+    for field in page.findall(nodes.field_body):
+        for text in list(field.findall(nodes.Text)):
+            if " -- " in text:
+                text.parent.replace(text, nodes.Text(text.replace(" -- ", " – ", 1)))
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("doctree-read", _dash_parameters)
     app.add_directive("stochpe-reference", Reference)
     return {"parallel_read_safe": True}
