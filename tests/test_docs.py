@@ -1,8 +1,10 @@
 """The examples in the docs run as they are written."""
 
+import html
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,10 @@ import pytest
 import stochpe
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "deploy" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    *(ROOT / folder / "README.md" for folder in (".", "deploy", "notebooks")),
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 
 
 def blocks(page, language):
@@ -86,3 +91,22 @@ def test_links_lead_somewhere_and_commands_have_their_flags(page):
         if name in commands or "--" in rest:
             flags = {flag for option in commands[name].params for flag in option.opts}
             assert set(re.findall(r"--[a-z-]+", rest)) <= flags
+
+
+def test_plain_markdown_leaves_every_equation_whole():
+    """GitHub reads the Markdown first, so an escape, a pair of _ or a table's | spoils maths."""
+    from markdown_it import MarkdownIt
+
+    equations = []
+    for page in PAGES:
+        text = page.read_text()
+        shown = html.unescape(MarkdownIt().enable("table").render(text))
+        prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+        found = Counter(re.findall(r"\$\$[^$]+\$\$|\$[^$]+\$", prose))
+        equations += [(one, shown.count(one) >= count) for one, count in found.items()]
+    assert len(equations) > 100
+    assert not [one for one, is_whole in equations if not is_whole]
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {stochpe.__version__}\n" in (ROOT / "CITATION.cff").read_text()
