@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from stochpe.display import Text, as_ascii, plain, render
 from stochpe.report.tables import Table
 
-#: About how many characters fill a column, and a page, of a journal. And how many rows.
-_COLUMN, _PAGE, _ROWS = 50, 100, 40
+Row = Sequence[Text]
+#: About how many characters fill a column, and a page, of a journal. And how many lines.
+_COLUMN, _PAGE, _LINES = 50, 112, 42
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -74,19 +75,19 @@ def table_latex(table: Table, name: str, warnings: Sequence[str]) -> str:
     ]
     kind, widths = "table" + "*" * (sum(lengths) > _COLUMN), _wrapped_widths(lengths)
 
-    def row(cells: Sequence[Text]) -> str:
+    def row(cells: Row) -> str:
         return " & ".join(map(_cell, cells, widths)) + r" \\"
 
     lines = [line for text in warnings for line in _comment(f"WARNING: {text}")]
-    for first in range(0, len(table.rows) or 1, _ROWS):
+    for number, rows in enumerate(_pages(table.rows, widths)):
         caption = rf"\caption{{{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
         lines += [
             rf"\begin{{{kind}}}",
             r"\centering\renewcommand{\arraystretch}{1.3}\setlength{\tabcolsep}{4pt}",
-            r"\caption{Continued.}" if first else caption,
+            r"\caption{Continued.}" if number else caption,
             rf"\begin{{tabular}}{{{'l' * len(lengths)}}}",
             *(r"\hline\hline", row(table.header), r"\hline"),
-            *map(row, table.rows[first : first + _ROWS]),
+            *map(row, rows),
             *(r"\hline\hline", r"\end{tabular}", rf"\end{{{kind}}}"),
         ]
     return "\n".join(lines) + "\n"
@@ -98,6 +99,22 @@ def _wrapped_widths(lengths: Sequence[int]) -> list[float | None]:
     while sum(min(length, most) for length in lengths) > _PAGE:
         most -= 1
     return [(most - 2) / _PAGE if length > most else None for length in lengths]
+
+
+def _pages(rows: Sequence[Row], widths: Sequence[float | None]) -> list[list[Row]]:
+    pages: list[list[Row]] = [[]]
+    room = _LINES
+    for cells in rows:
+        pairs = zip(cells, widths, strict=True)
+        height = max(
+            1 + int(len(plain(cell)) / (width * _PAGE)) if width else 1 for cell, width in pairs
+        )
+        if height > room < _LINES:
+            pages.append([])
+            room = _LINES
+        pages[-1].append(cells)
+        room -= height
+    return pages
 
 
 def _cell(text: Text, width: float | None) -> str:

@@ -6,7 +6,7 @@ from decimal import Decimal
 from stochpe.display import Symbol
 
 #: Numbers of these orders of magnitude are written with no power of ten.
-_WRITTEN_OUT = range(-2, 4)
+_WRITTEN_OUT = range(-3, 4)
 #: A float has no more digits than this.
 _DIGITS = 16
 _STACKED = "display:inline-block;vertical-align:middle;font-size:.75em;line-height:1.1"
@@ -25,9 +25,9 @@ def number(value: float, digits: int = 3) -> Symbol:
     return _times(_signed(f"{rounded.scaleb(-power):zf}" if value else "0"), power)
 
 
-def exact(value: float) -> Symbol:
+def exact(value: float, digits: int = 10) -> Symbol:
     """Write a number that a user gave, such as the edge of a prior."""
-    mantissa, _, power = f"{value:z.10g}".partition("e")
+    mantissa, _, power = f"{value:z.{digits}g}".partition("e")
     symbol = _times(_signed(mantissa), int(power or 0))
     return Symbol(
         symbol.plain, symbol.html.removeprefix("1×"), symbol.latex.removeprefix(r"1\times")
@@ -82,9 +82,10 @@ def interval(low: float, median: float, high: float) -> Symbol:
 
 def _place_and_power(value: float, error: float, digits: int) -> tuple[int, int]:
     """Return the power of ten of the last digit to keep, and the one to take out."""
-    order = Decimal(max(abs(value), error)).adjusted()
-    place = Decimal(f"{error:.{digits - 1}e}").adjusted() + 1 - digits
-    return max(place, order - _DIGITS), 0 if order in _WRITTEN_OUT else order
+    size, place = Decimal(max(abs(value), error)), Decimal(f"{error:.{digits - 1}e}").adjusted()
+    place = max(place + 1 - digits, size.adjusted() - _DIGITS)
+    order = round(size, -place).adjusted()
+    return place, 0 if order in _WRITTEN_OUT else order
 
 
 def _rounded(value: float, place: int, power: int) -> str:

@@ -49,7 +49,16 @@ class Call:
             words = [word for item in self.arguments.items() for word in _words(*item)]
             return f"cd {shlex.quote(os.getcwd())}\n{shlex.join(['stochpe', self.command, *words])}"
         lines = [f"    {name}={_python(value)}," for name, value in self.arguments.items()]
-        return "\n".join([f"os.chdir({os.getcwd()!r})", f"stochpe.{self.function}(", *lines, ")"])
+        return "\n".join(
+            [
+                "import os",
+                "import stochpe",
+                f"os.chdir({os.getcwd()!r})",
+                f"stochpe.{self.function}(",
+                *lines,
+                ")",
+            ]
+        )
 
 
 def _simple(value: object) -> object:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from stochpe.arrays import Floats
 from stochpe.likelihood.filters import match
@@ -10,7 +11,9 @@ from stochpe.models.components import Component
 from stochpe.models.model import Model
 from stochpe.store.selection import BaselineData
 
+#: The steepest power laws are Thrane and Romano's.
 _INDICES = np.linspace(-8, 8, 65)
+_BETWEEN = np.linspace(-8, 8, 3201)
 
 
 def power_law_sensitivity(fishers: Sequence[tuple[Floats, Floats]], frequency: Floats) -> Floats:
@@ -21,10 +24,11 @@ def power_law_sensitivity(fishers: Sequence[tuple[Floats, Floats]], frequency: F
     at, fisher = map(np.concatenate, zip(*fishers, strict=True))
     pivot = np.sqrt(at.min() * at.max())
     log_ratio = np.log(at / pivot)
-    sigma = np.array(
-        [(2 * np.sum(np.exp(2 * index * log_ratio) * fisher)) ** -0.5 for index in _INDICES]
-    )
-    return np.max(sigma * (frequency[:, np.newaxis] / pivot) ** _INDICES, axis=1)
+    # ln σ is smooth in the index, so it is interpolated from a few, with its slope at each.
+    powers = (np.exp(2 * index * log_ratio) * fisher for index in _INDICES)
+    total, moment = np.array([(one.sum(), one @ log_ratio) for one in powers]).T
+    log_sigma = CubicHermiteSpline(_INDICES, -np.log(2 * total) / 2, -moment / total)(_BETWEEN)
+    return np.exp(np.max(log_sigma + np.outer(np.log(frequency / pivot), _BETWEEN), axis=1))
 
 
 def isotropic_sensitivity(data: BaselineData) -> tuple[Floats, Floats]:

@@ -271,14 +271,11 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
     written = json.loads((tmp_path / "summary.json").read_text())
     assert (written["seed"], written["versions"]["bilby"]) == (1, bilby.__version__)
     assert written["model"]["component"][0]["epsilon"] == LOG_UNIFORM
-    names = {
-        "corner.png",
-        "report.html",
-        "sky-template.png",
-        "spectrum.png",
-        "stochpe_result.json",
-        "summary.json",
+    names = {"corner.csv", "spectrum.csv", "sky-template.fits", "parameters.csv", "parameters.tex"}
+    names |= {
+        f"{n}.{kind}" for n in ("corner", "spectrum", "sky-template") for kind in ("png", "pdf")
     }
+    names |= {"report.html", "stochpe_result.json", "summary.json", ".stochpe-files.json"}
     assert {path.name for path in tmp_path.iterdir()} == names
     with pytest.raises(StochpeError, match="Did you mean 'nlive'"):
         stochpe.fit(network, model, sampler_options={"nlife": 60})

@@ -130,7 +130,7 @@ def test_runs_that_race_without_locks_leave_one_whole_store(client, network, tmp
 
 def test_no_summary_ever_stands_beside_another_runs_files(tmp_path):
     def write(name):
-        with results(tmp_path, {"run": name}, "only-*") as draft:
+        with results(tmp_path, {"run": name}, "test") as draft:
             for file in [*"abcdefgh", f"only-{name}"]:
                 (draft / file).write_text(name)
 
@@ -139,22 +139,23 @@ def test_no_summary_ever_stands_beside_another_runs_files(tmp_path):
         turned_away += race([lambda name=name: write(name) for name in "xyz"], random, 0.002)
         if summary := (files := contents(tmp_path)).pop("summary.json", None):
             name = json.loads(summary)["run"]
+            assert set(json.loads(files.pop(".stochpe-files.json"))["test"]) == set(files)
             assert files == dict.fromkeys([*"abcdefgh", f"only-{name}"], name.encode())
     assert turned_away
     write("x")
-    assert len(list(tmp_path.iterdir())) == 10
+    assert len(list(tmp_path.iterdir())) == 11
 
 
 def test_a_draft_that_was_taken_away_is_not_published_in_part(tmp_path):
-    first = results(tmp_path, {"run": "first"})
+    first = results(tmp_path, {"run": "first"}, "test")
     ((draft := first.__enter__()) / "early").touch()
-    with results(tmp_path, {"run": "second"}):
+    with results(tmp_path, {"run": "second"}, "test"):
         pass
     (tmp_path / "summary.json").unlink()
     draft.mkdir(parents=True)  # as Bilby does before it saves
     with pytest.raises(StochpeError, match="Another run"):
         first.__exit__(None, None, None)
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == [".stochpe-files.json"]
 
 
 @pytest.mark.parametrize("command", ["precompute", "fold"])

@@ -3,11 +3,12 @@ import json
 import healpy
 import numpy as np
 import pytest
-from stochpe.report.skies import healpix_figure, template_figure
 
 import stochpe
 from stochpe import StochpeError
 from stochpe.likelihood.broadband import in_real_harmonics
+from stochpe.physics.real_harmonics import real_sky_on_pixels
+from stochpe.report.figures.skies import sky_figure
 from stochpe.searches import maps
 from stochpe.searches.noise import Noise
 from stochpe.store.selection import InMemory, select_data
@@ -93,8 +94,8 @@ def test_figures_put_a_source_under_its_labels():
 
     pixels = np.zeros(3072)
     pixels[healpy.ang2pix(16, 60, 30, lonlat=True)] = 1
-    for figure in (healpix_figure(pixels, "", ""), template_figure(point_sky(12, 60, 30), "")):
-        axes = figure.axes[0]
+    for sky in (pixels, real_sky_on_pixels(point_sky(12, 60, 30), 32)):
+        axes = sky_figure(sky, "", "").figure.axes[0]
         [mesh] = axes.collections
         corner = mesh.get_coordinates()[
             np.unravel_index(np.argmax(mesh.get_array()), mesh.get_array().shape)

@@ -217,8 +217,8 @@ def test_the_all_sky_search_finds_a_source_and_flags_lines(eventful, tmp_path, c
         pd.read_csv(tmp_path / "there" / "candidates.csv")["p_value"], table["p_value"], 1e-6
     )
     stochpe.narrowband(eventful, tmp_path / "here", target="GC")
-    kept = {path.name for path in (tmp_path / "here").iterdir()}
-    assert kept == {"candidates.csv", "spectrum.csv", "spectrum.png", "summary.json"}
+    kept = {path.stem for path in (tmp_path / "here").iterdir()}
+    assert kept == {"candidates", "limits", "spectrum", "report", "summary", ".stochpe-files"}
 
 
 def test_combining_bins_spreads_a_lines_flag_and_gives_a_source_none(eventful, tmp_path):

@@ -1,5 +1,4 @@
 import json
-from html.parser import HTMLParser
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from stochpe.studies.calibration import passes, uniformity
 from stochpe.studies.cases import percentiles
 
 from helpers import LOG_UNIFORM, command, command_json, power_law
+from reports import Page
 
 SMALL = {
     "simulation": {"days": 20, "band": [20, 100], "detectors": ["H1", "V1"]},
@@ -23,19 +23,6 @@ SMALL = {
     "lmax_scan": {"highest_lmax": 2},
     "pp": {"injections": 30, "lmax": [2]},
 }
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.mark.parametrize("true_variance", [1, 2, 0.5])

@@ -69,8 +69,8 @@ def heat_map(grid: pd.DataFrame, xlabel: str, ylabel: str, quantity: str) -> Plo
     for (row, column), value in np.ndenumerate(values):
         shade = "black" if norm(value) > 0.55 else "white"
         axes.text(column, row, _cell_text(value), ha="center", va="center", color=shade, fontsize=7)
-    axes.set_xticks(range(columns), [label(numbers.exact(float(f"{x:.2g}"))) for x in grid.columns])
-    axes.set_yticks(range(rows), [label(numbers.exact(float(f"{y:.3g}"))) for y in grid.index])
+    axes.set_xticks(range(columns), [label(numbers.exact(x, 2)) for x in grid.columns])
+    axes.set_yticks(range(rows), [label(numbers.exact(y, 3)) for y in grid.index])
     axes.set(xlabel=xlabel, ylabel=ylabel)
     figure.colorbar(image, label=quantity)
     return Plot(figure, grid.stack().rename("log_bayes_factor_between").reset_index())

@@ -29,7 +29,7 @@ class Patches(NamedTuple):
 
 @styled()
 def direction_figure(patches: Patches, title: str, truth: tuple[float, float] | None) -> Plot:
-    figure = Figure(figsize=(PAGE, 2.9), layout="constrained")
+    figure = Figure(figsize=(PAGE, 2.7), layout="constrained")
     figure.suptitle(title)
     grid = figure.add_gridspec(1, 2, width_ratios=(1.6, 1))
     _draw_whole(figure.add_subplot(grid[0], projection="mollweide"), patches, truth)
@@ -90,6 +90,7 @@ def _colour(axes: Axes, x: Floats, y: Floats, image: Floats, side: str) -> None:
         ticks=ticks,
         format="%g",
         location=side,
+        pad=0.03,
         shrink=0.8,
     )
 

@@ -17,11 +17,12 @@ _FAR_BEHIND = -100
 @styled()
 def ranking_figure(fits: Sequence[Summary]) -> Plot:
     found = pd.DataFrame(fits)[["name", "relative_to_best", "relative_to_best_error"]]
-    figure, axes = style.new_figure(0.7 + 0.28 * len(fits))
+    names = [label(style.short(str(name))) for name in found["name"]]
+    figure, axes = style.new_figure(0.7 + 0.28 * len(fits), wide=max(map(len, names)) > 18)
     behind, places = found["relative_to_best"], range(len(fits))
     axes.barh(places, behind, 0.5, xerr=found["relative_to_best_error"], color=COLOURS[0])
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set_yticks(places, [label(style.short(str(name))) for name in found["name"]])
+    axes.set_yticks(places, names)
     axes.invert_yaxis()
     axes.set_xlabel(label(LOG_BAYES, " less the best"))
     if behind.min() < _FAR_BEHIND:

@@ -46,7 +46,7 @@ def corner_figure(
     limits = [_limits(values, weights, mark) for values, mark in zip(columns, marks, strict=True)]
 
     count, top = len(columns), _LINE * (title.count("\n") + 2)
-    width = style.COLUMN if count < 3 else style.PAGE
+    width = style.COLUMN if count < 4 else style.PAGE
     height = (width if count > 1 else 2.4) + top
     corner.corner(
         np.column_stack(columns),
@@ -60,7 +60,7 @@ def corner_figure(
         plot_datapoints=False,
         plot_density=False,
         fill_contours=True,
-        max_n_ticks=4 if count < 7 else 3,
+        max_n_ticks=4 if width / count > 1.2 else 3,
         quiet=True,
     )
     left, bottom = (_MARGIN if count > 1 else 0.15) / width, _MARGIN / height
@@ -97,10 +97,10 @@ def readable(
     if not spread > 0:
         return values, truth, label
     power, centre = int(np.floor(np.log10(spread))), 0.0
-    if spread < 3e-3 * abs(mean):
+    if spread < 3e-4 * abs(mean):
         centre = round(float(mean), -power)
         label = f"({label} {'−' if centre > 0 else '+'} {abs(centre):.15g})"
-    if -2 <= power <= 2:
+    if -3 <= power <= 3:
         return values - centre, truth - centre, label
     unit = 10.0**power
     return (values - centre) / unit, (truth - centre) / unit, f"{label} / $10^{{{power}}}$"

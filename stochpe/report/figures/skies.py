@@ -32,11 +32,12 @@ def sky_figure(
     theta, ra = np.pi / 2 - (dec[:-1] + dec[1:]) / 2, np.pi - (x[:-1] + x[1:]) / 2
     image = healpy.get_interp_val(pixels, *np.meshgrid(theta, ra, indexing="ij"))
     if peak:
-        chance = () if peak["p_value"] is None else (", and p = ", p_value_text(peak))
-        title += label(f"\nThe peak (ringed) has SNR {peak['snr']:.2f}", chance)
+        chance = () if peak["p_value"] is None else (", p-value ", p_value_text(peak))
+        title += label(f"\nRinged: SNR {peak['snr']:.2f}", chance)
 
     height = 2.25 + 0.15 * len(title.splitlines())
     figure, axes = style.new_figure(height, subplot_kw={"projection": "mollweide"})
+    figure.set_layout_engine("constrained", rect=(0.03, 0, 0.96, 1))  # it misjudges this outline
     norm = _colour_scale(pixels, scale)
     mesh = axes.pcolormesh(x, dec, image, cmap=COLOUR_MAP, norm=norm, rasterized=True)
     label_sky(axes)
@@ -62,7 +63,8 @@ def label_sky(axes: Axes) -> None:
     axes.set_xticks(np.pi - hours * np.pi / 12, [f"{hour}h" for hour in hours])
     for text in axes.get_xticklabels():
         text.update(OUTLINED)
-    axes.set_yticks(np.radians(np.arange(-60, 61, 30)))
+    degrees = range(-60, 61, 30)
+    axes.set_yticks(np.radians(degrees), [f"{one}°".replace("-", "−") for one in degrees])
     axes.grid(color="white", alpha=0.35, linewidth=0.4)
 
 

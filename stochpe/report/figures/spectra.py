@@ -49,7 +49,10 @@ def _draw(axes: Axes, frequency: Floats, band: SpectrumBand) -> None:
     axes.plot(frequency, drawn, label=title, **series_style(0))
     axes.set(xscale="log", yscale="log", title=style.label(style.short(band.name)))
     axes.set_ylabel(_RANDOM_SKY if curve is None else _WHOLE_SKY)
-    if curve is not None:
+    if curve is None:
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(bottom / 3, top * 3)
+    else:
         title = r"2$\sigma$ sensitivity" + " (likeliest sky)" * band.sky_is_sampled
         axes.plot(frequency, curve, label=title, **series_style(1))
         floor = np.clip(drawn.min() / 2, curve.min() / 1e4, curve.min() / 10)

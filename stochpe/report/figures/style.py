@@ -34,6 +34,7 @@ _SETTINGS = {
     "mathtext.fontset": "stix",
     "pdf.fonttype": 42,  # journals refuse Type 3
     "savefig.dpi": 300,
+    "figure.constrained_layout.w_pad": 0.08,
     "axes.formatter.use_mathtext": True,
     "axes.linewidth": 0.6,
     "lines.linewidth": 1.2,

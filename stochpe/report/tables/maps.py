@@ -17,6 +17,8 @@ def p_value_text(found: Summary) -> Text:
         return "not drawn"
     if error is None or value < _LEAST:
         return numbers.number(max(value, _LEAST), 2), " at most"
+    if error > 0.9 * value:  # no draw was as loud
+        return "about ", numbers.number(value, 1), " or less"
     return numbers.with_error(value, error, 1) if error > 0.02 * value else numbers.number(value, 2)
 
 
@@ -41,7 +43,7 @@ def spectrum_text(about: Summary, in_full: bool = True, name: str = "Fixed spect
     """Say what a map was made for. A title has room for no more than a power law, or a name."""
     spectrum = about["spectrum"]
     values = tuple(
-        (", ", s.parameter(key), " = ", numbers.exact(value))
+        (", ", s.parameter(key), " = ", numbers.exact(value, 4))
         for key, value in spectrum.items()
         if isinstance(value, float)
     )
