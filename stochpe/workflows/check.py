@@ -11,9 +11,8 @@ from stochpe.arrays import Complexes
 from stochpe.caveats import Caveat, warn
 from stochpe.engines import quadrature
 from stochpe.engines.choice import Engine
-from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
-from stochpe.files.text import PathLike
+from stochpe.files.text import PathLike, decode
 from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.losses import about_losses
 from stochpe.likelihood.projection import Projection, project
@@ -80,8 +79,6 @@ def check(
     model = None if model is None else as_model(model)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     folder = None if out is None else output.prepare(out)
-    if folder:
-        _require_kept(notch, folder / "notches.txt")
     caveats, fit_summary = standing_caveats(data, model), None
     fits: Sequence[Fitted | None]
     if model is None:
@@ -122,18 +119,16 @@ def check(
 
         seeded = call.seeded(fit_summary["seed"] if fit_summary else None)
         with output.reporting(folder, seeded, summary) as report:
-            write(report, surveys, lines)
+            write(report, surveys, lines, _kept_notches(notch, folder / "notches.txt"))
     return summary
 
 
-def _require_kept(notch: FileLists, written: Path) -> None:
-    """The new list has only the bins that are still outlying, so the old one would be lost."""
-    for _, given in map(split_item, as_file_list(notch)):
-        if written.exists() and written.samefile(Path(given).expanduser()):
-            raise StochpeError(
-                f"This check would replace {given}, which it is given as --notch. Move that file, "
-                "or choose another output."
-            )
+def _kept_notches(notch: FileLists, written: Path) -> str:
+    """Return the last check's list if this one is given it, and so cannot find its bins again."""
+    given = (Path(split_item(item)[1]).expanduser() for item in as_file_list(notch))
+    if written.exists() and any(map(written.samefile, given)):
+        return decode(written.read_bytes())
+    return ""
 
 
 def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict[str, Any]]:

@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 
 import stochpe
-from stochpe import StochpeError
 from stochpe.report.repeat import Call
 
 from helpers import LOG_UNIFORM, contents, power_law, write_spectrum
@@ -57,14 +56,13 @@ def test_a_folder_keeps_the_users_files_and_another_commands(network, tmp_path, 
     assert ("a", {"href": "stochpe-ranking.csv"}) in Page(tmp_path / "report.html").tags
 
 
-def test_check_does_not_replace_the_notches_that_it_is_given(reduce, tmp_path):
+def test_a_second_check_keeps_the_notches_of_the_first(reduce, tmp_path):
     z = np.random.default_rng(0).normal(size=400)
     z[100] = 12
     write_spectrum(path := tmp_path / "H1L1.dat", z)
     store, notches = reduce(path, lmax=0), tmp_path / "out" / "notches.txt"
-    stochpe.check(store, out=notches.parent)
-    with pytest.raises(StochpeError, match="would replace"):
-        stochpe.check(store, out=notches.parent, notch=notches)
+    assert not stochpe.check(store, out=notches.parent)["sound"]
+    assert stochpe.check(store, out=notches.parent, notch=notches)["sound"]
     assert stochpe.check(store, notch=notches)["sound"]
 
 

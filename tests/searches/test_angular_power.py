@@ -1,6 +1,7 @@
 """Fits of random skies, the limits of `map` on C_ℓ, and products of epochs."""
 
 import json
+import re
 
 import healpy
 import numpy as np
@@ -346,3 +347,18 @@ def test_shot_noise_that_was_not_injected_as_such_is_doubted(epochs, injected):
     for stores, expected in [(epochs[:2], 0), (others[:2], 1)]:
         found = summary(stochpe.fit(stores, model, seed=1, sampler_options={"nlive": 50}))
         assert sum("Brief ones" in text for text in found["warnings"]) == expected
+
+
+def test_a_monopoles_limit_that_an_uneven_sky_lowers_is_not_left_to_stand(network, injected):
+    def limits(sky):
+        store = injected(network, power_law(sky, 0, 2e-7, lmax=2))
+        found = stochpe.sky_map(store, alpha=0, lmax=2, nside=4, draws=0)
+        said = re.findall(r"left free it is (\S+)/sr", " ".join(found.attrs["warnings"]))
+        return float(found["c_ell_upper_limit_95"][0]) ** 0.5, list(map(float, said))
+
+    truth = 2e-7 / np.sqrt(4 * np.pi)
+    stated, [joint] = limits({"kind": "point", "ra_deg": 0, "dec_deg": 90})
+    assert stated < 0.8 * truth
+    assert joint == pytest.approx(truth, rel=0.1)
+    stated, said = limits("isotropic")
+    assert (stated == pytest.approx(truth, rel=0.1), said) == (True, [])

@@ -64,7 +64,7 @@ def label_sky(axes: Axes) -> None:
     for text in axes.get_xticklabels():
         text.update(OUTLINED)
     degrees = range(-60, 61, 30)
-    axes.set_yticks(np.radians(degrees), [f"{one}°".replace("-", "−") for one in degrees])
+    axes.set_yticks(np.radians(degrees), [f"{one}°  ".replace("-", "−") for one in degrees])
     axes.grid(color="white", alpha=0.35, linewidth=0.4)
 
 

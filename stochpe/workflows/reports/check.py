@@ -9,7 +9,8 @@ from stochpe.report.writer import Report
 from stochpe.searches.checks.survey import Survey
 
 
-def write(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools]) -> None:
+def write(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools], kept: str) -> None:
+    """`kept` is a notch list that the new one is to extend."""
     rows, panels, fit = [], [], report.summary["fit"]
     for found, bins in zip(surveys, lines, strict=True):
         record, frequency = found.residual.data.record, found.residual.frequency
@@ -20,7 +21,8 @@ def write(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools]) -> 
     text = "".join(
         f"{low:.12g}, {high:.12g}, outlier in {name}\n" for low, high, name in sorted(rows)
     )
-    (report.folder / "notches.txt").write_text(f"# low, high, description\n{text}", "utf-8")
+    start = kept.rstrip() or "# low, high, description"
+    (report.folder / "notches.txt").write_text(f"{start}\n{text}", "utf-8")
 
     report.page.paragraph(report.summary["verdict"])
     report.table("baselines", check_table(report.summary))
