@@ -9,8 +9,8 @@ from helpers import GAUSSIAN, GPS, LOG_UNIFORM, power_law, summary, write_spectr
 
 BINS = 2000
 FREE = power_law(alpha=GAUSSIAN, epsilon=LOG_UNIFORM)
-#: The warnings that are about a prior, a loud signal or the eigenvalue cut, and not the data.
-OTHERS = ("not weak", "prior", "eigenvalue cut")
+#: The warnings that are about a prior, a loud signal or a map's limits, and not the data.
+OTHERS = ("not weak", "prior", "eigenvalue cut", "C_0^1/2")
 ANALYSES = {
     "check": stochpe.check,
     "estimate": lambda store: stochpe.estimate(store, power_law()),

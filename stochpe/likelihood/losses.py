@@ -10,7 +10,7 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.caveats import Caveat
-from stochpe.likelihood.cut import WORTH_SAYING, about_cut
+from stochpe.likelihood.cut_caveats import WORTH_SAYING, about_cut
 from stochpe.likelihood.filters import FilterOutput, Filters
 from stochpe.models.model import fixed_values, signals_of
 from stochpe.models.responses import ExactPoint, Response

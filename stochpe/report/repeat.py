@@ -7,8 +7,6 @@ import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from stochpe.models.model import Model
 from stochpe.quality.exclusions import as_file_list
 
@@ -65,7 +63,7 @@ def _simple(value: object) -> object:
     """Turn paths, arrays and tuples into what JSON holds."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, np.ndarray | np.generic):
+    if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):
         return {key: _simple(item) for key, item in value.items()}

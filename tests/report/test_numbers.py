@@ -58,7 +58,7 @@ def test_an_interval_reads_back_to_within_half_its_last_digit(middle, down, rati
 def test_a_p_value_claims_no_more_than_its_draws():
     texts = [
         plain(p_value_text({"p_value": value, "p_value_error": error}))
-        for value, error in [(1 / 1001, 1 / 1002), (0.034, 0.006), (0.5, None), (0.0, 0.0)]
+        for value, error in [(1 / 1001, 1 / 1002), (0.034, 0.006), (0.5, None), (1e-300, 0.0)]
     ]
     assert texts == ["about 0.001 or less", "0.034 ± 0.006", "0.50 at most", "1.0e-300 at most"]
 

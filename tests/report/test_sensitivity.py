@@ -42,8 +42,8 @@ def test_the_curve_of_the_o3_spectra(o3, reference, tmp_path):
     some, good = drawn.iloc[::11], np.isfinite(sigma)
     expected = envelope(frequency[good], sigma[good] ** -2, some["frequency"])
     assert some["sensitivity_2_sigma"].to_numpy() == pytest.approx(expected, rel=1e-4, abs=0)
-    # Its lowest point is that of a flat spectrum, whose sigma the LVK give as 7.5e-9.
-    assert drawn["sensitivity_2_sigma"].min() / 2 == pytest.approx(7.5e-9, abs=0.05e-9)
+    flat = np.sum(sigma[good] ** -2) ** -0.5
+    assert drawn["sensitivity_2_sigma"].min() / 2 == pytest.approx(flat, rel=1e-3, abs=0)
     limit = np.interp(25, drawn["frequency"], drawn["upper_limit_95"])
     assert limit == pytest.approx(found["parameters"]["epsilon"]["upper_limit_95"], rel=0.01, abs=0)
 

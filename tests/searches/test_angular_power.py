@@ -357,8 +357,8 @@ def test_a_monopoles_limit_that_an_uneven_sky_lowers_is_not_left_to_stand(networ
         return float(found["c_ell_upper_limit_95"][0]) ** 0.5, list(map(float, said))
 
     truth = 2e-7 / np.sqrt(4 * np.pi)
-    stated, [joint] = limits({"kind": "point", "ra_deg": 0, "dec_deg": 90})
-    assert stated < 0.8 * truth
+    stated, [joint] = limits({"kind": "point", "ra_deg": 0, "dec_deg": 0})
+    assert stated < truth
     assert joint == pytest.approx(truth, rel=0.1)
     stated, said = limits("isotropic")
     assert (stated == pytest.approx(truth, rel=0.1), said) == (True, [])

@@ -7,7 +7,7 @@ from stochpe.report import numbers
 from stochpe.report import symbols as s
 from stochpe.report.tables import Summary, Table, polarisation_text
 
-#: The least p-value that is written as a number.
+#: No p-value is given as less than this.
 _LEAST = 1e-300
 
 
@@ -15,8 +15,8 @@ def p_value_text(found: Summary) -> Text:
     value, error = found["p_value"], found["p_value_error"]
     if value is None:
         return "not drawn"
-    if error is None or value < _LEAST:
-        return numbers.number(max(value, _LEAST), 2), " at most"
+    if error is None or value <= _LEAST:
+        return numbers.number(value, 2), " at most"
     if error > 0.9 * value:  # no draw was as loud
         return "about ", numbers.number(value, 1), " or less"
     return numbers.with_error(value, error, 1) if error > 0.02 * value else numbers.number(value, 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
-from stochpe.likelihood.cut import WORTH_SAYING
+from stochpe.likelihood.cut_caveats import WORTH_SAYING
 from stochpe.likelihood.filters import FilterOutput, Filters, Query, matched_filters
 from stochpe.likelihood.losses import about_turn
 from stochpe.limits import MAX_ALL_SKY_NSIDE
