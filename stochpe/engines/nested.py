@@ -20,6 +20,7 @@ from stochpe.engines.monitor import Monitor
 from stochpe.engines.posterior import Posterior
 from stochpe.engines.resumable import Dynesty
 from stochpe.engines.sampled import Sampled
+from stochpe.engines.shortcuts import quick_sums
 from stochpe.errors import StochpeError
 from stochpe.files.writing import digest
 from stochpe.likelihood.projection import Projection
@@ -59,7 +60,7 @@ def sample(
         [likelihood.identity, repr(priors), repr(decisive), seed, processes, likelihood.replaced]
     )
     checkpoint = Checkpoint(checkpoints / name) if checkpoints else None
-    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as folder, _bilby_quiet():
+    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as folder, _bilby_quiet(), quick_sums():
         bilby.core.utils.random.seed(seed)
         try:
             # Not `bilby.run_sampler`, which would return any old result that has the same label.

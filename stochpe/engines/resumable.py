@@ -4,10 +4,12 @@ import signal
 import time
 from typing import Any
 
-from bilby.core.sampler import dynesty
+from bilby.core.sampler import base_sampler, dynesty
 
+from stochpe.arrays import Floats
 from stochpe.engines.checkpoint import Checkpoint
 from stochpe.engines.monitor import Monitor
+from stochpe.engines.shortcuts import UniformDraws
 from stochpe.signals import blocked
 
 #: Those for which Bilby installs a handler.
@@ -16,6 +18,19 @@ _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
 
 class _Stopped(BaseException):
     """Unwinds the sampler."""
+
+
+def _log_likelihood(point: Floats) -> float:
+    """Stand in for Bilby's wrapper, whose inspection of each call costs more than the call."""
+    shared = base_sampler._sampling_convenience_dump  # each process of a pool has its own
+    return shared.likelihood.log_likelihood(
+        dict(zip(shared.search_parameter_keys, point, strict=True))
+    )
+
+
+def _from_cube(point: Floats) -> list[float]:
+    shared = base_sampler._sampling_convenience_dump
+    return shared.priors.rescale(shared.search_parameter_keys, point)
 
 
 class Dynesty(dynesty.Dynesty):
@@ -50,6 +65,13 @@ class Dynesty(dynesty.Dynesty):
             handler(self._signal, None)
         raise SystemExit(128 + self._signal)
 
+    @property
+    def sampler_init_kwargs(self) -> dict[str, Any]:
+        settings = super().sampler_init_kwargs
+        if (settings["sample"], settings["bound"]) == ("unif", "multi"):
+            settings["sample"] = UniformDraws(ndim=self.ndim)
+        return settings
+
     def write_current_state_and_exit(self, signum: int, frame: Any = None) -> None:
         """Note a signal, as Bilby's handler. A second Ctrl-C does not wait for the iteration."""
         if self._callers_handlers[signal.Signals(signum)] is signal.SIG_IGN:
@@ -79,6 +101,8 @@ class Dynesty(dynesty.Dynesty):
         return None
 
     def _run_external_sampler_without_checkpointing(self) -> Any:
+        self.sampler.loglikelihood.loglikelihood = _log_likelihood
+        self.sampler.prior_transform = _from_cube
         results = super()._run_external_sampler_without_checkpointing()
         self._save()  # for a stop while the report is drawn
         return results

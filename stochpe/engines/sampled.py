@@ -17,6 +17,7 @@ from stochpe.models.priors import Priors
 _RIDGE = 50.0
 _PROBES = 64
 _MOST_KEPT = 2**17
+_Unit = tuple[float, float, Sequence[Any]]
 
 
 class Sampled(bilby.Likelihood):
@@ -62,12 +63,18 @@ class Sampled(bilby.Likelihood):
         self._names = list(priors)
         self._seen: dict[tuple[float, ...], tuple[dict[str, float], float]] = {}
         self._measure = projection.residual if projection.needs_residual else projection.ratio
+        self._is_parabola = not (projection.needs_residual or self._calibration)
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        values, log_weight, signals = self._physical(parameters)
+        values, log_weight, unit = self._physical(parameters)
         if self.flattened and len(self._seen) < _MOST_KEPT:
             self._seen[tuple(parameters[name] for name in self._names)] = values, log_weight
-        return self._measure(signals or self.projection.signals(values)) + log_weight
+        if unit is None:
+            return self._measure(self.projection.signals(values)) + log_weight
+        epsilon, (a, b, signals) = values[self.amplitude], unit
+        if self._is_parabola:
+            return epsilon * (2 * a - epsilon * b) + log_weight
+        return self._measure([epsilon * one for one in signals]) + log_weight
 
     def recall(self, parameters: Mapping[str, float]) -> tuple[dict[str, float], float]:
         """Return the values that a sample stands for, and ln(prior / q)."""
@@ -76,14 +83,14 @@ class Sampled(bilby.Likelihood):
 
     def _physical(
         self, parameters: Mapping[str, float]
-    ) -> tuple[dict[str, float], float, list[Any]]:
-        """Return the same, and the sample's signals if they had to be worked out."""
-        values, log_weight, signals = {**self.fixed, **parameters}, 0.0, []
+    ) -> tuple[dict[str, float], float, _Unit | None]:
+        """Return the same, and what `_unit_products` gave if it was needed."""
+        values, log_weight, unit = {**self.fixed, **parameters}, 0.0, None
         for guide in self.guides:
             direction, more = guide.direction(values)
             values, log_weight = values | direction, log_weight + more
         if self.sheared or self.flattened:
-            a, b, unit_signals = self._unit_products(values)
+            a, b, _ = unit = self._unit_products(values)
             u, best = values[self.amplitude], a / b if b > 0 else 0.0
             if self.sheared:
                 centre = self.prior.cdf(min(max(best, self.prior.minimum), self.prior.maximum))
@@ -92,15 +99,14 @@ class Sampled(bilby.Likelihood):
                 sigma = np.hypot((2 * max(b, 1e-200)) ** -0.5, self._calibration * best)
                 quantile, more = guide_amplitude(u, best, sigma, self.prior)
                 log_weight += more
-            values[self.amplitude] = epsilon = float(self.prior.rescale(quantile))
-            signals = [epsilon * one for one in unit_signals]
-        return values, log_weight, signals
+            values[self.amplitude] = float(self.prior.rescale(quantile))
+        return values, log_weight, unit
 
     def _ratio_at_best(self, values: Mapping[str, float]) -> float:
         a, b, _ = self._unit_products(values)
         return a * a / b if min(a, b) > 0 else 0.0
 
-    def _unit_products(self, values: Mapping[str, float]) -> tuple[float, float, Sequence[Any]]:
+    def _unit_products(self, values: Mapping[str, float]) -> _Unit:
         """Return A, B and the signals, at ε = 1."""
         signals = self.projection.signals({**values, self.amplitude: 1.0})
         return *self.projection.products(signals), signals

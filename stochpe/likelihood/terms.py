@@ -14,6 +14,8 @@ from stochpe.arrays import Floats
 
 #: Directions with less than this part of the largest eigenvalue hold only rounding error.
 _NULL = 1e-14
+#: OpenBLAS takes a dot product up to this length on one thread.
+_UNTHREADED = 10_000
 
 
 class Term(Protocol):
@@ -109,5 +111,7 @@ def calibrated(a: Any, b: Any, sigma: float) -> tuple[Any, Any]:
 
 
 def _dot(one: Floats, other: Floats) -> float:
-    # Not BLAS, whose threads cost more than they save here and would change the last bits.
+    if one.size <= _UNTHREADED:
+        return float(np.vdot(one, other))
+    # BLAS's threads would cost more than they save here, and would change the last bits.
     return float(np.einsum("if,if->", one, other))

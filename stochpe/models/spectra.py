@@ -37,7 +37,8 @@ def broken_power_law(
 ) -> Floats:
     """Ω ∝ (f/f₀)^α₁ below the break f₀, and (f/f₀)^α₂ from it up."""
     log_ratio = _log(frequency) - np.log(max(break_frequency, 1e-3))  # a prior may reach below 0
-    return np.exp(np.where(log_ratio < 0, alpha_1, alpha_2) * log_ratio)
+    either = np.maximum if alpha_2 > alpha_1 else np.minimum
+    return np.exp(either(alpha_1 * log_ratio, alpha_2 * log_ratio))
 
 
 def smooth_broken_power_law(

@@ -1,0 +1,67 @@
+"""Quicker forms of the two steps that cost dynesty more than a cheap likelihood does.
+
+The random numbers and the points' arithmetic are dynesty's own, so a seed gives the same points.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from dynesty import utils
+from dynesty.bounding import MultiEllipsoid
+from dynesty.internal_samplers import SamplerArgument, SamplerReturn, UniformBoundSampler
+from scipy.linalg.blas import dnrm2
+
+from stochpe.arrays import Floats
+
+
+class UniformDraws(UniformBoundSampler):
+    """For a `MultiEllipsoid`, in a cube that has no periodic edge."""
+
+    @staticmethod
+    def sample(args: SamplerArgument) -> SamplerReturn:
+        points, calls = _in_cube(args.kwargs["bound"], utils.get_random_generator(args.rseed)), 0
+        while True:
+            u, calls = next(points), calls + 1
+            v = args.prior_transform(u)
+            if (found := args.loglikelihood(v)) > args.loglstar:
+                unused = {"tuning_info": None, "evaluation_history": [], "proposal_stats": None}
+                return SamplerReturn(u=u, v=v, logl=found, ncalls=calls, **unused)
+
+
+def _in_cube(bound: MultiEllipsoid, random: np.random.Generator) -> Iterator[Floats]:
+    """Yield points that are uniform over the part of the ellipsoids' union in the unit cube."""
+    ellipsoids, size, several = bound.ells, bound.ndim, bound.nells > 1
+    edges = np.exp(bound.logvol_ells - bound.logvol).cumsum()[:-1].tolist()
+    uniform, normal = random.random, random.standard_normal
+    while True:
+        chosen = ellipsoids[bisect_left(edges, uniform()) if several else 0]
+        step = normal(size)
+        step *= uniform() ** (1 / size) / dnrm2(step)
+        point = chosen.ctr + chosen.axes.dot(step)
+        if several:  # a point that n of them share is drawn n times too often
+            gaps = point - bound.ctrs
+            sharing = np.count_nonzero(np.einsum("ai,aij,aj->a", gaps, bound.ams, gaps) < 1)
+            if sharing > 1 and uniform() >= 1 / sharing:
+                continue
+        if min(coordinates := point.tolist()) > 0 and max(coordinates) < 1:
+            yield point
+
+
+@contextmanager
+def quick_sums() -> Iterator[None]:
+    """Spare dynesty SciPy's `logsumexp` for the two numbers that it adds at every iteration."""
+    general = utils.logsumexp
+
+    def log_sum(a: Sequence[float], b: Sequence[float] | None = None) -> float:
+        if b is None or len(a) != 2 or not a[0] > a[1]:
+            return general(a, b=b)
+        return a[0] + math.log(b[0] + b[1] * math.exp(a[1] - a[0]))
+
+    utils.logsumexp = log_sum
+    try:
+        yield
+    finally:
+        utils.logsumexp = general
