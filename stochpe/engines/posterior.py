@@ -59,6 +59,9 @@ class Posterior:
         return order[np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)].tolist()
 
     def quantiles(self, values: Floats, levels: Any) -> Floats:
+        if not np.ptp(self.weights):  # as on a lattice, where a plain sort is far quicker
+            places = np.multiply(levels, values.size) - 0.5
+            return np.interp(places, np.arange(values.size, dtype=float), np.sort(values))
         order = np.argsort(values)
         weights = self.weights[order]
         return np.interp(levels, (np.cumsum(weights) - weights / 2) / weights.sum(), values[order])

@@ -137,6 +137,7 @@ class _Problem:
 
         self.projection, self.priors = projection, priors
         self.amplitude = str(_amplitude(projection.model))
+        self._fixed = fixed_values(projection.model)
         self.other = next((name for name in priors if name != self.amplitude), None)
         prior = priors[self.amplitude]
         self.prior = AmplitudePrior(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
@@ -151,7 +152,7 @@ class _Problem:
         raise NotImplementedError
 
     def values(self, point: float) -> Values:
-        return fixed_values(self.projection.model) | {str(self.other): point, self.amplitude: 1.0}
+        return self._fixed | {str(self.other): point, self.amplitude: 1.0}
 
     def log_prior(self, points: Floats) -> Floats:
         if self.other is None:
@@ -239,13 +240,13 @@ def _draw(
     cumulative = np.cumsum(found.probability, axis=1) - found.probability / 2 + 2 * rows
     scaled = np.log(found.epsilon) if prior.logarithmic else found.epsilon
     lower = np.minimum(place.astype(int), max(rows.size - 2, 0))
-    epsilon, log_likelihood = np.zeros_like(level), np.zeros_like(level)
+    # As complex numbers, both take one search of the table.
+    table, both = (scaled + 1j * found.log_likelihood).ravel(), np.zeros(level.size, complex)
     for row, share in [
         (lower, lower + 1 - place),
         (np.minimum(lower + 1, rows.size - 1), place - lower),
     ]:
         at = np.clip(level + 2 * row, cumulative[row, 0], cumulative[row, -1])
-        epsilon += share * np.interp(at, cumulative.ravel(), scaled.ravel())
-        log_likelihood += share * np.interp(at, cumulative.ravel(), found.log_likelihood.ravel())
-    epsilon = np.exp(epsilon) if prior.logarithmic else epsilon
-    return np.clip(epsilon, prior.minimum, prior.maximum), log_likelihood
+        both += share * np.interp(at, cumulative.ravel(), table)
+    epsilon = np.exp(both.real) if prior.logarithmic else both.real
+    return np.clip(epsilon, prior.minimum, prior.maximum), both.imag.copy()

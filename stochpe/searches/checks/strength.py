@@ -133,11 +133,12 @@ def _weights_and_psds(
         weight[[a, b], [b, a]] += np.bincount(band, abs(output.weight), starts.size)
         exposure[[a, b], [b, a]] += output.exposure * np.bincount(band, minlength=starts.size)
     psd = np.ones((len(detectors), starts.size))
-    for number in range(starts.size):
-        seen = np.nonzero(weight[..., number])
-        products = np.log(exposure[..., number][seen] / weight[..., number][seen])
+    changes = np.flatnonzero(np.diff(weight > 0).any(axis=(0, 1))) + 1
+    for bands in np.split(np.arange(starts.size), changes):  # each run has the same baselines
+        seen = np.nonzero(weight[..., bands[0]])
+        products = np.log(exposure[seen][:, bands] / weight[seen][:, bands])
         design = np.eye(len(detectors))[np.array(seen)].sum(axis=0)
-        psd[:, number] = np.exp(np.linalg.lstsq(design, products)[0])
+        psd[:, bands] = np.exp(np.linalg.lstsq(design, products)[0])
     return weight, psd
 
 
