@@ -26,9 +26,14 @@ def lower_root(matrix: Complexes) -> tuple[Complexes, float]:
 
 def deviation(first: Complexes, second: Complexes, normal: Floats) -> Complexes:
     """Return (L H L†)_ab from rows a and b of L, for H = ((1 + i) G + (1 − i) Gᵀ) / 2."""
-    straight = np.einsum("i...,ij...,j...->...", first, normal, second.conj(), optimize=True)
-    turned = np.einsum("i...,ji...,j...->...", first, normal, second.conj(), optimize=True)
-    return np.asarray(((1 + 1j) * straight + (1 - 1j) * turned) / 2)
+    straight = turned = np.zeros(normal.shape[2:], np.complex128)
+    # These plain products are several times quicker than einsum's. L is zero above its diagonal.
+    others = [(j, one.conj()) for j, one in enumerate(second) if one.any()]
+    for i, one in enumerate(first):
+        if one.any():
+            straight = straight + one * sum(normal[i, j] * other for j, other in others)
+            turned = turned + one * sum(normal[j, i] * other for j, other in others)
+    return ((1 + 1j) * straight + (1 - 1j) * turned) / 2
 
 
 def variance(weights: Complexes, spectra: Complexes) -> Floats:

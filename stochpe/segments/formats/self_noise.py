@@ -62,7 +62,7 @@ def with_self_noise(
         if simulation.settings.add_noise:
             normal = sum(
                 np.sqrt(own[rows, np.newaxis] / segments)
-                * _normal(simulation, group, numbers[rows], bins)[:size, :size]
+                * _normal(simulation, group, numbers[rows], bins, size)
                 for group, own in counts.items()
             )
             sigma = np.where(weight > 0, weight, np.inf) ** -0.5
@@ -85,13 +85,13 @@ def _correlations_root(spectra: Complexes, psd: Floats) -> Complexes:
     return root
 
 
-def _normal(simulation: Simulation, group: int, numbers: Ints, bins: slice) -> Floats:
-    """Return standard normal numbers, of shape (detector, detector, row, bin)."""
-    size, tiles = len(simulation.detectors), []
+def _normal(simulation: Simulation, group: int, numbers: Ints, bins: slice, size: int) -> Floats:
+    """Return standard normal numbers, as (detector, detector, row, bin), for the first `size`."""
+    tiles = []
     start = bins.start // _TILE_BINS * _TILE_BINS
     for first in range(start, bins.stop, _TILE_BINS):
         random = simulation.generator("self-noise", group, int(numbers[0]) // _TILE_ROWS, first)
         width = min(_TILE_BINS, simulation.grid.count - first)
-        tile = random.standard_normal((size, size, _TILE_ROWS, width))
-        tiles.append(tile[:, :, numbers % _TILE_ROWS])
+        tile = random.standard_normal((size, len(simulation.detectors), _TILE_ROWS, width))
+        tiles.append(tile[:, :size, numbers % _TILE_ROWS])
     return np.concatenate(tiles, axis=-1)[..., bins.start - start : bins.stop - start]
