@@ -40,14 +40,16 @@ class Parabolas(NamedTuple):
     misfit: Floats
 
     @classmethod
-    def of(cls, shapes: Floats, terms: Sequence[SumOfSquares], residual: bool) -> "Parabolas":
-        """Take Ω at ε = 1, as (shape, sky, frequency).
+    def of(
+        cls, shapes: Sequence[Sequence[Floats]], terms: Sequence[SumOfSquares], residual: bool
+    ) -> "Parabolas":
+        """Take each shape's signals at ε = 1.
 
         Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out.
         """
         rows = []
-        for term in terms:
-            signal = np.array([term.signal(shape).ravel() for shape in shapes])
+        for number, term in enumerate(terms):
+            signal = np.array([shape[number].ravel() for shape in shapes])
             data = term.whitened.ravel()
             a, b = np.einsum("sf,f->s", signal, data), np.einsum("sf,sf->s", signal, signal)
             best = np.divide(a, b, out=np.zeros_like(a), where=b > 0)

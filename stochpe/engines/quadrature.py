@@ -219,7 +219,7 @@ class _KnownSky(_Problem):
 
     def _parabolas(self, points: list[float]) -> Parabolas:
         with np.errstate(over="ignore", invalid="ignore"):
-            shapes = np.array([self.form.omega(self.values(point)) for point in points])
+            shapes = [self.form.signals(self.values(point)) for point in points]
             parabolas = Parabolas.of(shapes, self.form.terms, self.projection.needs_residual)
         if not np.isfinite(parabolas).all():
             raise StochpeError(

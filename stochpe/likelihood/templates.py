@@ -9,8 +9,11 @@ from stochpe.likelihood.bands import Bands
 from stochpe.likelihood.filters import FilterOutput, Filters, matched_filter
 from stochpe.likelihood.terms import FixedSkies, SumOfSquares
 from stochpe.models.model import fixed_values, free_names, frequencies_of, signals_of
-from stochpe.models.signal import Values
-from stochpe.models.splits import Split, is_smooth, split
+from stochpe.models.signal import Frequencies, Values
+from stochpe.models.splits import Split, break_of, is_smooth, split
+
+#: With a break, the bands keep 20 numbers a bin for each pair of templates, which limits them.
+_MOST_WITH_BREAKS = 2
 
 
 def splits_of(filters: Filters) -> list[Split] | None:
@@ -34,20 +37,31 @@ class OnTemplates:
         ]
         self.terms: Sequence[SumOfSquares] = fixed
         free = set(free_names(filters.model))
-        if all(is_smooth(one, free) for one, _ in self._parts) and (bands := Bands(frequency)).pay:
-            self.terms = list(map(bands.compress, fixed))
-            self.knots = frequencies_of(filters.model, bands.knots)
+        few = sum(len(one.templates) for one in splits) <= _MOST_WITH_BREAKS
+        smooth = all(is_smooth(one, free, but_for_break=few) for one, _ in self._parts)
+        self._breaks: list[str] = []
+        if smooth and (bands := Bands(frequency)).pay:
+            self._breaks = [name for one, _ in self._parts if (name := break_of(one))]
+            self.terms = self._banded = [bands.compress(one, bool(self._breaks)) for one in fixed]
+            self.knots, self._bands = frequencies_of(filters.model, bands.knots), bands
+            self._bins = [frequencies_of(filters.model, frequency[bins]) for bins in bands.bins]
 
     def signals(self, values: Values) -> list[Floats]:
-        omega = self.omega(values)
-        return [term.signal(omega) for term in self.terms]
+        omega = self._omega(self.knots, values)
+        signals = [term.signal(omega) for term in self.terms]
+        for name in self._breaks:
+            for band in self._bands.holding(values[name]):
+                omega = self._omega(self._bins[band], values)
+                for term, signal in zip(self._banded, signals, strict=True):
+                    signal[band] = term.in_band(band, omega)
+        return signals
 
-    def omega(self, values: Values) -> Floats:
-        """Return each template's Ω on the knots."""
+    def _omega(self, at: Frequencies, values: Values) -> Floats:
+        """Return each template's Ω."""
         rows = []
         for signal, (_, shares) in self._parts:
-            omega = signal.omega(self.knots, values)[np.newaxis]
-            rows.append(shares(self.knots, values) * omega if shares else omega)
+            omega = signal.omega(at, values)[np.newaxis]
+            rows.append(shares(at, values) * omega if shares else omega)
         return rows[0] if len(rows) == 1 else np.concatenate(rows)
 
     def _match(self, output: FilterOutput) -> FilterOutput:

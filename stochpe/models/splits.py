@@ -10,7 +10,7 @@ from stochpe.arrays import Floats
 from stochpe.models.contrast import Contrast
 from stochpe.models.responses import InHarmonics, Magnetic, Response, Template
 from stochpe.models.signal import Frequencies, Signal, Values
-from stochpe.models.spectra import power_law
+from stochpe.models.spectra import broken_power_law, power_law
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.real_harmonics import real_basis, real_coefficients
 
@@ -26,11 +26,18 @@ class Split(NamedTuple):
     shares: _Shares | None
 
 
-def is_smooth(signal: Signal, free: Set[str]) -> bool:
+def break_of(signal: Signal) -> str | None:
+    """Return the parameter that is the break of a broken power law."""
+    broken = signal.spectrum.function is broken_power_law
+    return signal.full_name("break_frequency") if broken else None
+
+
+def is_smooth(signal: Signal, free: Set[str], but_for_break: bool = False) -> bool:
     """Say whether its spectrum times its shares is a power law."""
     polarisation = signal.polarisation
     rough = polarisation.varies and not free.isdisjoint(polarisation.names.values())
-    return bool(signal.magnetic) or (signal.spectrum.function is power_law and not rough)
+    law = signal.spectrum.function is power_law or (but_for_break and bool(break_of(signal)))
+    return bool(signal.magnetic) or (law and not rough)
 
 
 def split(signal: Signal, response: Response, free: Set[str], with_dipoles: bool) -> Split | None:
