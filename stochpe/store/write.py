@@ -17,6 +17,7 @@ from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import Reach
 from stochpe.store import schema
+from stochpe.store.chunks import write_plain
 from stochpe.store.schema import Products, Record, Variable
 from stochpe.version import __version__
 
@@ -110,7 +111,11 @@ def write_chunk(root: Path, record: Record, bins: slice, products: Products) -> 
         arrays |= zip(schema.FULL, (full.data_moment, full.weight_moment, held), strict=True)
     seal: sealed.Seal = {}
     for name, values in arrays.items():
-        seal |= sealed.write_rows(root, f"{record.baseline}/{name}", bins, values)
+        key = f"{record.baseline}/{name}"
+        if name in schema.FULL:
+            seal |= sealed.write_rows(root, key, bins, values)
+        else:
+            seal |= write_plain(root, key, bins.start, values)
     return seal
 
 
