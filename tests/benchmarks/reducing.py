@@ -57,12 +57,17 @@ def folded(bench):
         (path.parent / "parameters.ini").write_text(PYSTOCH.format(high=20 + (bins - 1) / 32))
         return seconds(lambda: run(bench.peers.with_name("pystoch"), cwd=path.parent), 1)
 
-    def read():
-        with h5py.File(path) as file:
-            return [file[name][()] for name in file]
+    theirs = extrapolated(pystoch, 200, 1200, inputs.BINS)
+    ours = seconds(lambda: whole_command(bench, path))
+    show("PyStoch, from 200 and 1,200 bins", theirs, "s")
+    show("The whole command", ours, "s")
+    show("PyStoch / the whole command", theirs / ours, target=">= 100")
+    beside_numpy(bench, path)
 
+
+def beside_numpy(bench, path):
     def bare(dask_worker):
-        """Half of the arithmetic that a store needs, with no checksums, Zarr or tasks."""
+        """One worker's half of the arithmetic that a store needs, with no checksums, Zarr or tasks."""
         waves = np.ones((66, 128))
         with h5py.File(path) as file, tuned_process():
             for first in range(dask_worker.name * 2048, inputs.BINS, 4096):
@@ -80,19 +85,21 @@ def folded(bench):
                     overlap(Baseline(DETECTORS["H1"], DETECTORS["L1"]), frequency, 16).tofile(out)
                     np.ones((frequency.size, 66), complex).tofile(out)
 
-    (bench.scratch / "bare").mkdir(exist_ok=True)
-    theirs = extrapolated(pystoch, 200, 1200, inputs.BINS)
-    ours, reading = seconds(lambda: whole_command(bench, path)), seconds(read)
+    def afresh(name, job):
+        """Neither pays for deleting its last output."""
+        shutil.rmtree(bench.scratch / name, ignore_errors=True)
+        (bench.scratch / name).mkdir()
+        return seconds(job, 1)
+
     with workers(2) as client:
-        warm = seconds(lambda: precompute(bench, path, client, 16), 4)
-        floor = seconds(lambda: client.run(bare), 4)
-    show("PyStoch, from 200 and 1,200 bins", theirs, "s")
-    show("The whole command", ours, "s")
-    show("PyStoch / the whole command", theirs / ours, target=">= 100")
-    show("Reading the file with h5py", reading, "s")
+        jobs = {
+            "store": lambda: precompute(bench, path, client, 16),
+            "bare": lambda: client.run(bare),
+        }
+        warm, floor = np.min([[afresh(*job) for job in jobs.items()] for _ in range(8)], axis=0)
     show("On a running cluster", warm, "s")
-    show("Running cluster / reading", warm / reading, target="<= 6")
-    show("Only the arithmetic and raw files, on two / reading", floor / reading)
+    show("Bare NumPy on the same workers", floor, "s")
+    show("Running cluster / bare NumPy", warm / floor, target="<= 1.3")
 
 
 def frames(bench):
