@@ -5,14 +5,14 @@ The random numbers and the points' arithmetic are dynesty's own, so a seed gives
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from dynesty import utils
-from dynesty.bounding import MultiEllipsoid
+from dynesty import bounding, utils
 from dynesty.internal_samplers import SamplerArgument, SamplerReturn, UniformBoundSampler
 from scipy.linalg.blas import dnrm2
+from scipy.special import logsumexp
 
 from stochpe.arrays import Floats
 
@@ -31,7 +31,7 @@ class UniformDraws(UniformBoundSampler):
                 return SamplerReturn(u=u, v=v, logl=found, ncalls=calls, **unused)
 
 
-def _in_cube(bound: MultiEllipsoid, random: np.random.Generator) -> Iterator[Floats]:
+def _in_cube(bound: bounding.MultiEllipsoid, random: np.random.Generator) -> Iterator[Floats]:
     """Yield points that are uniform over the part of the ellipsoids' union in the unit cube."""
     ellipsoids, size, several = bound.ells, bound.ndim, bound.nells > 1
     edges = np.exp(bound.logvol_ells - bound.logvol).cumsum()[:-1].tolist()
@@ -52,16 +52,17 @@ def _in_cube(bound: MultiEllipsoid, random: np.random.Generator) -> Iterator[Flo
 
 @contextmanager
 def quick_sums() -> Iterator[None]:
-    """Spare dynesty SciPy's `logsumexp` for the two numbers that it adds at every iteration."""
-    general = utils.logsumexp
-
-    def log_sum(a: Sequence[float], b: Sequence[float] | None = None) -> float:
-        if b is None or len(a) != 2 or not a[0] > a[1]:
-            return general(a, b=b)
-        return a[0] + math.log(b[0] + b[1] * math.exp(a[1] - a[0]))
-
-    utils.logsumexp = log_sum
+    """Spare dynesty SciPy's `logsumexp` for its short lists, of which each iteration has one."""
+    utils.logsumexp = bounding.logsumexp = _log_sum
     try:
         yield
     finally:
-        utils.logsumexp = general
+        utils.logsumexp = bounding.logsumexp = logsumexp
+
+
+def _log_sum(a: list[float] | Floats, b: list[float] | None = None) -> float:
+    if not isinstance(a, list):  # the ellipsoids' volumes, whose last bits would move the points
+        return logsumexp(a, b=b)
+    top, factors = max(a), b or [1.0] * len(a)
+    total = sum(factor * math.exp(one - top) for one, factor in zip(a, factors, strict=True))
+    return top + math.log(total) if total > 0 else logsumexp(a, b=b)

@@ -27,7 +27,7 @@ def test_a_seed_gives_the_points_that_dynesty_gives(size):
     theirs = run(size, "unif")
     with quick_sums():
         ours = run(size, UniformDraws(ndim=size))
-    assert dynesty.utils.logsumexp is logsumexp
+    assert dynesty.utils.logsumexp is dynesty.bounding.logsumexp is logsumexp
     assert isinstance(ours.internal_sampler, UniformDraws)
     assert size != 2 or ours.bound.nells > 3
     assert ours.ncall == theirs.ncall
