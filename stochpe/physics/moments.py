@@ -75,13 +75,19 @@ def data_moments(angle: Floats, weighted_csd: Complexes, lmax: int) -> Complexes
     """Return D, of shape (frequency, m), from wC of shape (time, frequency)."""
     parts = np.ascontiguousarray(weighted_csd).view(np.float64)
     cos, sin = (sums.view(np.complex128) for sums in _fourier_sums(angle, parts, lmax))
-    return np.concatenate([(cos + 1j * sin)[:0:-1], cos - 1j * sin]).T
+    sin *= 1j
+    by_order = np.empty((2 * lmax + 1, cos.shape[1]), np.complex128)
+    np.add(cos, sin, out=by_order[lmax::-1])
+    np.subtract(cos, sin, out=by_order[lmax:])
+    return by_order.T
 
 
 def weight_moments(angle: Floats, weight: Floats, lmax: int) -> Complexes:
     """Return W, of shape (frequency, k), from w of shape (time or 1, frequency)."""
     cos, sin = _fourier_sums(angle, weight, 2 * lmax)
-    return (cos + 1j * sin).T
+    by_lag = np.empty(cos.shape, np.complex128)
+    by_lag.real, by_lag.imag = cos, sin
+    return by_lag.T
 
 
 def _fourier_sums(angle: Floats, values: Floats, highest: int) -> tuple[Floats, Floats]:

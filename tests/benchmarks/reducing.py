@@ -67,7 +67,7 @@ def folded(bench):
 
 def beside_numpy(bench, path):
     def bare(dask_worker):
-        """One worker's half of the arithmetic that a store needs, with no checksums, Zarr or tasks."""
+        """A worker's half of a store's arithmetic, with no checksums, Zarr or tasks."""
         waves = np.ones((66, 128))
         with h5py.File(path) as file, tuned_process():
             for first in range(dask_worker.name * 2048, inputs.BINS, 4096):
