@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from benchmarks import (
+    campaigns,
     checking,
     directional,
     fields,
@@ -27,6 +28,8 @@ BENCHMARKS = {
     "likelihood": fitting.likelihood,
     "fit": fitting.whole_fit,
     "client": fitting.client,
+    "studies": campaigns.studies,
+    "loud-fits": campaigns.loud_fits,
     "sampled": directional.sampled,
     "located": directional.located,
     "full-resolution": directional.full_resolution,

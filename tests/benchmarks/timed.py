@@ -83,6 +83,16 @@ def fit(store, sky):
     return timed(stochpe.fit, store, model(sky), Path(store).with_name("fit"), seed=1)
 
 
+def broken_fit(store, _):
+    """The four-parameter model of the study spectrum-selection, with no report."""
+    spectrum = {"kind": "broken-power-law", "alpha_1": PRIORS["alpha"], "alpha_2": PRIORS["alpha"]}
+    spectrum["break_frequency"] = {"prior": "uniform", "minimum": 20, "maximum": 500}
+    epsilon = {"prior": "log-uniform", "minimum": 1e-12, "maximum": 1}
+    broken = stochpe.Component(sky="galactic-plane", spectrum=spectrum, epsilon=epsilon)
+    stochpe.fit(store, model("isotropic"), engine="quadrature", band=(20, 30))  # the imports
+    return timed(stochpe.fit, store, stochpe.Model(broken), seed=1)
+
+
 def fixed_fit(store, sky):
     stochpe.fit(store, model("isotropic"), engine="quadrature", band=(20, 30))  # the imports
     return min(timed(stochpe.fit, store, model(sky), engine="quadrature") for _ in range(4))
