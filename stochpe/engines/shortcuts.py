@@ -1,4 +1,4 @@
-"""Quicker forms of the two steps that cost dynesty more than a cheap likelihood does.
+"""Quicker forms of the steps that cost dynesty more than a cheap likelihood does.
 
 The random numbers and the points' arithmetic are dynesty's own, so a seed gives the same points.
 """
@@ -27,8 +27,10 @@ class UniformDraws(UniformBoundSampler):
             u, calls = next(points), calls + 1
             v = args.prior_transform(u)
             if (found := args.loglikelihood(v)) > args.loglstar:
-                unused = {"tuning_info": None, "evaluation_history": [], "proposal_stats": None}
-                return SamplerReturn(u=u, v=v, logl=found, ncalls=calls, **unused)
+                unused = dict.fromkeys(["tuning_info", "proposal_stats"])
+                return SamplerReturn(
+                    u=u, v=v, logl=found, ncalls=calls, evaluation_history=[], **unused
+                )
 
 
 def _in_cube(bound: bounding.MultiEllipsoid, random: np.random.Generator) -> Iterator[Floats]:

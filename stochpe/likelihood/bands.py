@@ -80,7 +80,7 @@ class Bands:
                 turn, rows = np.linalg.qr(columns)
                 unturned.append((term.root[..., bins], turn))
             else:
-                rows = np.linalg.qr(columns, "r")
+                rows = np.asarray(np.linalg.qr(columns, "r"))
             triangle[: len(rows)] = rows
         root, whitened = triangles[..., :-1].copy(), triangles[..., -1].copy()
         return BandedSkies(whitened, term.offset, term.calibration, root, unturned)
