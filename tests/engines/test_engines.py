@@ -319,8 +319,8 @@ def test_the_evidence_is_right_though_dynesty_changes_its_method(year, injected,
     model = power_law(PLANE, GAUSSIAN, LOG_UNIFORM, lmax=7)
     found = summary(stochpe.fit(store, model, seed=1, sampler_options={"nlive": 300}))
     changes = set(itertools.pairwise(methods))
-    assert ("UniformBoundSampler", "RSliceSampler") in changes
-    assert ("RSliceSampler", "UniformBoundSampler") in changes
+    assert ("UniformDraws", "RSliceSampler") in changes
+    assert ("RSliceSampler", "UniformDraws") in changes
     gap = found["log_bayes_factor"] - integrate(store, model)["log_bayes_factor"]
     assert abs(gap) < 3 * found["log_bayes_factor_error"]
 
