@@ -27,6 +27,14 @@ class UnreadableError(StochpeError):
         )
 
 
+def no_spectrum() -> StochpeError:
+    return StochpeError("A spectrum is zero, or not finite, where there is data. Check it.")
+
+
+def not_finite() -> StochpeError:
+    return StochpeError("The likelihood is not finite in part of the prior. Check the model there.")
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known word nearest to a wrong one, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}

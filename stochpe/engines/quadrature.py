@@ -7,7 +7,7 @@ from stochpe.engines.amplitude import AmplitudePrior, Conditionals, Parabolas, i
 from stochpe.engines.peaks import tabulate
 from stochpe.engines.posterior import Posterior
 from stochpe.engines.scale import integrate_scale
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, not_finite
 from stochpe.likelihood.gaussian import ROUNDING
 from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
@@ -222,9 +222,7 @@ class _KnownSky(_Problem):
             shapes = [self.form.signals(self.values(point)) for point in points]
             parabolas = Parabolas.of(shapes, self.form.terms, self.projection.needs_residual)
         if not np.isfinite(parabolas).all():
-            raise StochpeError(
-                "The likelihood is not finite in part of the prior. Check the model there."
-            )
+            raise not_finite()
         return parabolas
 
 

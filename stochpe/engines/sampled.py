@@ -8,7 +8,7 @@ import numpy as np
 
 from stochpe.engines.guide import find_guides, guide_amplitude
 from stochpe.engines.posterior import probes
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, not_finite
 from stochpe.likelihood.projection import Projection
 from stochpe.models.model import fixed_values, signals_of
 from stochpe.models.priors import Priors
@@ -39,9 +39,7 @@ class Sampled(bilby.Likelihood):
         #: Values of the likelihood, which tell this data and model from any other.
         self.identity = [projection.ratio(projection.signals(values)) for values in points]
         if not np.isfinite(self.identity).all():
-            raise StochpeError(
-                "The likelihood is not finite in part of the prior. Check the model there."
-            )
+            raise not_finite()
         if not np.ptp(self.identity):
             raise StochpeError(
                 "The model has no signal where there is data. Check the spectrum and band."

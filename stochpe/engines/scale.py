@@ -7,7 +7,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.engines.amplitude import AmplitudePrior, Conditionals, unit_rule
 from stochpe.engines.peaks import tabulate
-from stochpe.errors import StochpeError
+from stochpe.errors import not_finite
 
 #: In ln ε, how far below its maximum a prior from zero is scanned at first, and at most.
 _SCANNED, _DEEPEST = 30.0, 200.0
@@ -23,9 +23,7 @@ def integrate_scale(
         epsilon = np.exp(log_epsilon)
         found = log_likelihood(epsilon) + prior.log_density(epsilon) + log_epsilon
         if not np.isfinite(found).all():
-            raise StochpeError(
-                "The likelihood is not finite in part of the prior. Check the model there."
-            )
+            raise not_finite()
         return found, np.ones((epsilon.size, 2))
 
     top = np.log(prior.maximum)

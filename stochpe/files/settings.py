@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
-from typing import Any, ParamSpec, Self, TypeVar
+from typing import Annotated, Any, ParamSpec, Self, TypeVar
 
 import pydantic
 
@@ -15,6 +15,8 @@ from stochpe.errors import StochpeError, UnreadableError, suggest
 from stochpe.files.text import PathLike, read_text
 from stochpe.limits import MAX_SETTINGS_BYTES
 
+#: In km/s/Mpc. The bounds catch one that is given as h, or in other units.
+HubbleConstant = Annotated[float, pydantic.Field(ge=10, le=1000)]
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 

@@ -14,7 +14,6 @@ from numpy.polynomial import chebyshev
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.physics.moments import Sums, central_orders
-from stochpe.physics.overlap import SPEED_OF_LIGHT
 from stochpe.store.selection import NO_OVERLAP, BaselineData, ReachOf
 
 #: A band spans at most this ratio of frequencies, and this many hertz.
@@ -26,8 +25,8 @@ _FOR_SPECTRUM = 24
 
 
 def light_time(data: Sequence[BaselineData]) -> float:
-    """Return the longest baseline's |b|/c. No response turns faster than exp(2πi f |b|/c)."""
-    return max(float(np.linalg.norm(one.record.pair.separation)) for one in data) / SPEED_OF_LIGHT
+    """Return the longest baseline's."""
+    return max(one.record.pair.light_time for one in data)
 
 
 @dataclass(frozen=True, eq=False)

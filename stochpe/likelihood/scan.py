@@ -15,7 +15,6 @@ from stochpe.models.model import signals_of
 from stochpe.models.signal import Values
 from stochpe.physics.day import day_sums
 from stochpe.physics.moments import central_orders
-from stochpe.physics.overlap import SPEED_OF_LIGHT
 from stochpe.physics.point import POWER_ORDERS
 from stochpe.physics.rings import as_series
 
@@ -80,7 +79,7 @@ class Scan:
         total, moment = np.zeros(self._count), np.zeros(self._count)
         for group, shapes, _, _ in self._bands:
             for overlap, day in group.piece.baselines:
-                length = np.linalg.norm(overlap.pair.separation) / SPEED_OF_LIGHT
+                length = overlap.pair.light_time
                 weight = day.sums.weight_moment[:, 0].real
                 total[group.rows] += shapes**2 @ weight
                 moment[group.rows] += shapes**2 @ (weight * (length * overlap.frequency) ** 2)

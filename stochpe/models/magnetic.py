@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pydantic
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.files.settings import Settings, context, known_keys
+from stochpe.files.settings import HubbleConstant, Settings, context, known_keys
 from stochpe.models.factors import Factor
 from stochpe.models.magnetic_files import Magnetometers, read_matlab, read_text_spectrum
 from stochpe.models.priors import parse_parameter
@@ -48,7 +47,7 @@ def flat(frequency: Floats) -> Floats:
 
 
 class _Units(Settings):
-    hubble_constant: float = pydantic.Field(67.9, ge=10, le=1000)
+    hubble_constant: HubbleConstant = 67.9
 
 
 def parse_magnetic(given: object) -> tuple[Factor, Factor]:

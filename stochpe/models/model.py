@@ -11,7 +11,7 @@ import pydantic
 from stochpe.arrays import Floats
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
-from stochpe.files.settings import Settings, context, known_keys, read_toml
+from stochpe.files.settings import HubbleConstant, Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
 from stochpe.models.components import Component, as_signals, parse_component
@@ -26,7 +26,7 @@ CalibrationErrors = dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]]
 class _ModelSettings(Settings):
     lmax: int | None = pydantic.Field(None, ge=0, le=MAX_LMAX)
     reference_frequency: pydantic.PositiveFloat = 25.0
-    hubble_constant: float = pydantic.Field(67.9, ge=10, le=1000)
+    hubble_constant: HubbleConstant = 67.9
     calibration: CalibrationErrors = {}
 
 

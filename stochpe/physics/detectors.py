@@ -8,6 +8,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.physics.coordinates import unit_vector
 
+SPEED_OF_LIGHT = 299792458.0
 _WGS84_EQUATORIAL_RADIUS = 6378137.0
 _WGS84_POLAR_RADIUS = 6356752.314
 
@@ -97,6 +98,11 @@ class Baseline:
     def separation(self) -> Floats:
         """The vector b = x₂ − x₁, in metres."""
         return self.second.position - self.first.position
+
+    @property
+    def light_time(self) -> float:
+        """|b|/c. No response turns faster with frequency than exp(2πi f |b|/c)."""
+        return float(np.linalg.norm(self.separation)) / SPEED_OF_LIGHT
 
     def in_standard_order(self) -> "Baseline":
         """Return the pair in the order of `DETECTORS`, with other detectors last, by name."""

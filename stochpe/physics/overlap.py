@@ -14,12 +14,10 @@ from scipy.fft import next_fast_len
 from scipy.special import spherical_jn
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.physics.detectors import Baseline
+from stochpe.physics.detectors import SPEED_OF_LIGHT, Baseline
 from stochpe.physics.harmonics import SphereRule
 from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Mode, antenna_product
 from stochpe.physics.templates import response
-
-SPEED_OF_LIGHT = 299792458.0
 
 
 def overlap(baseline: Baseline, frequency: Floats, lmax: int, mode: Mode = "tensor") -> Complexes:

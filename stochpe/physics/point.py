@@ -12,8 +12,7 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_waves
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import SPEED_OF_LIGHT
+from stochpe.physics.detectors import SPEED_OF_LIGHT, Baseline
 from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Mode, antenna_product, geometry
 
 #: The highest order in |g|², which has no phase.

@@ -13,8 +13,7 @@ from scipy import fft
 from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_steps, day_sums
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import SPEED_OF_LIGHT
+from stochpe.physics.detectors import SPEED_OF_LIGHT, Baseline
 from stochpe.physics.point import ANGLES, POWER_ORDERS, interpolation, unit_phase
 from stochpe.physics.polarisation import PHASES, Mode, antenna_product, geometry
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.caveats import warn
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, no_spectrum
 from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.losses import about_losses
@@ -129,7 +129,7 @@ def best_amplitudes(filters: Filters) -> tuple[Floats, Floats]:
     own = np.equal.outer(amplitude_names(model), [one.amplitude_name for one in signals_of(model)])
     vector, matrix = own @ vector, own @ matrix @ own.T
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
-        raise StochpeError("A spectrum is zero, or not finite, where there is data. Check it.")
+        raise no_spectrum()
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
     if np.linalg.eigvalsh(matrix * scale)[0] < 1e-12:
         raise StochpeError("The data cannot tell the components apart. Drop one, or raise lmax.")

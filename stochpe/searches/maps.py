@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stochpe.arrays import Bools, Floats
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, no_spectrum
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.real_harmonics import Coefficients, on_pixels, per_degree, real_basis
 from stochpe.searches.power_limits import clean_limits, power_limits
@@ -70,7 +70,7 @@ def best_fit(x: Floats, values: Floats, vectors: Floats) -> Coefficients:
 def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[xr.Dataset, Skies]:
     """Invert Γ over the modes that the cut keeps, and make the maps."""
     if not (np.isfinite(fisher).all() and fisher.any()):
-        raise StochpeError("The spectrum is zero, or not finite, where there is data. Check it.")
+        raise no_spectrum()
     basis = real_basis(lmax)
     values, vectors = np.linalg.eigh(fisher)
     (clean, spread), kept = clean_sky(x, values, vectors, cut)

@@ -11,7 +11,7 @@ import pydantic
 from stochpe.arrays import Floats
 from stochpe.caveats import Remarks
 from stochpe.errors import StochpeError
-from stochpe.files.settings import Settings
+from stochpe.files.settings import HubbleConstant, Settings
 from stochpe.physics.detectors import DETECTORS, Baseline
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.naming import find_baseline
@@ -35,7 +35,7 @@ class InputOptions(Settings):
     window: str | None = None
     bias: float | None = pydantic.Field(None, ge=1)
     segment_duration: pydantic.PositiveFloat | None = None
-    hubble_constant: float | None = pydantic.Field(None, ge=10, le=1000)
+    hubble_constant: HubbleConstant | None = None
     channel: dict[str, str] = {}
 
     @classmethod

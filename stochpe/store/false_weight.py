@@ -16,7 +16,7 @@ from stochpe.caveats import Caveat
 from stochpe.models.model import Model, signals_of
 from stochpe.physics.grid import Band
 from stochpe.physics.moments import Reach
-from stochpe.physics.overlap import SPEED_OF_LIGHT, isotropic_overlap
+from stochpe.physics.overlap import isotropic_overlap
 from stochpe.store.schema import Products, Record
 from stochpe.store.selection import NO_OVERLAP, BaselineData, Provenance, ReachOf, joined
 
@@ -93,7 +93,7 @@ def _mend(data: BaselineData) -> Mended:
     weight, exact = sums.weight_moment[:, 0].real, isotropic_overlap(pair, frequency)
     grid = data.record.grid.frequencies
     zeros = grid[np.flatnonzero(np.diff(np.sign(isotropic_overlap(pair, grid))))] + step / 2
-    reach = _NEAR * SPEED_OF_LIGHT / (2 * float(np.linalg.norm(pair.separation)) or 1.0)
+    reach = _NEAR / (2 * pair.light_time) if pair.light_time else np.inf
     windows = [slice(*np.searchsorted(frequency, [zero - reach, zero + reach])) for zero in zeros]
 
     errors = [_error(exact[near], np.sqrt(weight[near]) * abs(exact[near])) for near in windows]

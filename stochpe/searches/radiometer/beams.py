@@ -9,8 +9,7 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats, Ints
 from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.day import day_steps, day_weights
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.overlap import SPEED_OF_LIGHT
+from stochpe.physics.detectors import SPEED_OF_LIGHT, Baseline
 from stochpe.physics.polarisation import ANTENNA_DEGREE, PHASES, Shares, antenna_product
 
 #: The W_k that are needed to compare directions within a beam or two of each other.
@@ -36,10 +35,6 @@ class Weights:
         return self.moment[:, 0].real
 
 
-def _light_time(pair: Baseline) -> float:
-    return float(np.linalg.norm(pair.separation)) / SPEED_OF_LIGHT
-
-
 class WeightsInBands:
     """Gathers `Weights` from runs of bins."""
 
@@ -60,7 +55,7 @@ class WeightsInBands:
     def finish(self) -> Weights:
         """Return the widest bands that keep Σ W₀ exp(2πi f Δτ), for every difference of delays."""
         finest = self._joined(1)
-        longest = 2 * _light_time(self._pair)
+        longest = 2 * self._pair.light_time
         delays = np.linspace(0, longest, int(4 * longest * finest.frequency.max(initial=0)) + 2)
 
         def beam(weights: Weights) -> Complexes:
@@ -73,7 +68,7 @@ class WeightsInBands:
         )
 
     def _band_of(self, frequency: Floats) -> Ints:
-        fringes = (frequency - self._lowest) * _light_time(self._pair)
+        fringes = (frequency - self._lowest) * self._pair.light_time
         return (np.log(frequency / self._lowest) / _RATIO + fringes / _FRINGE).astype(np.int64)
 
     def _joined(self, count: int) -> Weights:
@@ -85,7 +80,7 @@ class WeightsInBands:
 
 def wavenumber(weights: Sequence[Weights]) -> float:
     """Return how fast a map can turn, in radians a radian. It leans towards the fastest parts."""
-    each = [2 * np.pi * one.frequency * _light_time(one.pair) + ANTENNA_DEGREE for one in weights]
+    each = [2 * np.pi * one.frequency * one.pair.light_time + ANTENNA_DEGREE for one in weights]
     shares = abs(np.concatenate([one.total for one in weights]))
     return float(np.average(np.concatenate(each) ** 6, weights=shares / shares.max()) ** (1 / 6))
 

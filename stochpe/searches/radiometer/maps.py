@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.errors import StochpeError
+from stochpe.errors import no_spectrum
 from stochpe.physics.rings import healpix_rings
 from stochpe.searches.peaks import Draws, Located, Peak, SkySearch
 from stochpe.searches.radiometer.beams import wavenumber
@@ -37,9 +37,7 @@ class PointSearch:
         self._baselines = [one for one in baselines if one.weights.total.size]
         self.weights = [one.weights for one in self._baselines]
         if not 0 < sum(one.total.sum() for one in self.weights) < np.inf:
-            raise StochpeError(
-                "The spectrum is zero, or not finite, where there is data. Check it."
-            )
+            raise no_spectrum()
         field = partial(score_and_variance, self._baselines)
         self._sky = SkySearch(field, wavenumber(self.weights))
 
