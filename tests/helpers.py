@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
 from pathlib import Path
 
 import lal
@@ -70,6 +71,7 @@ def ell_and_m(lmax):
     return np.array([(ell, m) for ell in range(lmax + 1) for m in range(-ell, ell + 1)]).T
 
 
+@cache
 def bilby_interferometer(detector):
     from bilby.gw.detector import Interferometer
 
@@ -80,12 +82,30 @@ def bilby_interferometer(detector):
     )  # fmt: skip
 
 
-def antenna_product(one, two, ra, dec, gps, kind):
-    """That of two of Bilby's interferometers. LAL's longitudinal mode is minus the breathing."""
+def from_bilby(detectors, ra, dec, gps):
+    """Two detectors' antenna patterns, by mode, and their delay. The arguments are arrays."""
+    from bilby_cython.geometry import (
+        get_polarization_tensor_multiple_modes,
+        greenwich_mean_sidereal_time,
+    )
+
+    one, two = map(bilby_interferometer, detectors)
+    modes, tensors, delays = ["plus", "cross", "x", "y", "breathing"], [], []
+    # Bilby's sidereal time differs from LAL's in the last digits.
+    shift = cache(lambda t: greenwich_mean_sidereal_time(t) - lal.GreenwichMeanSiderealTime(t))
+    for a, d, t in zip(*(x.tolist() for x in np.broadcast_arrays(ra, dec, gps)), strict=True):
+        at = a + shift(t), d, t
+        tensors.append(get_polarization_tensor_multiple_modes(*at, 0, modes))
+        delays.append(one.time_delay_from_geocenter(*at) - two.time_delay_from_geocenter(*at))
+    patterns = np.einsum("dij,nmij->mdn", [one.detector_tensor, two.detector_tensor], tensors)
+    return dict(zip(modes, patterns, strict=True)), np.array(delays)
+
+
+def antenna_product(patterns, kind):
+    """LAL's longitudinal mode is minus the breathing."""
 
     def both(first, second=None):
-        at = ra, dec, gps, 0
-        return one.antenna_response(*at, first) * two.antenna_response(*at, second or first)
+        return patterns[first][0] * patterns[second or first][1]
 
     if kind == "circular":
         return 0.5j * (both("cross", "plus") - both("plus", "cross"))
@@ -93,27 +113,25 @@ def antenna_product(one, two, ra, dec, gps, kind):
     return sum(map(both, modes[kind])) / 2
 
 
+@lru_cache(maxsize=8)
+def over_the_sky(baseline, gps, degree):
+    cosine, weight = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    theta, ra = np.arccos(cosine), np.arange(degree + 1) * 2 * np.pi / (degree + 1)
+    places = (a.ravel() for a in np.meshgrid(ra, np.pi / 2 - theta))
+    area = np.repeat(weight, degree + 1) * 2 * np.pi / (degree + 1)
+    return theta, ra, area, *from_bilby((baseline.first, baseline.second), *places, gps)
+
+
 def brute_force_overlap(baseline, frequency, gps, lmax, kind="tensor"):
     """γ_ℓm(f, t) as a sum over the sky of Bilby's antenna patterns and delays."""
-    from bilby_cython.geometry import greenwich_mean_sidereal_time
-
     one, two = map(bilby_interferometer, (baseline.first, baseline.second))
     phase = 2 * np.pi * max(frequency) * np.linalg.norm(one.vertex - two.vertex) / lal.C_SI
     degree = int(phase + 10 * phase ** (1 / 3)) + lmax + 12
-    cosine, weight = np.polynomial.legendre.leggauss(degree // 2 + 1)
-    ra, theta = (a.ravel() for a in np.meshgrid(np.arange(degree + 1.0), np.arccos(cosine)))
-    ra *= 2 * np.pi / (degree + 1)
-    area = np.repeat(weight, degree + 1) * 2 * np.pi / (degree + 1)
-    # Bilby's sidereal time differs from LAL's in the last digits.
-    shift = greenwich_mean_sidereal_time(gps) - lal.GreenwichMeanSiderealTime(gps)
-
-    product, delay = np.zeros(ra.size, complex), np.zeros(ra.size)
-    for n, at in enumerate(zip(ra + shift, np.pi / 2 - theta, strict=True)):
-        product[n] = antenna_product(one, two, *at, gps, kind)
-        delay[n] = one.time_delay_from_geocenter(*at, gps) - two.time_delay_from_geocenter(*at, gps)
+    theta, ra, area, patterns, delay = over_the_sky(baseline, gps, degree)
     ell, m = ell_and_m(lmax)
-    waves = area * product * np.exp(2j * np.pi * np.outer(frequency, delay))
-    return waves @ sph_harm_y(ell, m, theta[:, None], ra[:, None])
+    waves = area * antenna_product(patterns, kind) * np.exp(2j * np.pi * np.outer(frequency, delay))
+    harmonics = sph_harm_y(ell, m, theta[:, None, None], 0) * np.exp(1j * np.outer(ra, m))
+    return waves @ harmonics.reshape(-1, m.size)
 
 
 def random_segments(seed, times, frequency, **attributes):
@@ -360,16 +378,11 @@ def write_spectrum(path, z, step=0.25, title="", error=1.0):
 
 def brute_force_point(pair, frequency, times, ra, dec, kind="tensor"):
     """A point source's ⟨C⟩ per unit of Ω, as (time, frequency), from Bilby's geometry."""
-    from bilby_cython.geometry import greenwich_mean_sidereal_time
-
-    one, two = (bilby_interferometer(DETECTORS[name]) for name in (pair[:2], pair[2:]))
-    rows = []
-    for gps in np.asarray(times).tolist():
-        at = ra + greenwich_mean_sidereal_time(gps) - lal.GreenwichMeanSiderealTime(gps), dec, gps
-        product = antenna_product(one, two, *at, kind)
-        delay = one.time_delay_from_geocenter(*at) - two.time_delay_from_geocenter(*at)
-        rows.append(product * np.exp(2j * np.pi * frequency * delay))
-    return np.sqrt(4 * np.pi) * power_of_omega(frequency) * np.array(rows)
+    patterns, delay = from_bilby((DETECTORS[pair[:2]], DETECTORS[pair[2:]]), ra, dec, times)
+    rows = antenna_product(patterns, kind)[:, None] * np.exp(
+        2j * np.pi * np.outer(delay, frequency)
+    )
+    return np.sqrt(4 * np.pi) * power_of_omega(frequency) * rows
 
 
 def uneven_run(frequency, baseline="H1V1", seed=0, count=300):

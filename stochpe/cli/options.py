@@ -135,7 +135,7 @@ def _pairs(items: list[str], flag: str) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (item.partition("=") for item in items)}
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     """Read a number, list or table as TOML does, and anything else as text."""
     try:
         return tomllib.loads(f"value = {text}")["value"]

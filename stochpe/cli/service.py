@@ -2,9 +2,11 @@
 
 import signal
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from types import FrameType
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
@@ -12,6 +14,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.log import logger
+from stochpe.report.tables import Summary
 from stochpe.report.tables.data import jobs_table
 
 Scheduler = Annotated[
@@ -43,7 +46,7 @@ def cluster(
         raise
 
 
-def _stop(number: int, frame: Any) -> None:
+def _stop(number: int, frame: FrameType | None) -> None:
     """Unwind, so that the batch jobs are cancelled. A second signal must not interrupt that."""
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(stop, signal.SIG_IGN)
@@ -89,7 +92,7 @@ def cancel(
     _show(found, [found], as_json, must_finish=False)
 
 
-def _show(summary: Any, jobs: list[Any], as_json: bool, must_finish: bool) -> None:
+def _show(summary: Summary, jobs: Sequence[Summary], as_json: bool, must_finish: bool) -> None:
     errors = [f"{job['id']}: {job['error']}" for job in jobs if job["error"]]
     show(summary, as_json, jobs_table(jobs) if jobs else "No jobs.", *errors)
     if must_finish and any(job["state"] != "finished" for job in jobs):

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from types import FrameType
 from typing import Any
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -31,7 +32,7 @@ class _Handler:
         self.signal: int | None = None
         self.time, self.lost = 0.0, False
 
-    def __call__(self, number: int, frame: Any) -> None:
+    def __call__(self, number: int, frame: FrameType | None) -> None:
         if self.signal is None or self.lost:
             self.signal, self.time, self.lost = number, time.monotonic(), False
             raise _Stopped

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from stochpe.arrays import Bools, Floats
+from stochpe.arrays import Bools, Floats, Ints
 
 #: An unbounded prior is divided between these quantiles.
 _TAIL = 1e-12
@@ -97,7 +97,7 @@ class Cells(NamedTuple):
         (_, dec), (across, height) = np.radians(self)
         return 2 * across * np.cos(dec) * np.sin(height / 2)
 
-    def at(self, chosen: Any) -> "Cells":
+    def at(self, chosen: Bools | Ints) -> "Cells":
         return Cells(self.middle[:, chosen], self.width[:, chosen])
 
 

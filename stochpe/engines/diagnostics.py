@@ -73,7 +73,7 @@ def _about_tail(posterior: Posterior, name: str, prior: Any) -> list[Caveat]:
     """A calibration factor that may be near 0 hides any signal, and gives ε a tail like 1/ε."""
     values = posterior.samples[name]
     in_top_decade = np.average(values > prior.maximum / 10, weights=posterior.weights)
-    if in_top_decade < _TAIL or posterior.quantiles(values, 0.5) > prior.maximum / 100:
+    if in_top_decade < _TAIL or posterior.quantiles(values, [0.5])[0] > prior.maximum / 100:
         return []
     text = (
         f"The limit on {name} depends on the prior's maximum: the calibration errors leave "

@@ -1,11 +1,12 @@
 """What an engine returns, and the numbers that summarise it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from stochpe.arrays import Floats
+from stochpe.arrays import Floats, Ints
 from stochpe.engines.checkpoint import Checkpoint
 from stochpe.models.priors import Priors
 from stochpe.models.signal import Values
@@ -26,7 +27,7 @@ class Posterior:
     log_evidence_error: float
     offset: float
     #: The samples that make an equally weighted set.
-    equal: Any
+    equal: Ints
     #: How many independent draws the samples are worth, or None if they are not random.
     effective_size: float | None
     likelihood_calls: int
@@ -58,7 +59,7 @@ class Posterior:
         cumulative = np.cumsum(self.weights[order]) / self.weights.sum()
         return order[np.searchsorted(cumulative, (np.arange(count) + 0.5) / count)].tolist()
 
-    def quantiles(self, values: Floats, levels: Any) -> Floats:
+    def quantiles(self, values: Floats, levels: Sequence[float]) -> Floats:
         if not np.ptp(self.weights):  # as on a lattice, where a plain sort is far quicker
             places = np.multiply(levels, values.size) - 0.5
             return np.interp(places, np.arange(values.size, dtype=float), np.sort(values))

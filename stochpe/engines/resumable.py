@@ -2,6 +2,7 @@
 
 import signal
 import time
+from types import FrameType
 from typing import Any
 
 from bilby.core.sampler import base_sampler, dynesty
@@ -72,7 +73,7 @@ class Dynesty(dynesty.Dynesty):
             settings["sample"] = UniformDraws(ndim=self.ndim)
         return settings
 
-    def write_current_state_and_exit(self, signum: int, frame: Any = None) -> None:
+    def write_current_state_and_exit(self, signum: int, frame: FrameType | None = None) -> None:
         """Note a signal, as Bilby's handler. A second Ctrl-C does not wait for the iteration."""
         if self._callers_handlers[signal.Signals(signum)] is signal.SIG_IGN:
             return

@@ -10,6 +10,7 @@ from stochpe.engines.guide import find_guides, guide_amplitude
 from stochpe.engines.posterior import probes
 from stochpe.errors import StochpeError, not_finite
 from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.terms import Seen
 from stochpe.models.model import fixed_values, signals_of
 from stochpe.models.priors import Priors
 
@@ -17,7 +18,7 @@ from stochpe.models.priors import Priors
 _RIDGE = 50.0
 _PROBES = 64
 _MOST_KEPT = 2**17
-_Unit = tuple[float, float, Sequence[Any]]
+_Unit = tuple[float, float, Sequence[Seen]]
 
 
 class Sampled(bilby.Likelihood):

@@ -15,6 +15,7 @@ from typing import Any
 import google_crc32c
 import xarray as xr
 import zarr
+from numpy.typing import NDArray
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
@@ -64,12 +65,12 @@ def create_array(
     )
 
 
-def write_rows(root: Path, array_key: str, rows: slice, values: Any) -> Seal:
+def write_rows(root: Path, array_key: str, rows: slice, values: NDArray) -> Seal:
     """Write whole chunks along an array's first dimension, and return their part of the seal."""
     return write_block(root, array_key, (rows,), values)
 
 
-def write_block(root: Path, array_key: str, block: tuple[slice, ...], values: Any) -> Seal:
+def write_block(root: Path, array_key: str, block: tuple[slice, ...], values: NDArray) -> Seal:
     """The same, along its first few dimensions."""
     array = zarr.open_array(LocalStore(root), path=array_key, mode="r+", zarr_format=3)
     array.with_config({"write_empty_chunks": True})[block] = values
@@ -93,7 +94,7 @@ def _stamp(root: Path, key: str) -> str:
         return f"{size}:{os.pread(stream.fileno(), 4, max(size - 4, 0)).hex()}"
 
 
-def _stamp_of(key: str, data: Any) -> str:
+def _stamp_of(key: str, data: bytes | memoryview) -> str:
     checksum = f"{zlib.crc32(data):08x}" if key.endswith(_METADATA) else bytes(data[-4:]).hex()
     return f"{len(data)}:{checksum}"
 
@@ -190,12 +191,12 @@ class _StrictStore(LocalStore):
             )
         if data is not None and key in self.seal and byte_range is None:
             content = data.as_numpy_array()
-            if _stamp_of(key, content) != self.seal[key] or not _crc_holds(key, content):
+            if _stamp_of(key, content.data) != self.seal[key] or not _crc_holds(key, content):
                 raise DamagedError(self.root, f"{key} has changed")
         return data
 
 
-def _crc_holds(key: str, content: Any) -> bool:
+def _crc_holds(key: str, content: NDArray) -> bool:
     if key.endswith(_METADATA):
         return True
     return google_crc32c.value(content[:-4]).to_bytes(4, "little") == bytes(content[-4:])

@@ -75,7 +75,7 @@ class Settings(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @classmethod
-    def of(cls, table: Any) -> Self:
+    def of(cls, table: object) -> Self:
         try:
             return cls.model_validate(table)
         except pydantic.ValidationError as error:
@@ -93,7 +93,7 @@ class Settings(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _spell_keys(cls, table: Any) -> Any:
+    def _spell_keys(cls, table: object) -> dict[str, Any]:
         if not isinstance(table, Mapping):
             raise StochpeError(f"Expected a table of settings, not {table!r:.60}.")
         table = cls.spell(table)

@@ -107,7 +107,7 @@ def unfinished_job(out: Path) -> dict[str, Any]:
     return dict(read_json(partial_folder(out) / "job.json") or {})
 
 
-def last_error(out: Path) -> Any:
+def last_error(out: Path) -> str | None:
     return read_json(partial_folder(out) / "error.json")
 
 

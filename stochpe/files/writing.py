@@ -14,7 +14,7 @@ from typing import Any
 from stochpe.errors import StochpeError
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -45,7 +45,7 @@ def discard(folder: Path, bin_: Path) -> None:
         shutil.rmtree(folder.rename(bin_ / f".{uuid.uuid4().hex}"), ignore_errors=True)
 
 
-def write_json(path: Path, value: Any) -> None:
+def write_json(path: Path, value: object) -> None:
     with whole_file(path) as temporary:
         temporary.write_text(json.dumps(value, indent=2, allow_nan=False) + "\n")
 

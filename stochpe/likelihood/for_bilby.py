@@ -1,7 +1,6 @@
 """The likelihood, as Bilby takes it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import bilby
 
@@ -10,6 +9,7 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.losses import about_losses
 from stochpe.likelihood.projection import project
+from stochpe.likelihood.terms import Seen
 from stochpe.log import logger
 from stochpe.models.model import (
     ModelLike,
@@ -109,7 +109,7 @@ class Likelihood(bilby.Likelihood):
         """Return ln L with no signal."""
         return self._projection.filters.noise_log_likelihood
 
-    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Any]:
+    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Seen]:
         values = {**self._fixed, **parameters}
         if missing := self._names.difference(values):
             raise StochpeError(f"There is no value for {', '.join(sorted(missing))}. Add a prior.")

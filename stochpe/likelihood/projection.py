@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.on_bins import OnBins
 from stochpe.likelihood.on_knots import OnKnots
 from stochpe.likelihood.templates import OnTemplates, splits_of
-from stochpe.likelihood.terms import Term, calibrated
+from stochpe.likelihood.terms import Seen, Term, calibrated
 from stochpe.models.model import Model, fixed_values, free_names, random_signals, signals_of
 from stochpe.models.responses import Drawn, InHarmonics
 from stochpe.models.signal import Values
@@ -32,7 +32,7 @@ class Form(Protocol):
     @property
     def terms(self) -> Sequence[Term]: ...
 
-    def signals(self, values: Values) -> Sequence[Any]:
+    def signals(self, values: Values) -> Sequence[Seen]:
         """Return the signal as each term sees it."""
 
 
@@ -66,7 +66,7 @@ class Projection:
         """Whether the ratio is too large to be precise. If not, it shows fainter signals."""
         return self.offset >= 1e6
 
-    def signals(self, values: Values) -> Sequence[Any]:
+    def signals(self, values: Values) -> Sequence[Seen]:
         return self.form.signals(values)
 
     def filters_at(self, values: Values) -> Filters:
@@ -93,7 +93,7 @@ class Projection:
         }
         return self.filters.at(values, drawn)
 
-    def products(self, signals: Iterable[Any]) -> tuple[float, float]:
+    def products(self, signals: Iterable[Seen]) -> tuple[float, float]:
         """Return A and B, for which ln L − ln L_noise = 2A − B if there is no calibration error."""
         a = b = 0.0
         for term, signal in zip(self.terms, signals, strict=True):
@@ -101,7 +101,7 @@ class Projection:
             a, b = a + own[0], b + own[1]
         return a, b
 
-    def ratio(self, signals: Iterable[Any]) -> float:
+    def ratio(self, signals: Iterable[Seen]) -> float:
         """Return ln L − ln L_noise."""
         total = 0.0
         for term, signal in zip(self.terms, signals, strict=True):
@@ -110,7 +110,7 @@ class Projection:
             total += scale * (2 * a - scale * b) + cost
         return float(total)
 
-    def residual(self, signals: Iterable[Any]) -> float:
+    def residual(self, signals: Iterable[Seen]) -> float:
         """Return the ratio less `offset`, precise however loud the signal."""
         total = 0.0
         for term, signal in zip(self.terms, signals, strict=True):

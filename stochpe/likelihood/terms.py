@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
 from stochpe.arrays import Floats
@@ -16,6 +17,8 @@ from stochpe.arrays import Floats
 _NULL = 1e-14
 #: OpenBLAS takes a dot product up to this length on one thread.
 _UNTHREADED = 10_000
+#: A signal, in the form that one kind of term takes.
+Seen = NDArray
 
 
 class Term(Protocol):
@@ -28,10 +31,10 @@ class Term(Protocol):
     def calibration(self) -> float:
         """The fractional error of the calibration that is integrated out of this term."""
 
-    def products(self, signal: Any) -> tuple[float, float]:
+    def products(self, signal: Seen) -> tuple[float, float]:
         """Return A and B."""
 
-    def residual(self, signal: Any) -> float:
+    def residual(self, signal: Seen) -> float:
         """Return 2A − B − offset."""
 
 

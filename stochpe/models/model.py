@@ -108,7 +108,7 @@ def as_model(model: ModelLike) -> Model:
     return model if isinstance(model, Model) else Model.read(model)
 
 
-def parse_model(table: Any, folder: Path) -> Model:
+def parse_model(table: object, folder: Path) -> Model:
     """Build a model from a model file's table."""
     if not isinstance(table, Mapping):
         raise StochpeError(f"Expected a model's table, not {table!r:.60}.")

@@ -22,7 +22,7 @@ from stochpe.version import __version__
 
 
 def identify(
-    command: str, catalogue: Catalogue, options: InputOptions, **settings: Any
+    command: str, catalogue: Catalogue, options: InputOptions, **settings: object
 ) -> dict[str, Any]:
     """Return all that a job's result depends on, under names that a user will recognise.
 

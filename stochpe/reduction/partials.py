@@ -9,12 +9,13 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from stochpe.arrays import unrepeated
 from stochpe.errors import StochpeError
+from stochpe.files.sealed import Seal
 from stochpe.files.writing import whole_file, write_json
 from stochpe.physics import moments
 from stochpe.physics.moments import Sums
@@ -24,6 +25,14 @@ from stochpe.reduction.plan import Part
 from stochpe.segments.stream import Block, Selection, Tally
 from stochpe.store.schema import Products, Record, frequency_chunks
 from stochpe.store.write import write_chunk
+
+
+class ChunkNote(TypedDict):
+    """What is kept of a chunk that has been written."""
+
+    seal: Seal
+    cells: int
+    bins_without_data: int
 
 
 def block_sums(block: Block, lmax: int) -> Sums:
@@ -117,14 +126,14 @@ def read_tally(folder: Path, part: Part) -> Tally | None:
         return None
 
 
-def assemble_chunk(record: Record, chunk: slice, parts: list[Part], folder: Path) -> dict[str, Any]:
+def assemble_chunk(record: Record, chunk: slice, parts: list[Part], folder: Path) -> ChunkNote:
     """Add the parts' sums in their given order, compute the overlap, and write one chunk."""
     total = Sums.zeros(chunk.stop - chunk.start, record.orders_at(chunk.start))
     for part in parts:
         total.accumulate(_read_sums(part_file(folder, part), chunk))
     frequency = record.grid.frequencies[chunk]
     products = Products(frequency, overlap(record.pair, frequency, record.lmax), total)
-    note = {
+    note: ChunkNote = {
         "seal": write_chunk(folder / "output", record, chunk, products),
         "cells": int(total.cell_count.sum()),
         "bins_without_data": int(np.sum(total.cell_count == 0)),

@@ -1,7 +1,7 @@
 """Reducing segments to a store: plan the parts, reduce each, assemble the chunks, finish."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -149,7 +149,7 @@ class Run:
             if (tally := partials.read_tally(folder, part))
             and (skip_unreadable or not tally.unreadable)
         }
-        self.notes: dict[Path, Any] = {}
+        self.notes: dict[Path, partials.ChunkNote] = {}
         for path in (self._note_path(series, chunk) for series, chunk in self.chunks):
             if len(self.tallies) < len(self.parts):
                 path.unlink(missing_ok=True)
@@ -182,18 +182,18 @@ class Run:
             for chunk in schema.frequency_chunks(series.grid.count):
                 note = self.notes[self._note_path(series, chunk)]
                 self.seal |= note["seal"]
-                totals.update({key: note[key] for key in ("cells", "bins_without_data")})
+                totals.update(cells=note["cells"], bins_without_data=note["bins_without_data"])
             bands = sum(part.rows.start == 0 for part in parts)
             bare = self.bare[series.baseline.name]
             finished.append(records.full_record(series, tallies, bands, totals, bare))
         records.report(finished, unreadable)
         write.finish_store(self.root, finished, self.seal, unreadable)
 
-    def _reduce_task(self, part: Part) -> Any:
+    def _reduce_task(self, part: Part) -> Callable[[], Tally]:
         selection = self.series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))
         return partial(partials.reduce_part, selection, part, self.bare[part.baseline], self.folder)
 
-    def _assemble_task(self, series: Series, chunk: slice) -> Any:
+    def _assemble_task(self, series: Series, chunk: slice) -> Callable[[], partials.ChunkNote]:
         parts = [part for part in self._parts_of(series) if part.covers(chunk)]
         record = self.bare[series.baseline.name]
         return partial(partials.assemble_chunk, record, chunk, parts, self.folder)

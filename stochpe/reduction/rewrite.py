@@ -1,11 +1,11 @@
 """Writing segments in the segment layout: as they are for `simulate`, or summed for `fold`."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import zarr
@@ -113,6 +113,14 @@ class _Layout:
         return [slice(start, min(start + self.height, self.times.size)) for start in starts]
 
 
+class _Note(TypedDict):
+    """What is kept of some rows that have been written."""
+
+    seal: sealed.Seal
+    tally: dict[str, Any]
+    cells: int
+
+
 def _height(series: Series, most: int) -> int:
     return max(min(most, _CELLS_PER_TASK // series.grid.count), 1)
 
@@ -192,7 +200,7 @@ def _declare(layouts: list[_Layout], root: Path) -> sealed.Seal:
     return seal
 
 
-def _task(layout: _Layout, rows: slice, root: Path, note: Path) -> Any:
+def _task(layout: _Layout, rows: slice, root: Path, note: Path) -> Callable[[], _Note]:
     chosen = np.flatnonzero((layout.target >= rows.start) & (layout.target < rows.stop))
     selection = layout.series.select(chosen)
     summed = bool(layout.folded and layout.series.unfolded.any())
@@ -201,7 +209,7 @@ def _task(layout: _Layout, rows: slice, root: Path, note: Path) -> Any:
 
 def _write_rows(
     selection: Selection, target: Ints, summed: bool, rows: slice, root: Path, note_path: Path
-) -> dict[str, Any]:
+) -> _Note:
     shape = (rows.stop - rows.start, selection.grid.count)
     csd, weight = np.zeros(shape, np.complex128), np.zeros(shape)
     tally, cells = Tally(), 0
@@ -222,13 +230,13 @@ def _write_rows(
     name = selection.baseline.name
     seal = sealed.write_rows(root, f"{name}/csd", rows, csd)
     seal |= sealed.write_rows(root, f"{name}/weight", rows, weight)
-    note = {"seal": seal, "tally": asdict(tally), "cells": cells}
+    note: _Note = {"seal": seal, "tally": asdict(tally), "cells": cells}
     write_json(note_path, note)
     return note
 
 
 def _finish(
-    root: Path, notes: dict[_Layout, list[Any]], seal: sealed.Seal, unreadable: dict[str, str]
+    root: Path, notes: dict[_Layout, list[_Note]], seal: sealed.Seal, unreadable: dict[str, str]
 ) -> None:
     finished, groups = [], {}
     for layout, own_notes in notes.items():

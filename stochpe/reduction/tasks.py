@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 from stochpe import version
 from stochpe.errors import StochpeError
@@ -14,6 +14,7 @@ from stochpe.log import progress, watcher
 from stochpe.reduction.cluster import wrong_version
 from stochpe.reduction.tuning import tuned_process
 
+_T = TypeVar("_T")
 #: The scheduler holds no more of one job's tasks than this, however long the run.
 _MOST_IN_FLIGHT = 4096
 _RESUME = "Finished parts are kept: give the same command again to do the rest."
@@ -22,11 +23,11 @@ _RESUME = "Finished parts are kept: give the same command again to do the rest."
 class _Task:
     """Wraps a function, so that Dask does not search its arguments and a refusal is no crash."""
 
-    def __init__(self, function: Callable[[], Any]) -> None:
+    def __init__(self, function: Callable[[], object]) -> None:
         self.function = function
         self.version = version.__version__
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         if self.version != version.__version__:  # a worker that joined after the job began
             return wrong_version("A worker", version.__version__, self.version)
         try:
@@ -39,11 +40,11 @@ class _Task:
 def run_tasks(
     client: Any,
     description: str,
-    functions: Iterable[Callable[[], Any]],
+    functions: Iterable[Callable[[], _T]],
     count: int,
     done: int = 0,
     resumes: bool = True,
-) -> list[Any]:
+) -> list[_T]:
     """Call `count` functions on the cluster, and return their results in order.
 
     Dask itself redoes the task of a worker that is lost.

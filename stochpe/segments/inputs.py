@@ -10,6 +10,7 @@ import xarray as xr
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.files.settings import context
 from stochpe.log import logger
+from stochpe.physics.detectors import Baseline
 from stochpe.physics.naming import find_baseline
 from stochpe.quality.exclusions import by_baseline
 from stochpe.segments import formats
@@ -18,7 +19,7 @@ from stochpe.segments.formats.simulation_settings import Simulation
 from stochpe.segments.options import InputOptions, Scan
 from stochpe.segments.paths import account_for, expand
 from stochpe.segments.series import Series, build_series
-from stochpe.segments.source import Source
+from stochpe.segments.source import Header, Source
 
 #: A path or pattern, a Dataset in the segment layout, or the settings of a simulation.
 Input = str | os.PathLike[str] | xr.Dataset | Mapping[str, Any] | Simulation
@@ -37,7 +38,7 @@ class Catalogue:
 def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> Catalogue:
     scan = Scan(options, describing=describing)
     by_name: dict[str, list[Source]] = {}
-    names: dict[Any, str] = {}
+    names: dict[Header, str] = {}
     for source in _sources(inputs, scan):
         if source.header not in names:
             names[source.header] = source.header.baseline.in_standard_order().name
@@ -100,7 +101,7 @@ def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
         account_for(pattern, passed_over, len(passed_over) < len(paths), scan.remarks)
 
 
-def _check_hints(scan: Scan, baselines: list[Any]) -> None:
+def _check_hints(scan: Scan, baselines: list[Baseline]) -> None:
     """Tell the user of a setting that had no effect, lest they think that it had one."""
     for hint in scan.unused_hints():
         if hint != "baseline":

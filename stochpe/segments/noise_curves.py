@@ -52,7 +52,7 @@ class NoiseCurve:
         return {"file": self.name, "values_sha256": checksum[:16]}
 
 
-def load_curve(given: Any, folder: Path, grid: Grid) -> NoiseCurve:
+def load_curve(given: object, folder: Path, grid: Grid) -> NoiseCurve:
     """Load the name of one of Bilby's curves, or a table with the key "asd" or "psd" and a path."""
     own_file = 'For a file of your own, write { asd = "PATH" } or { psd = "PATH" }.'
     if isinstance(given, str):

@@ -15,7 +15,7 @@ from stochpe.files.settings import HubbleConstant, Settings
 from stochpe.physics.detectors import DETECTORS, Baseline
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.naming import find_baseline
-from stochpe.quality.exclusions import as_file_list
+from stochpe.quality.exclusions import FileLists, as_file_list
 
 #: Settings that only fill in what a file does not state.
 _HINTS = ("baseline", "window", "bias", "segment_duration", "hubble_constant", "channel")
@@ -49,12 +49,12 @@ class InputOptions(Settings):
 
     @pydantic.field_validator("notch", "veto", mode="before")
     @classmethod
-    def _list_files(cls, files: Any) -> list[str]:
+    def _list_files(cls, files: FileLists) -> list[str]:
         return as_file_list(files)
 
     @pydantic.field_validator("stationarity_cut", mode="before")
     @classmethod
-    def _allow_off(cls, cut: Any) -> Any:
+    def _allow_off(cls, cut: object) -> object:
         return None if str(cut).lower() == "off" else cut
 
     @pydantic.model_validator(mode="after")

@@ -5,7 +5,7 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import pydantic
 from dask.utils import parse_bytes
@@ -71,7 +71,7 @@ class ClusterSettings(Settings):
 
     @pydantic.field_validator("kind", mode="before")
     @classmethod
-    def _spell_kind(cls, kind: Any) -> str:
+    def _spell_kind(cls, kind: object) -> str:
         return choose(kind, KINDS, "kind of cluster")
 
     @pydantic.model_validator(mode="after")

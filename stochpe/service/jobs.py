@@ -11,7 +11,7 @@ from stochpe.files.settings import Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import check_startable, unfinished_job
 from stochpe.files.writing import digest
-from stochpe.quality.exclusions import as_file_list, split_item
+from stochpe.quality.exclusions import FileLists, as_file_list, split_item
 from stochpe.reduction.precompute import open_for_precompute, precompute
 from stochpe.reduction.tasks import run_tasks
 from stochpe.segments.options import InputOptions
@@ -32,7 +32,7 @@ class Job(Protocol):
         """Do the job, or what is left of it. It runs again if its worker is lost."""
 
 
-def job_id(out: Path, *more: Any) -> str:
+def job_id(out: Path, *more: object) -> str:
     return f"{out.stem}-{digest([str(out), *more])[:6]}"
 
 
@@ -179,6 +179,6 @@ def _path(path: PathLike, folder: Path) -> Path:
     return Path(os.path.normpath(folder / Path(path).expanduser()))
 
 
-def _items(files: Any, folder: Path) -> list[str]:
+def _items(files: FileLists, folder: Path) -> list[str]:
     pairs = map(split_item, as_file_list(files))
     return [f"{name + '=' if name else ''}{_path(path, folder)}" for name, path in pairs]

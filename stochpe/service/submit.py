@@ -186,7 +186,7 @@ def _public(record: Record) -> Record:
     return {key: value for key, value in record.items() if key != "task"}
 
 
-def _wait(condition: Callable[[], Any], seconds: float | None, step: float) -> None:
+def _wait(condition: Callable[[], object], seconds: float | None, step: float) -> None:
     start = time.monotonic()
     while not condition() and (seconds is None or time.monotonic() - start < seconds):
         time.sleep(step)

@@ -9,6 +9,7 @@ from typing import Any
 
 import pydantic
 import xarray as xr
+from numpy.typing import NDArray
 
 from stochpe.arrays import Complexes
 from stochpe.caveats import Caveat
@@ -88,7 +89,7 @@ class StoredBaseline:
         first = full.shape[1] // 2 - orders if name == "data_moment" else 0
         return full[bins, first : first + 2 * orders + 1].values
 
-    def read_one(self, name: str, bins: slice = slice(None)) -> Any:
+    def read_one(self, name: str, bins: slice = slice(None)) -> NDArray:
         return self._arrays[name].variable[bins].values
 
     def chunks(self, band: Band | None, lmax: int, orders: int = 0) -> list[slice]:
@@ -206,7 +207,7 @@ def caveats_in(store: Store) -> list[Caveat]:
     return [*schema.named_caveats(records), *doubts.about_skipped(unreadable_of([store]))]
 
 
-def identity_of(store: Store) -> Any:
+def identity_of(store: Store) -> sealed.Seal:
     """Return something that differs between any two stores with different contents."""
     return store._attributes["seal"]
 

@@ -1,7 +1,6 @@
 """`pp` and `isotropic-bias`: whether credible regions hold the truth as often as they claim."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,7 +85,7 @@ def _cases(campaign: Campaign, count: int, lmax: int, recovered_lmax: int) -> li
         campaign.noise_store(lmax),
         setup.power_law(setup.settings.pp.priors, recovered_lmax),
     )
-    priors: Any = model.priors()
+    priors = model.priors()
     draws = np.random.default_rng(campaign.seed_of(lmax)).random((count, 2))
     truths = [
         Truth(epsilon=priors["epsilon"].rescale(u), alpha=priors["alpha"].rescale(v))

@@ -131,7 +131,7 @@ def _batches(cases: Sequence[Case]) -> list[list[Case]]:
     return batches
 
 
-def _data_of(case: Case) -> Any:
+def _data_of(case: Case) -> tuple[list[str], int, bool]:
     return list(case.stores), case.lmax, case.new_noise
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from stochpe.arrays import Bools
 from stochpe.engines import quadrature
 from stochpe.engines.choice import Engine
 from stochpe.engines.posterior import Posterior
@@ -48,7 +49,7 @@ class Case:
     def uses_bilby(self, model: Model) -> bool:
         return self.bilby or quadrature.obstacle(model) is not None
 
-    def describe(self) -> Any:
+    def describe(self) -> list[object]:
         models = [self.injection, *self.models.values()]
         options = [self.new_noise, self.bilby, self.keep_samples, dict(self.sampler_options)]
         return [self.label, list(self.seed), options, [m and describe_model(m) for m in models]]
@@ -117,7 +118,7 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
 def percentiles(posterior: Posterior, projection: Projection, priors: Priors, truth: Values) -> Row:
     """Return the posterior's mass below each true value, and that where its density is higher."""
 
-    def mass(where: Any) -> float:
+    def mass(where: Bools) -> float:
         return float(np.average(where, weights=posterior.weights))
 
     found = {f"{name}_percentile": mass(posterior.samples[name] < truth[name]) for name in truth}

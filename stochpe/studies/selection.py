@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ def run_spectrum(campaign: Campaign) -> Outcome:
     setup, lmax = campaign.setup, campaign.setup.settings.lmax
     settings = setup.settings.spectrum_selection
 
-    def broken(epsilon: Any, alpha_1: Any, alpha_2: Any, break_frequency: Any) -> Model:
+    def broken(epsilon: object, alpha_1: object, alpha_2: object, break_frequency: object) -> Model:
         shape = {"alpha_1": alpha_1, "alpha_2": alpha_2, "break_frequency": break_frequency}
         return setup.model({"kind": "broken-power-law", **shape}, epsilon, lmax)
 

@@ -122,7 +122,7 @@ class Setup:
             self.settings = StudySettings.of(_merged(table, given or {}))
 
     def model(
-        self, spectrum: Any, epsilon: Any, lmax: int, sky: Any = None, **changed: Any
+        self, spectrum: object, epsilon: object, lmax: int, sky: object = None, **changed: float
     ) -> Model:
         settings = self.settings
         component = {"sky": sky or settings.sky, "spectrum": spectrum, "epsilon": epsilon}
@@ -135,7 +135,7 @@ class Setup:
         with context(self.where):
             return parse_model(table | changed, self.folder)
 
-    def power_law(self, values: Priors | Truth, lmax: int, sky: Any = None) -> Model:
+    def power_law(self, values: Priors | Truth, lmax: int, sky: object = None) -> Model:
         return self.model({"kind": "power-law", "alpha": values.alpha}, values.epsilon, lmax, sky)
 
 

@@ -124,7 +124,8 @@ def test_gw150914_is_found_where_it_reaches_livingston_first(reference, reduce, 
     def peak(source):
         """Return the SNR, and the milliseconds by which the wave reaches L1 before H1."""
         found = stochpe.sky_map(reduce(source, 26, **options), power_law(alpha=2 / 3))
-        assert [text[:18] for text in found.attrs["warnings"]] == ["The eigenvalue cut"]
+        said = [text[:18] for text in found.attrs["warnings"]]
+        assert said == ["The eigenvalue cut", "The sky is not iso"]
         ra, dec = np.radians(healpy.pix2ang(32, found["dirty_snr"].values.argmax(), lonlat=True))
         hanford, livingston = (
             lal.cached_detector_by_prefix[name].location for name in ("H1", "L1")

@@ -4,7 +4,7 @@
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -129,7 +129,7 @@ def _open(root: Path, group: str | None) -> xr.Dataset:
     return sealed.open_group(root, group, sealed.root_attributes(root).get("seal", {}))
 
 
-def _groups(root: Path) -> list[Any]:
+def _groups(root: Path) -> Sequence[str | None]:
     if (root / "csd").is_dir():
         return [None]
     return sorted(csd.parent.name for csd in root.glob("*/csd"))

@@ -9,9 +9,9 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochpe.arrays import Floats, Ints
 from stochpe.caveats import Remarks
@@ -95,10 +95,10 @@ class Frame:
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
         layout, file = self.layout, FrameFile(self.path)
 
-        def channel(name: str) -> Any:
+        def channel(name: str) -> NDArray:
             return file.read(name, layout.types[name], self.position)
 
-        def spectrum(name: str) -> Any:
+        def spectrum(name: str) -> NDArray:
             if (values := channel(name)).size != self.header.grid.count:
                 raise UnreadableError(self.path, f"{name} does not fit {self.header.grid}")
             return values[np.newaxis, bins]

@@ -12,6 +12,7 @@ from typing import Any
 import lal
 import lalframe
 import numpy as np
+from numpy.typing import NDArray
 
 from stochpe.errors import UnreadableError
 
@@ -56,7 +57,7 @@ class FrameFile:
             raise UnreadableError(self.path, f"{channel} does not hold floating-point numbers")
         return _TYPES[code]
 
-    def read(self, channel: str, type_name: str, frame: int) -> Any:
+    def read(self, channel: str, type_name: str, frame: int) -> NDArray:
         reader = getattr(lalframe, f"FrFileRead{type_name}TimeSeries")
         values = self._call(reader, self._file, channel, frame, what=channel).data.data
         return values.astype(np.result_type(values, np.float64))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.arrays import Complexes, Floats, Ints
+from stochpe.arrays import Bools, Complexes, Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.files.settings import read_toml
 from stochpe.files.text import decode
@@ -136,13 +136,13 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
                 f"{baseline.name} gets no segment. Simulate more days or fewer gaps."
             )
         counts, observed, duration = None, None, length
-        groups = {0: np.ones(shared.size)}
+        groups: dict[int, Floats] = {0: np.ones(shared.size)}
         if settings.folded:
             bins = max(round(SIDEREAL_DAY / length), 1)
             observed, duration = union(around(shared, length)), SIDEREAL_DAY / bins
             shared, place = fold_times(shared, bins)
             counts, sets = np.bincount(place), together[both]
-            groups = {int(one): np.bincount(place, sets == one) for one in np.unique(sets)}
+            groups = {int(one): 1.0 * np.bincount(place, sets == one) for one in np.unique(sets)}
         header = Header(
             NAME,
             path or "a simulation",
@@ -164,7 +164,7 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
             yield SimulatedPiece(header, path, shared[piece], simulation, first, piece_counts, own)
 
 
-def _is_observing(simulation: Simulation, detector: Detector, times: Floats) -> Any:
+def _is_observing(simulation: Simulation, detector: Detector, times: Floats) -> Bools:
     """Draw, for each hour, whether the detector observes through it."""
     hour = ((times - simulation.settings.start) // _LOCK_STRETCH).astype(np.int64)
     draws = simulation.generator(detector.name).random(hour.max(initial=0) + 1)
