@@ -3,7 +3,8 @@
 Given the parameters the sky is Gaussian, so its moments are means of that over samples.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple, TypedDict
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.engines.posterior import Posterior
 from stochpe.likelihood.marginal import Marginal
+from stochpe.likelihood.remembered import Latest
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.models.signal import Values
 from stochpe.physics.harmonics import mode_count
@@ -39,13 +41,16 @@ class SkyMoments(NamedTuple):
     whole: Coefficients
 
 
-def angular_power(form: Marginal, values: Values, of_shot_noise: bool) -> Floats:
-    """Return the sum of the fields' C_ℓ, or what shot noise adds to a map of all the epochs."""
-    total = np.zeros(form.columns.lmax + 1)
+def angular_power(form: Marginal, samples: Sequence[Values], of_shot_noise: bool) -> Floats:
+    """Return each sample's C_ℓ: of the fields, or that shot noise adds to a map of all epochs."""
+    total = np.zeros((len(samples), form.columns.lmax + 1))
     for signal, rates in zip(form.columns.signals, form.rates.T, strict=True):
         if signal.is_shot_noise == of_shot_noise:
-            scale = values[signal.amplitude_name] ** 2 / (np.sum(1 / rates) if of_shot_noise else 1)
-            total += scale * signal.angular_power(form.columns.lmax, values)
+            latest: Latest[Floats] = Latest(signal.pattern_parameter_names)
+            shape = partial(signal.angular_power, form.columns.lmax)
+            scale = np.array([values[signal.amplitude_name] ** 2 for values in samples])
+            scale /= np.sum(1 / rates) if of_shot_noise else 1
+            total += scale[:, np.newaxis] * np.array([latest.of(shape, one) for one in samples])
     return total
 
 
@@ -61,9 +66,7 @@ def power_band(
     if not own:
         return None
     fixed, chosen = fixed_values(model), posterior.spread(_FOR_POWER, own[0].amplitude_name)
-    power = np.array(
-        [angular_power(form, fixed | posterior.sample(n), of_shot_noise) for n in chosen]
-    )
+    power = angular_power(form, [fixed | posterior.sample(n) for n in chosen], of_shot_noise)
     ell = np.flatnonzero(power.any(axis=0))
     low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
     return {

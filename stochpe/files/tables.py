@@ -16,6 +16,7 @@ MAX_TABLE_BYTES = 400_000_000
 _COMMENT_MARKS = ("#", "%", "//")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])[\"']?\s*[,;\t]")
 _FIRST_NUMBER = re.compile(r"[\s\"'\[(,;|]*([+-]?\.?\d|[+-]?(inf|nan)\b)", re.IGNORECASE)
+_PLAIN_ROW = re.compile(r"[\w.+-]+(?:(?: +[\w.+-]+)*|(?:\t[\w.+-]+)*)", re.ASCII)
 _BRACKETED_PAIR = re.compile(r"\[([^\]]*)\]")
 _NUMBER_THEN_SEPARATOR = re.compile(r"[\w.+\-,]+?[\"']? *([;\t|])")
 _QUOTED = re.compile(r"\"([^\"]*)\"")
@@ -143,6 +144,8 @@ def content_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def split_fields(line: str) -> list[str]:
     """Split a row at the semicolons, tabs, bars, commas or spaces that separate its numbers."""
+    if _PLAIN_ROW.fullmatch(line):  # as nearly all are, in a long file
+        return line.split()
     line = line.lstrip(" \t,;|")
     if pair := _BRACKETED_PAIR.match(line.lstrip('"')):
         return [*split_fields(pair[1]), line[pair.end() :]]

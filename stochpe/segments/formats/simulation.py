@@ -142,7 +142,9 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
             observed, duration = union(around(shared, length)), SIDEREAL_DAY / bins
             shared, place = fold_times(shared, bins)
             counts, sets = np.bincount(place), together[both]
-            groups = {int(one): 1.0 * np.bincount(place, sets == one) for one in np.unique(sets)}
+            groups = {
+                int(one): np.bincount(place, sets == one).astype(float) for one in np.unique(sets)
+            }
         header = Header(
             NAME,
             path or "a simulation",

@@ -22,7 +22,7 @@ def write_random_skies(report: Report, review: Review, form: Marginal) -> None:
     truths = []
     if summary["injected"].keys() == review.priors.keys():
         values = fixed_values(model) | summary["injected"]
-        truths = [angular_power(form, values, of_shot_noise) for of_shot_noise in (False, True)]
+        truths = [angular_power(form, [values], of_shot)[0] for of_shot in (False, True)]
     numbers = report.table("c_ell", power_table(summary))
     plot = band_figure(bands, truths, f"The angular power spectrum {at}")
     caption = "The model's angular power. Shot noise is as in a map of all the epochs."
