@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 import stochpe
 from stochpe.reduction.cluster import join, local_cluster
 
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the two processes that run the tests
 pytest.register_assert_rewrite("helpers", "stops")
 settings.register_profile(
     "seeded",

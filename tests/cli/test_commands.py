@@ -43,7 +43,8 @@ def run(tmp_path, monkeypatch):
 
 
 def test_data_commands(run, client, tmp_path):
-    client.write_scheduler_file(tmp_path / "scheduler.json")
+    # Dask's `write_scheduler_file` fails just after a task, when a worker's metrics are not JSON.
+    (tmp_path / "scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     cluster = "--scheduler scheduler.json"
     (tmp_path / "sim.toml").write_text(
         'detectors = ["H1", "V1"]\nseed = 1\ndays = 2\nband = [20, 40]'
@@ -147,6 +148,7 @@ def test_bad_input_gives_one_message_and_no_traceback(tmp_path):
     assert_refused(command("precompute", "x", "--out", "y", "--lmax", 65, cwd=tmp_path), "0 to 64")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ["tls://127.0.0.1:1", "pigeon://127.0.0.1:1"])
 def test_a_scheduler_that_cannot_be_joined_gives_one_message(address):
     assert_refused(done := command("status", "--scheduler", address), address)

@@ -145,7 +145,7 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         page.get_by_role("tab", name="Fit", exact=True).click()
         page.get_by_label("Engine").select_option("quadrature")
         press("Run fit")
-        expect(page.get_by_role("cell", name="epsilon at 25 Hz")).to_be_visible()
+        expect(page.get_by_role("cell", name="ε at 25 Hz")).to_be_visible()
         corner = page.locator("img.widget-image:visible")
         wait_until(lambda: corner.evaluate("image => image.naturalWidth") > 500)
         corner.scroll_into_view_if_needed()

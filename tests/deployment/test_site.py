@@ -26,7 +26,7 @@ CHECKS = {
     "assert (limits['from the fit'] < limits['c_ell_upper_limit_95']).all()",
     "dashboard": "assert stochpe.dashboard().children[1].titles == ('Jobs', 'Stores', 'Fit')",
     "first-analysis": "a = result.posterior.alpha; assert abs(a.mean() - 2) < 4 * a.std() < 1\n"
-    "assert '30 days' in store._repr_html_() and 'epsilon at 25 Hz' in result._repr_html_()",
+    "assert '30 days' in store._repr_html_() and 'ε at 25 Hz' in result._repr_html_()",
     "own-model": "p = result.posterior.peak; assert abs(p.mean() - 60) < 5 * p.std() < 30",
     "model-selection": "assert (ranking['best'], scan['best_lmax']) == ('galactic-plane', 5)",
 }

@@ -170,6 +170,7 @@ def test_peaks_of_any_width_are_found_anywhere(centre, log_width, height, other_
     assert error < 10 * table.error + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("epsilon", "alpha", "scale"),
     [
@@ -249,6 +250,7 @@ def test_warnings(network, injected, caplog):
     assert "does not constrain" in blind["warnings"][0]
 
 
+@pytest.mark.slow
 def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, injected, tmp_path):
     model, options = power_law(epsilon=LOG_UNIFORM), {"sampler_options": {"nlive": 60}}
     first = stochpe.fit(network, model, tmp_path, **options)
@@ -281,6 +283,7 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
         stochpe.fit(network, model, sampler_options={"nlife": 60})
 
 
+@pytest.mark.slow
 def test_two_fits_never_share_a_folder(network, tmp_path):
     refusals = []
 

@@ -73,6 +73,7 @@ def test_the_evidence_and_the_map_equal_a_sum_over_pixels(noise, sigma, injected
     assert (tmp_path / "sky-posterior.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_loud_source_has_the_area_of_its_samples(noise, sigma, injected):
     store = injected(noise, power_law(point(*SOURCE), 2, 2e4 * sigma))
     model = power_law(ANYWHERE, 2, uniform(0, 1e5 * sigma), calibration={"H1L1": 0.05})
@@ -120,6 +121,7 @@ def test_two_sources_are_both_found_with_a_warning_that_they_may_trade_places(
     assert any("too low by up to 0.7" in text for text in found["warnings"])
 
 
+@pytest.mark.slow
 def test_one_free_coordinate_is_guided_but_not_mapped(noise, sigma, injected):
     store = injected(noise, power_law(point(*SOURCE), 2, 30 * sigma))
     sky = point(*SOURCE) | {"ra_deg": uniform(-180, 180)}
@@ -153,6 +155,7 @@ def test_a_broad_prior_of_any_kind_leaves_the_area_as_it_is(noise, sigma, inject
     assert area(**priors) == pytest.approx(area(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_dipole_is_mapped(noise, sigma, injected):
     dipole = {"kind": "dipole", "strength": 1.0}
     store = injected(noise, power_law(point(*SOURCE) | dipole, 2, 200 * sigma))

@@ -22,6 +22,7 @@ def run(size, sample):
     return sampler
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 4])
 def test_a_seed_gives_the_points_that_dynesty_gives(size):
     theirs = run(size, "unif")

@@ -75,6 +75,7 @@ def signal_within(patch, moment, number):
     patch.setattr(where[moment], moment, locals()[moment])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "number", "ending"),
     [
@@ -124,6 +125,7 @@ def given_away(path):
     os.chown(path, 65534, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

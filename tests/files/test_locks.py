@@ -128,6 +128,7 @@ def test_runs_that_race_without_locks_leave_one_whole_store(client, network, tmp
     assert published
 
 
+@pytest.mark.slow
 def test_no_summary_ever_stands_beside_another_runs_files(tmp_path):
     def write(name):
         with results(tmp_path, {"run": name}, "test") as draft:

@@ -164,6 +164,7 @@ def test_parameters_that_would_be_ignored_are_refused(signal):
         likelihood.log_likelihood({"epsilon": 1e-8, "alpha": 0, "contrast": 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use_ratio", [True, False])
 def test_a_user_runs_bilby_with_their_own_spectrum_and_priors(signal, tmp_path, use_ratio):
     def tilted(frequency, index):

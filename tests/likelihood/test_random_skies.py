@@ -153,6 +153,7 @@ def test_a_numerical_integral_over_the_dipole(cells):
     assert found == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [-6.3, 0.0, 2.2, 7.9])
 @pytest.mark.parametrize("free", [None, GAUSSIAN, "fixed"])
 def test_a_background_and_its_fluctuations(cells, alpha, free):
@@ -202,6 +203,7 @@ def rising(frequency, top=0.9):
     return top * np.tanh(frequency / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [-0.6, None, rising, {"kind": rising, "top": None}])
 def test_every_polarisation_in_one_model(cells, given):
     degree = np.full(cells.data.size, -0.6) if given in (-0.6, None) else rising(cells.frequency)

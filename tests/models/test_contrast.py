@@ -107,6 +107,7 @@ def test_a_prior_that_lets_the_power_go_negative(network, survey):
         assert f"from {low:.3g} to {high:.3g}" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [0.0, 0.7])
 def test_the_strength_is_recovered(year, injected, survey, strength):
     store = injected(year, power_law(contrast(survey, strength), 2, 3e-7))

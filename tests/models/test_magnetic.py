@@ -83,6 +83,7 @@ def test_the_real_spectra(o3, reference):
     assert ratio(o3, magnetic(file), values) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_it_passes_for_a_signal_unless_it_is_in_the_model(noisy, file, injected, tmp_path):
     gw, options = (
         component(alpha=0, epsilon=LOG_UNIFORM, name="gw"),

@@ -59,6 +59,7 @@ def test_a_shared_amplitude_is_estimated_once(network):
     )
 
 
+@pytest.mark.slow
 def test_two_spectra_from_one_free_direction(full_network, injected):
     def both(ra, dec):
         second = {"kind": "point", "ra_deg": "a_ra_deg", "dec_deg": "a_dec_deg"}

@@ -33,6 +33,7 @@ def shot_noise(**settings):
     return power_law({"kind": "shot-noise", **settings}, lmax=1)
 
 
+@pytest.mark.slow
 def test_epochs_add_up_to_the_run(client, reduce, tmp_path):
     out = tmp_path / "epochs"
     stores = stochpe.precompute_epochs(RUN, out, epochs=4, lmax=2, scheduler=client)
@@ -52,6 +53,7 @@ def test_epochs_add_up_to_the_run(client, reduce, tmp_path):
             use(out)
 
 
+@pytest.mark.slow
 def test_overlapping_segments_are_parted_and_a_stopped_run_resumes(client, tmp_path):
     data = overlapping_run()
     paths = write_sid(tmp_path / "sid", data)

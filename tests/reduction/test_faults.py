@@ -92,6 +92,7 @@ def kill_all(process):
     process.wait()
 
 
+@pytest.mark.slow
 def test_one_worker_gives_the_bits_of_two_in_a_script_with_no_main_guard(
     run, undisturbed, tmp_path
 ):

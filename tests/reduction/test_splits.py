@@ -34,6 +34,7 @@ def shares(data, assignment):
     return [data.isel(time=assignment == n) for n in np.unique(assignment)]
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(assignments)
 def test_any_split_into_files_of_any_format(reduce, fresh, assignment):
@@ -48,6 +49,7 @@ def test_any_split_into_files_of_any_format(reduce, fresh, assignment):
     assert_moments(reduce(folder, baseline="HL", bias=1, segment_duration=192), DATA)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(assignments, assignments)
 def test_any_split_into_sources_and_tasks(sources, tasks):
@@ -70,6 +72,7 @@ def test_overlaps_across_blocks_parts_and_chunks(reduce, tmp_path):
         assert_close(found[name][2047:2049], expected, 1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(assignments)
 def test_any_split_into_merged_stores(reduce, fresh, assignment):

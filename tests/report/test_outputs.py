@@ -41,6 +41,7 @@ def test_names_stay_text_and_files_keep_every_digit(network, tmp_path):
     assert matplotlib.image.imread(tmp_path / "compare.png").shape[1] == 7 * 300
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_the_users_files_and_another_commands(network, tmp_path, caplog):
     (tmp_path / "ranking.csv").write_text("mine")
     (tmp_path / "notes.tex").write_text("mine")

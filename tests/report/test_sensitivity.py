@@ -33,6 +33,7 @@ def envelope(frequency, information, at):
     return np.array([highest(f) for f in at])
 
 
+@pytest.mark.slow
 def test_the_curve_of_the_o3_spectra(o3, reference, tmp_path):
     model = power_law(alpha=GAUSSIAN, epsilon=LOG_UNIFORM)
     found = summary(stochpe.fit(o3, model, tmp_path, engine="quadrature"))

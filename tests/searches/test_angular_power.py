@@ -76,6 +76,7 @@ def packed(rows, lmax):
     return found
 
 
+@pytest.mark.slow
 def test_an_injection_records_the_sky_that_it_drew(reduce, injected):
     quiet = NETWORK | {"days": 30, "add_noise": False}
     model = power_law(field(slope=-2, highest_ell=3), 2, 1e-7)
@@ -103,6 +104,7 @@ def test_drawn_skies_have_the_stated_power(reduce, injected):
     assert kstest(np.append(real * scale, (imaginary * scale)[m > 0]), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [LOG_UNIFORM, uniform(0, 1e-5), uniform(1e-9, 1e-8)])
 @pytest.mark.parametrize("loud", [False, True])
 def test_quadrature_against_a_fine_grid(network, with_field, prior, loud):
@@ -124,6 +126,7 @@ def test_quadrature_against_a_fine_grid(network, with_field, prior, loud):
     assert found["c_ell"]["upper_limit_95"] == pytest.approx([limit**2] * 4, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "settings"),
     [({"alpha": GAUSSIAN}, {}), ({"alpha": 2}, {"calibration": {"H1L1": 0.3, "K1L1": 0.1}})],
@@ -141,6 +144,7 @@ def test_the_engines_agree(network, injected, other, settings):
         assert sampled["parameters"][name]["mean"] == pytest.approx(one["mean"], abs=one["std"] / 4)
 
 
+@pytest.mark.slow
 def test_a_fit_writes_the_sky_and_its_power(with_field, tmp_path):
     (tmp_path / "model.toml").write_text(
         """
@@ -190,6 +194,7 @@ def test_compare_and_scan_lmax(year, injected):
     assert first["log_bayes_factor"] == pytest.approx(alone, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_checks_see_what_a_field_leaves(year, injected):
     model = power_law(field(), 3, LOG_UNIFORM)
     assert stochpe.check(injected(year, power_law(field(seed=1), 3, 1e-8)), model)["sound"]
@@ -199,6 +204,7 @@ def test_the_checks_see_what_a_field_leaves(year, injected):
         assert summary(stochpe.fit(noise, model, engine="quadrature"))["warnings"] == []
 
 
+@pytest.mark.slow
 def test_a_point_is_found_beside_a_field(full_network, injected):
     sky = {"kind": "point", "ra_deg": uniform(0, 360), "dec_deg": {"prior": "cosine"}}
     _, sigma = amplitude(full_network, power_law(point(2, 0.5), 3))
@@ -226,6 +232,7 @@ def test_a_sky_that_the_store_cuts(network, tmp_path):
     assert warnings(field()) == warnings(field(highest_ell=12, slope=-8)) == []
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_map_are_those_of_a_fit(with_field, tmp_path):
     found = command_json("map", with_field.path, "--alpha", 2, "--draws", 0, "--out", tmp_path)
     for ell in (1, 4):
@@ -273,6 +280,7 @@ def test_fits_of_skies_from_the_prior_are_calibrated(reduce):
     assert np.std(errors) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_limits_cover_an_ell_that_the_cut_removes(blind):
     found = stochpe.sky_map(blind, power_law(alpha=ALPHA), draws=0)
     assert found["c_ell_kept"][8] < 0.3
@@ -291,6 +299,7 @@ def test_limits_keep_their_precision_for_the_loudest_skies(blind):
     assert binomtest(covered, 60, 0.95).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_products_of_epochs_are_free_of_shot_noise(epochs):
     blanks, random, level = list(map(Blank, epochs)), np.random.default_rng(0), 3e-9
     sky = healpy_sky(np.array([0, 1e-17, 1e-17, 0]), random)
@@ -316,6 +325,7 @@ def test_a_fit_recovers_a_field_and_shot_noise(epochs):
     assert np.median(abs(np.log(ratios))) < 0.25
 
 
+@pytest.mark.slow
 def test_injected_shot_noise_is_new_in_each_epoch(epochs, injected, tmp_path):
     def model(lss, shot):
         both = [component(field(), 2, lss, "lss"), component(SHOT, "lss_alpha", shot, "shot")]
@@ -339,6 +349,7 @@ def test_injected_shot_noise_is_new_in_each_epoch(epochs, injected, tmp_path):
     assert "c_ell_cross" in json.loads((tmp_path / "map" / "summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_shot_noise_that_was_not_injected_as_such_is_doubted(epochs, injected):
     model = power_law(SHOT, 2, LOG_UNIFORM, lmax=3)
     others = [

@@ -35,6 +35,7 @@ from noises import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["segments", "spectrum"])
 @pytest.mark.parametrize(
     ("fault", "words"),
@@ -52,6 +53,7 @@ def test_every_analysis_catches_the_fault(reduce, tmp_path, form, fault, words):
         assert [words in text for text in found] == [True] * bool(words), name
 
 
+@pytest.mark.slow
 def test_the_notch_list_removes_a_false_detection(reduce, tmp_path):
     z = np.random.default_rng(2).normal(size=BINS)
     z[[0, 1000, 1001]] += [10, -9, -4]
@@ -130,6 +132,7 @@ def test_weights_that_are_wrong_only_where_it_matters(reduce):
         assert "between 20 and 39.875 Hz" in found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spacing", "offset"), [(0.5, 0), (1, 0.25), (2, 1)])
 def test_a_comb_of_weak_teeth_is_found_and_notched(reduce, tmp_path, spacing, offset):
     frequency = 20 + np.arange(2000) / 16
@@ -254,6 +257,7 @@ def test_a_simulation_without_noise_is_not_said_to_have_wrong_weights(reduce):
     assert "weights are untested" in stochpe.check(store, power_law())["verdict"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOUND)
 def test_sound_noise_raises_no_alarm(reduce, tmp_path, kind):
     for seed in range(3):

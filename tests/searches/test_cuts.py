@@ -90,6 +90,7 @@ def stated(warning):
     return int(kept) / 100, float(amplitude)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coverage", STEPS)
 @pytest.mark.parametrize(
     ("baseline", "lmax"), [("H1L1", 4), ("H1V1", 4), ("H1L1", 16), ("H1V1", 9)]
@@ -162,6 +163,7 @@ def test_only_a_cut_that_the_model_did_not_choose_and_that_costs(reduce):
     assert "lmax of 8 cuts" in likelihood.meta_data["warnings"][0]
 
 
+@pytest.mark.slow
 def test_c_ell_kept_is_what_survives_of_skies_at_each_ell(reduce, injected):
     run = {"detectors": ["H1", "L1"], "seed": 1, "days": 1, "band": [20, 60], "add_noise": False}
     empty = reduce(run | {"folded": True, "frequency_resolution": 4}, 2)

@@ -118,6 +118,7 @@ def test_one_ordinary_store_among_them_cuts_the_point_and_says_so(full, year):
     assert any("--full-resolution" in text for text in found["warnings"])
 
 
+@pytest.mark.slow
 def test_an_injection_equals_the_signal_added_to_every_cell(cells, full, reduce, injected):
     added = cells.assign(csd=cells["csd"] + 1e-5 * template(cells, SOURCES[1]))
     found = injected(full, power_law(point(*SOURCES[1]), 3, 1e-5))

@@ -19,6 +19,7 @@ from helpers import (
 RUN = {"detectors": ["H1", "L1", "V1"], "seed": 1, "days": 0.6, "duty_cycle": 0.8, "band": [20, 90]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lmax", [2, 5])
 def test_injection_through_the_moments_equals_injection_into_the_segments(reduce, injected, lmax):
     moving = Component(

@@ -14,6 +14,7 @@ def quantile(values, log_density):
     return np.interp(0.95, (mass.cumsum() - mass / 2) / mass.sum(), values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("snrs", "sigmas", "widths"),
     [
@@ -42,6 +43,7 @@ def test_a_very_loud_source_is_limited_by_its_calibration_alone():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asymmetry", [None, 0.01, 0.37, 0.97, 1.3, 5])
 def test_a_limit_on_h0(asymmetry):
     """R's prior is an arcsine law at each of many inclinations."""

@@ -50,6 +50,7 @@ def test_maps_agree_with_estimates(network, injected):
     assert whole_sky == pytest.approx(amplitude(store, power_law(alpha=1)), rel=1e-10, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", [1e-12, 0.05])
 def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
     def redrawn():
@@ -75,6 +76,7 @@ def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
     assert (runs[0].attrs["modes_kept"] == 16) == (cut < 1e-6)
 
 
+@pytest.mark.slow
 def test_the_peak_of_the_map_is_at_the_point_source(point_source, tmp_path):
     stochpe.sky_map(point_source, power_law(alpha=2), tmp_path)
     peaks = json.loads((tmp_path / "summary.json").read_text())["peaks"]

@@ -66,6 +66,7 @@ def test_each_bin_equals_the_sum_over_its_cells(runs, stores, source, baselines)
     assert abs((found["strain_power"] - power) / sigma).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_the_reference_source_has_its_values(reference, reduce, tmp_path):
     store = reduce(reference / "point-source" / "pystoch", 0, full_resolution=True)
     stochpe.narrowband(store, tmp_path, direction=np.degrees([4.2, 0.6]))
@@ -177,6 +178,7 @@ def eventful(reduce):
     return reduce(with_line(data, 640, 40), lmax=4, full_resolution=True)
 
 
+@pytest.mark.slow
 def test_the_all_sky_search_finds_a_source_and_flags_lines(eventful, tmp_path, client):
     options = {"all_sky": True, "nside": 8, "seed": 1, "draws": 100}
     found = stochpe.narrowband(eventful, tmp_path / "here", **options)
@@ -237,6 +239,7 @@ def test_a_line_that_lasts_a_few_segments_is_flagged(reduce, where):
     assert np.flatnonzero(found["instrumental"]).tolist() == [50]
 
 
+@pytest.mark.slow
 def test_a_notched_bin_has_no_value_in_the_all_sky_output(eventful, tmp_path):
     (tmp_path / "notch.txt").write_text("59.99, 60.01\n")
     options = {"notch": tmp_path / "notch.txt", "band": (59, 61), "neighbours": 1}

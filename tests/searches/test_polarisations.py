@@ -94,6 +94,7 @@ def test_the_antenna_products_are_lals():
         assert found == pytest.approx(expected, abs=3e-7)  # LAL's tensors are single precision
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", O3)
 def test_the_real_o3_spectra(o3, kind):
     for alpha, (best, sigma) in zip((0, 2 / 3, 3), O3[kind], strict=True):
@@ -103,6 +104,7 @@ def test_the_real_o3_spectra(o3, kind):
     assert stochpe.estimate(o3, model)["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [1e-3, -4e-4, "stretched"])
 def test_spectra_that_were_divided_by_a_rough_overlap(
     o3, reference, reduce, injected, tmp_path, error
@@ -163,6 +165,7 @@ def test_a_face_on_binary_that_lal_makes_has_positive_helicity(reduce, inclinati
     assert sign * found["parameters"]["circular"]["median"] > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sky",
     ["isotropic", point(*SOURCE), field(highest_ell=2, seed=1)],
@@ -179,6 +182,7 @@ def test_each_injection_prefers_its_own_model(reduce, sky):
         assert not [text for text in first["warnings"] if "not weak" not in text]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MIXED)
 def test_the_radiometer_against_sums_over_cells(reduce, kind):
     frequency = np.arange(20, 400, 0.5)
@@ -222,6 +226,7 @@ def test_the_beam_of_a_circular_source(reduce):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MIXED)
 def test_maps_and_sampled_skies(reduce, injected, kind):
     quiet = reduce(NETWORK | {"days": 30, "add_noise": False, "frequency_resolution": 0.125}, 3)
@@ -262,6 +267,7 @@ def test_the_cut_of_a_polarised_point_is_its_own(reduce):
     assert float(text.partition("comes out about ")[2].split()[0]) == pytest.approx(ratio, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*MIXED, {"circular": uniform(-1, 1)}])
 def test_fixed_skies_take_the_fast_path(reduce, kind):
     store = reduce(NETWORK | {"days": 1, "frequency_resolution": 0.125}, 2)
@@ -286,6 +292,7 @@ def test_a_free_direction_with_a_free_degree(reduce, injected):
     assert found["localisation"][0]["area_90_deg2"] < 300
 
 
+@pytest.mark.slow
 def test_the_flags(full_network, tmp_path):
     flags = [
         full_network.path,

@@ -56,6 +56,7 @@ def stores(runs, reduce):
     return [reduce(data, lmax=0, full_resolution=True) for data in runs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baselines", [1, 2])
 def test_maps_equal_sums_over_cells_for_any_spectrum(runs, stores, baselines):
     def rough(f):
@@ -74,6 +75,7 @@ def test_maps_equal_sums_over_cells_for_any_spectrum(runs, stores, baselines):
     assert_close(found["flux_upper_limit"], 9.3333 * found["upper_limit"], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_peak_is_found_between_coarse_pixels_with_a_warning(runs, stores):
     found = stochpe.radiometer(stores, alpha=3, nside=8, draws=19, seed=1)
     peak = found.attrs["peak"]
@@ -109,6 +111,7 @@ def test_the_stated_loss_between_pixels_is_that_of_the_worst_corners(reduce, inj
     assert default["snr"].max() > 0.95 * default.attrs["peak"]["snr"]
 
 
+@pytest.mark.slow
 def test_limits_with_calibration_are_those_of_a_fit(stores):
     errors = {"H1V1": 0.12, "H1L1": 0.2}
     found = stochpe.radiometer(stores, alpha=0, nside=1, draws=0, calibration=errors)
@@ -124,6 +127,7 @@ def test_limits_with_calibration_are_those_of_a_fit(stores):
     assert any("where the flat prior ends" in text for text in said.attrs["warnings"])
 
 
+@pytest.mark.slow
 def test_several_spectra_are_as_each_alone_and_cost_no_more_reading(stores, tmp_path, monkeypatch):
     from stochpe.store.read import StoredBaseline
 

@@ -25,6 +25,7 @@ def whitened(data, ra, dec, kind="tensor"):
     return np.sqrt(own_weights(data)) * each
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("circular", [0, 0.8])
 def test_drawn_noise_has_the_covariance_of_the_cells(reduce, circular):
     """Each draw is given one unit of white noise, so their products add up to the covariance."""
@@ -58,6 +59,7 @@ def test_drawn_noise_has_the_covariance_of_the_cells(reduce, circular):
     assert abs(error).max() < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("neighbours", [0, 2])
 @pytest.mark.parametrize("nside", [None, 2])
 def test_the_snr_with_a_p_value_of_5_percent_is_passed_that_often(reduce, nside, neighbours):
@@ -85,6 +87,7 @@ def test_the_snr_with_a_p_value_of_5_percent_is_passed_that_often(reduce, nside,
     assert first["p_value"] == pytest.approx(np.mean(loudest > first["snr"]), abs=0.04)
 
 
+@pytest.mark.slow
 def test_a_maps_peak_is_refined_and_judged(network, injected):
     flat = stochpe.sky_map(network, power_law(), lmax=0, draws=20000, seed=1).attrs["peak"]
     assert flat["p_value"] == pytest.approx(norm.sf(flat["snr"]), abs=3 * flat["p_value_error"])

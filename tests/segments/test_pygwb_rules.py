@@ -105,6 +105,7 @@ def test_frames_and_layouts_with_too_few_averages(tmp_path):
     assert described(data.assign_attrs(bias=1.0))["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duration", [6, 12])
 def test_the_bias_that_is_needed_is_that_of_simulated_strain(duration):
     data = strain_noise(1, 3000, duration).isel(time=slice(None, None, 2))

@@ -117,6 +117,7 @@ def test_refusals(case, name, message):
         amplitude(*case(name))
 
 
+@pytest.mark.slow
 def test_gw150914_is_found_where_it_reaches_livingston_first(reference, reduce, tmp_path):
     folder = reference / "gw150914"
     options = {"baseline": "H1L1", "segment_duration": 2, "veto": folder / "veto.txt"}

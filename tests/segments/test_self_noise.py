@@ -76,6 +76,7 @@ def flat(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_cells_have_the_mean_and_covariance_of_strain(flat):
     """Segments of one sidereal day all see the same sky."""
     count, seeds = 8000, range(4)
@@ -124,6 +125,7 @@ def test_baselines_share_noise_only_while_they_observe_together(flat):
     assert abs(np.triu(unfolded, 1)).max() > 0.15
 
 
+@pytest.mark.slow
 def test_the_data_does_not_depend_on_how_it_is_read(reduce, client, tmp_path):
     run = run_of("third", folded=False, frequency_resolution=0.2, duty_cycle=0.8)
     stochpe.simulate(run, tmp_path / "segments", scheduler=client)
@@ -132,6 +134,7 @@ def test_the_data_does_not_depend_on_how_it_is_read(reduce, client, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLE)
 def test_sigma_and_the_warnings_are_as_the_covariances_say(reduce, name):
     *_, rise, remaining = TABLE[name]
@@ -160,6 +163,7 @@ def test_an_injection_is_not_in_the_psds(reduce, injected):
     assert stochpe.check(store, run["injection"])["sound"]
 
 
+@pytest.mark.slow
 def test_the_scatter_of_the_loudest_case():
     found = errors("third", 400)
     assert abs(found.mean()) < 4 * 1.24 / np.sqrt(400)

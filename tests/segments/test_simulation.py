@@ -81,6 +81,7 @@ def test_a_point_source_gives_the_csd_of_the_antenna_patterns(written):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folded", [False, True])
 def test_streamed_and_written_data_are_the_same(written, reduce, folded):
     settings = SMALL | {"folded": folded, "duty_cycle": 0.7, "detectors": ["H1", "L1", "V1"]}

@@ -44,6 +44,7 @@ def shifted(reduce, inputs):
     return reduce(**inputs)
 
 
+@pytest.mark.slow
 def test_every_output_has_them(shifted, tmp_path):
     assert [one["kind"] for one in shifted["HL"].attrs["caveats"]] == ["time-shift"]
     stochpe.fit(shifted, MODEL, tmp_path / "fit", engine="quadrature")
@@ -71,6 +72,7 @@ def test_every_output_has_them(shifted, tmp_path):
     assert "Größe &lt;b&gt;" in page
 
 
+@pytest.mark.slow
 def test_the_terminal_hears_each_once(shifted, tmp_path):
     (tmp_path / "m.toml").write_text(
         '[[component]]\nsky = "isotropic"\nspectrum = { kind = "power-law", alpha = 0 }\n'

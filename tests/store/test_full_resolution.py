@@ -56,6 +56,7 @@ def assert_full_moments(group, data):
     )
 
 
+@pytest.mark.slow
 def test_it_holds_the_sums_over_cells_to_the_orders_that_each_frequency_needs(cells, full, reduce):
     group = xr.open_zarr(full.path, group="H1V1", consolidated=False)
     assert_full_moments(group, cells)
@@ -89,6 +90,7 @@ def test_frames_with_overlaps_and_a_job_file(tmp_path, client):
     assert_full_moments(group, data)
 
 
+@pytest.mark.slow
 def test_merging(cells, full, reduce, year, fresh, caplog):
     early, late = cells.isel(time=slice(25)), cells.isel(time=slice(25, None))
     first = reduce(early, lmax=3, full_resolution=True)

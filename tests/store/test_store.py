@@ -185,6 +185,7 @@ def test_what_is_not_a_whole_store_of_a_known_version_is_refused(small, tmp_path
             stochpe.open_store(other)
 
 
+@pytest.mark.slow
 def test_merging_times_and_baselines(reduce, fresh, caplog):
     early, late = (WIDE | {"start": GPS + n * 8640} for n in (0, 1))
     virgo = early | {"detectors": ["H1", "V1"]}

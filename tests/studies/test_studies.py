@@ -47,6 +47,7 @@ def test_the_pp_check_rejects_a_variance_that_is_wrong_by_a_factor_of_2(network,
     assert passes(list(uniformity(pd.DataFrame(rows)).values())) == (true_variance == 1)
 
 
+@pytest.mark.slow
 def test_a_study_with_a_users_own_set_up_resumes_and_reports(client, tmp_path, caplog):
     def run(name="pp", **changes):
         return stochpe.study(name, tmp_path, settings=SMALL | changes, quick=True, scheduler=client)
