@@ -67,6 +67,7 @@ def _mended(job_class: Any) -> Any:
 
     class Job(job_class):
         refusal = ""
+        given_up = False
 
         async def start(self) -> None:
             try:
@@ -136,7 +137,9 @@ class Watch:
                 self._connected.add(job.job_id)
                 self._failures = 0
                 logger.info("Batch job %s has connected", job.job_id)
-            if job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
+            if job.given_up:  # it stays if Dask reuses its name at once, but has failed only once
+                dead.append(name)
+            elif job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
                 waited = now - self._submitted.setdefault(name, now)
                 if waited > min(self.settings.start_timeout, _SECONDS_AFTER_A_REFUSAL):
                     logger.warning("The batch system refuses the job: %s.", job.refusal)
@@ -154,6 +157,8 @@ class Watch:
                 f"the warnings and the logs in {self.settings.log_directory}, and check the script "
                 "with --print-script."
             )
+        for name in dead:
+            cluster.workers[name].given_up = True
         # This also submits a job in place of each one that Dask has written off as lost.
         await cluster.scale_down(dead)
 

@@ -1,6 +1,7 @@
 """Ctrl-C, SIGTERM and a closed pipe end every command with one line, and leave nothing running."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -96,9 +97,9 @@ def stop(folder, arguments, ready, number=signal.SIGINT, send=os.killpg):
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
-    progress = ("Reducing", "Writing", "Sampling", "Fitting", "Study", "Searching", "Drawing")
+    progress = re.compile(r"Reducing|Writing|Sampling|Fitting|Study|.+: \d+ of \d+$")
     lines = log.read_text().removeprefix(before).splitlines()
-    return status, [line for line in lines if not line.startswith(progress)]
+    return status, [line for line in lines if not progress.match(line)]
 
 
 def has_loaded(process, library):

@@ -1,13 +1,16 @@
 """Held jobs. There is no pool here: a script stands in for condor_submit, and writes the log."""
 
+import asyncio
 import os
 from pathlib import Path
 
 import pytest
 
+from stochpe.service.batch import Watch, batch_cluster
+from stochpe.service.cluster_settings import read_cluster
 from stochpe.service.condor_log import read_history
 
-from helpers import served
+from helpers import served, wait_until
 
 pytestmark = pytest.mark.deployment
 REASON = "Error from slot1@node7: Cannot access initial working directory /home/a: No such file"
@@ -59,7 +62,9 @@ def test_a_log_is_read_as_htcondor_reads_it(tmp_path, events, holds, held):
     assert ours.ended == (theirs[-1].type == htcondor2.JobEventType.JOB_ABORTED)
 
 
-def test_a_cluster_reports_each_hold_and_stops_if_all_its_jobs_are_held(tmp_path):
+@pytest.fixture
+def holding(tmp_path, monkeypatch):
+    """Return the text of a cluster file for a pool that holds every job."""
     (tmp_path / "events").write_text(SUBMITTED + HELD)
     commands = {
         "condor_submit": f"""cd {tmp_path}; echo >>submitted; job=$((100 + $(wc -l <submitted)))
@@ -71,14 +76,37 @@ def test_a_cluster_reports_each_hold_and_stops_if_all_its_jobs_are_held(tmp_path
     for name, script in commands.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     text = (Path(__file__).parents[2] / "deploy" / "htcondor.toml").read_text()
-    text = text.replace("minimum_workers = 0", 'minimum_workers = 1\ninterface = "lo"')
-    with served(
-        tmp_path, text, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    ) as up:
+    return text.replace("minimum_workers = 0", 'minimum_workers = 1\ninterface = "lo"')
+
+
+def test_a_cluster_reports_each_hold_and_stops_if_all_its_jobs_are_held(tmp_path, holding):
+    with served(tmp_path, holding) as up:
         assert up.wait(90) == 1
     said = (tmp_path / "cluster.log").read_text()
     for job in ("101.0", "102.0", "103.0"):
         assert said.count(f"has held batch job {job}: {REASON} (Code 14 Subcode 2)") == 1
         assert job in (tmp_path / "removed").read_text()
     assert "3 batch jobs in a row never connected" in said
+
+
+def test_a_job_whose_name_dask_reuses_at_once_fails_only_once(tmp_path, holding):
+    (path := tmp_path / "cluster.toml").write_text(f"tls = false\n{holding}")
+    settings = read_cluster(path)
+
+    async def check_while_dask_scales_up():
+        checking = asyncio.ensure_future(watch.check())
+        await asyncio.sleep(0)
+        cluster.scale(1)
+        await checking
+
+    with batch_cluster(settings) as cluster:
+        watch = Watch(cluster, settings)
+        cluster.scale(1)
+        wait_until(lambda: any(job.job_id for job in list(cluster.workers.values())))
+        for _ in range(4):
+            cluster.sync(check_while_dask_scales_up)
+        assert [job.job_id for job in cluster.workers.values()] == ["101.0"]
+        cluster.sync(watch.check)
+        assert "101.0" in (tmp_path / "removed").read_text()
