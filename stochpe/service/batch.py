@@ -67,6 +67,7 @@ def _mended(job_class: Any) -> Any:
 
     class Job(job_class):
         refusal = ""
+        refused_at: float | None = None
         given_up = False
 
         async def start(self) -> None:
@@ -140,7 +141,9 @@ class Watch:
             if job.given_up:  # it stays if Dask reuses its name at once, but has failed only once
                 dead.append(name)
             elif job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
-                waited = now - self._submitted.setdefault(name, now)
+                if job.refused_at is None:  # kept on the job, as its name passes to the next
+                    job.refused_at = now
+                waited = now - job.refused_at
                 if waited > min(self.settings.start_timeout, _SECONDS_AFTER_A_REFUSAL):
                     logger.warning("The batch system refuses the job: %s.", job.refusal)
                     dead.append(name)

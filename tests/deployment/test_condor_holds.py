@@ -3,6 +3,7 @@
 import asyncio
 import os
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -110,3 +111,21 @@ def test_a_job_whose_name_dask_reuses_at_once_fails_only_once(tmp_path, holding)
         assert [job.job_id for job in cluster.workers.values()] == ["101.0"]
         cluster.sync(watch.check)
         assert "101.0" in (tmp_path / "removed").read_text()
+
+
+def test_each_refused_job_waits_its_own_turn(tmp_path, holding, monkeypatch, caplog):
+    (tmp_path / "condor_submit").write_text("#!/bin/sh\necho Too many jobs >&2; exit 1\n")
+    (path := tmp_path / "cluster.toml").write_text(f"tls = false\n{holding}")
+    settings = read_cluster(path)
+
+    def refusals_by(now):
+        monkeypatch.setattr("stochpe.service.batch.time", SimpleNamespace(monotonic=lambda: now))
+        cluster.scale(1)
+        wait_until(lambda: any(job.refusal for job in list(cluster.workers.values())))
+        assert list(cluster.workers) == list(cluster.worker_spec) == ["HTCondorCluster-0"]
+        cluster.sync(watch.check)
+        return caplog.text.count("refuses the job: Too many jobs")
+
+    with batch_cluster(settings) as cluster:
+        watch = Watch(cluster, settings)
+        assert list(map(refusals_by, [0, 29, 31, 32, 61, 63])) == [0, 0, 1, 1, 1, 2]
