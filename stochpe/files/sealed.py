@@ -78,29 +78,38 @@ def write_block(root: Path, array_key: str, block: tuple[slice, ...], values: ND
     for axis, (part, size, step) in enumerate(zip(block, array.shape, array.chunks, strict=False)):
         start, stop, _ = part.indices(size)
         spans[axis] = range(start // step, -(-stop // step))
-    return {key: _stamp(root, key) for key in _chunk_keys(array_key, spans)}
+    return {key: _stamp_on_disk(root, key) for key in _chunk_keys(array_key, spans)}
 
 
 def _chunk_keys(array_key: str, spans: Iterable[range]) -> list[str]:
     return ["/".join([array_key, "c", *map(str, index)]) for index in product(*spans)]
 
 
-def _stamp(root: Path, key: str) -> str:
+def _stamp_on_disk(root: Path, key: str) -> str:
     """Return a file's size and checksum. A chunk carries its own in its last four bytes."""
     with open(os.path.join(root, key), "rb", buffering=0) as stream:
         if key.endswith(_METADATA):
             return _stamp_of(key, stream.read())
         size = stream.seek(0, os.SEEK_END)
-        return f"{size}:{os.pread(stream.fileno(), 4, max(size - 4, 0)).hex()}"
+        return stamp(size, os.pread(stream.fileno(), 4, max(size - 4, 0)))
 
 
 def _stamp_of(key: str, data: bytes | memoryview) -> str:
-    checksum = f"{zlib.crc32(data):08x}" if key.endswith(_METADATA) else bytes(data[-4:]).hex()
-    return f"{len(data)}:{checksum}"
+    is_chunk = not key.endswith(_METADATA)
+    return stamp(len(data), bytes(data[-4:]) if is_chunk else zlib.crc32(data).to_bytes(4, "big"))
 
 
-def size_in(stamp: str) -> int:
-    return int(stamp.partition(":")[0])
+def stamp(size: int, checksum: bytes) -> str:
+    return f"{size}:{checksum.hex()}"
+
+
+def chunk_checksum(content: NDArray) -> bytes:
+    """Return the four bytes with which a chunk of this content ends."""
+    return google_crc32c.value(content).to_bytes(4, "little")
+
+
+def size_in(stamped: str) -> int:
+    return int(stamped.partition(":")[0])
 
 
 def broken_files(root: Path, seal: Seal) -> list[str]:
@@ -108,7 +117,7 @@ def broken_files(root: Path, seal: Seal) -> list[str]:
 
     def is_broken(key: str) -> bool:
         try:
-            return _stamp(root, key) != seal[key]
+            return _stamp_on_disk(root, key) != seal[key]
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             return True
 
@@ -121,7 +130,7 @@ def close_seal(root: Path, chunks: Seal, attributes: Mapping[str, Any]) -> None:
     missing = broken_files(root, chunks)
     for file in sorted(root.glob("*/**/zarr.json")):
         key = file.relative_to(root).as_posix()
-        seal[key] = _stamp(root, key)
+        seal[key] = _stamp_on_disk(root, key)
         node = zarr.open(LocalStore(file.parent, read_only=True), mode="r", zarr_format=3)
         if isinstance(node, zarr.Array):
             declared = _chunk_keys(key.removesuffix("/zarr.json"), map(range, node.cdata_shape))
@@ -197,9 +206,7 @@ class _StrictStore(LocalStore):
 
 
 def _crc_holds(key: str, content: NDArray) -> bool:
-    if key.endswith(_METADATA):
-        return True
-    return google_crc32c.value(content[:-4]).to_bytes(4, "little") == bytes(content[-4:])
+    return key.endswith(_METADATA) or chunk_checksum(content[:-4]) == bytes(content[-4:])
 
 
 def open_group(root: Path, group: str | None, seal: Seal, **options: Any) -> xr.Dataset:

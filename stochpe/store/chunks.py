@@ -4,11 +4,10 @@ import json
 from itertools import product
 from pathlib import Path
 
-import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from stochpe.files.sealed import Seal
+from stochpe.files.sealed import Seal, chunk_checksum, stamp
 from stochpe.files.writing import whole_file
 
 
@@ -27,10 +26,10 @@ def write_plain(root: Path, array_key: str, first_row: int, values: NDArray) -> 
             chunk.fill(0)
         chunk[tuple(map(slice, own.shape))] = own
         content = chunk.reshape(-1).view(np.uint8)
-        checksum = google_crc32c.value(content).to_bytes(4, "little")
+        checksum = chunk_checksum(content)
         key = "/".join(map(str, [array_key, "c", first_row // shape[0] + index[0], *index[1:]]))
         (root / key).parent.mkdir(parents=True, exist_ok=True)
         with whole_file(root / key) as path, path.open("wb") as file:
             file.writelines([content.data, checksum])
-        seal[key] = f"{content.size + len(checksum)}:{checksum.hex()}"
+        seal[key] = stamp(content.size + len(checksum), checksum)
     return seal

@@ -75,5 +75,6 @@ def study(
             campaign = Campaign(one, setup, folder, client, seed, bilby)
             title, run = STUDIES[one]
             write_study(campaign, call, title, run(campaign), quick)
+            # Each time, so that a run that is stopped leaves a report of what it finished.
             summary = gather(folder, call.seeded(seed), STUDIES)
     return summary

@@ -37,17 +37,16 @@ def write(report: Report, review: Review) -> None:
 
     report.page.heading("Posterior")
     report.figure("corner", _corner_plot(review, summary), "The marginal posteriors.")
-    if not all(signal.magnetic for signal in signals):
-        caption = "The posterior of the spectrum at each frequency."
-        if not all(signal.magnetic or signal.random_sky for signal in signals):
-            report.cite(citations.SENSITIVITY)
-            caption += (
-                " A power law from this sky that touches the power-law integrated curve would "
-                "have an expected SNR of 2."
-            )
-        report.figure("spectrum", _spectrum_plot(review), caption)
     if all(signal.magnetic for signal in signals):
         return
+    caption = "The posterior of the spectrum at each frequency."
+    if not all(signal.magnetic or signal.random_sky for signal in signals):
+        report.cite(citations.SENSITIVITY)
+        caption += (
+            " A power law from this sky that touches the power-law integrated curve would have an "
+            "expected SNR of 2."
+        )
+    report.figure("spectrum", _spectrum_plot(review), caption)
 
     report.page.heading("Sky")
     if review.directions:
