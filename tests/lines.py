@@ -9,7 +9,14 @@ from scipy.signal import get_window
 import stochpe
 from stochpe.physics.detectors import DETECTORS
 
-from helpers import GPS, bilby_interferometer, power_law, uneven_run
+from helpers import (
+    GPS,
+    bilby_interferometer,
+    brute_force_point,
+    power_law,
+    power_of_omega,
+    uneven_run,
+)
 
 SOURCE = (4.276, -0.273)
 DURATION, RATE, STEP = 16, 2048, 0.25
@@ -125,3 +132,47 @@ def covered(data, h0, seed, reduce):
     found = stochpe.narrowband(store, direction=np.degrees(SOURCE))
     least = ratio(data, weight[:, 0], SOURCE, 0.0, np.linspace(0, np.pi / 2, 90)).min()
     return (found["h0_upper_limit_95"].values > h0)[found["snr"] < least * LOUDEST**2 - 4]
+
+
+def windows_covered(seed, reduce, windows, edges):
+    """Spread a circular source evenly over each window of 17 bins, some of which have no data.
+
+    Return the bins that are left in each, and whether its limit covers h₀.
+    Then the same for `edges` windows that lose their bins to the edge of the band.
+    """
+    random = np.random.default_rng(seed)
+    frequency = 20 + np.arange(17 * windows) / 32
+    times = GPS + 7200.0 * np.arange(12)
+    per_omega = brute_force_point("H1L1", frequency, times, *SOURCE)
+    pattern = per_omega / (np.sqrt(4 * np.pi) * power_of_omega(frequency) / 32)
+    weight = np.ones(pattern.shape) * 17 / (2e-98 * np.sum(abs(pattern) ** 2, axis=0))
+    h0 = random.uniform(0, 4, windows) * np.sqrt(1e-49)  # a whole window's σ is 1e-49
+    noise = random.normal(size=(times.size, 2 * frequency.size)).view(complex) / np.sqrt(2 * weight)
+    csd = pattern * np.repeat(h0**2 / 17, 17) + noise
+    left = random.integers(9, 18, windows)
+    left[:edges] = 17
+    holed = np.where((np.arange(17) < left[:, None]).ravel(), csd, np.nan)
+    dims = ("time", "frequency")
+    data = xr.Dataset(
+        {"csd": (dims, holed), "weight": (dims, weight)},
+        coords={"time": times, "frequency": frequency},
+        attrs={"baseline": "H1L1", "segment_duration": 192},
+    )
+    store = reduce(data, lmax=0, full_resolution=True)
+
+    def search(**band):
+        options = {"neighbours": 8, "circular": True, "draws": 0}
+        return stochpe.narrowband(store, direction=np.degrees(SOURCE), **options, **band)
+
+    def judge(found, truth):
+        limit = found["h0_upper_limit_95"].values
+        # The prior's end cannot affect a limit that is well below it.
+        return limit < 3.3 * np.sqrt(1e-49), limit > truth
+
+    usable, inside = judge(search().sel(frequency=frequency[8::17]), h0)
+    at_edges = []
+    for number in range(edges):
+        first = 17 * number + random.integers(1, 9)
+        found = search(band=(frequency[first] - 0.01, frequency[17 * number + 16] + 0.01))
+        at_edges.append(judge(found.sel(frequency=frequency[17 * number + 8]), h0[number]))
+    return left[usable], inside[usable], np.array([one for kept, one in at_edges if kept])

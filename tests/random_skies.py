@@ -179,3 +179,34 @@ def two_levels_trial(blanks, random, fields, shots, brief=False):
     posterior = integrate_posterior(projection, model.priors(), lattice=2**12)
     ratios = [np.median(posterior.samples[name]) / value for name, value in truth.items()]
     return _levels(posterior, truth), ratios
+
+
+def lvk_limits(store, alpha, lmax, maps, seed):
+    """Return the LVK's limits on C_ℓ, by its recipe, from clean maps of simulated noise."""
+    sums = store["H1L1"].isel(mode=slice((lmax + 1) ** 2), mode2=slice((lmax + 1) ** 2))
+    frequency = sums["frequency"].values
+    shape = np.sqrt(4 * np.pi) * power_of_omega(frequency) * (frequency / 25) ** alpha
+    ell, m = ell_and_m(lmax)
+    mirror, sign = ell * (ell + 1) - m, (-1.0) ** m
+    dirty = shape @ sums["dirty_map"].values
+    fisher = np.tensordot(shape**2, sums["fisher"].values, 1)
+    dirty = dirty + sign * dirty[mirror].conj()  # the negative frequencies
+    fisher = fisher + np.outer(sign, sign) * fisher[np.ix_(mirror, mirror)].conj()
+    values, vectors = np.linalg.eigh(fisher)
+    kept = slice(-(2 * ell.size // 3), None)
+    inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].conj().T
+    root = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T
+    white = np.random.default_rng(seed).normal(size=(ell.size, 2 * maps)).view(complex)
+    white = (white + sign[:, None] * white[mirror].conj()) / 2  # a real sky
+
+    def power(clean):
+        excess = (abs(clean) ** 2).T - inverse.diagonal().real
+        return excess @ (ell[:, None] == np.arange(lmax + 1)) / (2 * np.arange(lmax + 1) + 1)
+
+    limits = []
+    for noise, measured in zip(
+        power(inverse @ root @ white).T, power(inverse @ dirty), strict=True
+    ):
+        shifted = noise + measured
+        limits.append(np.quantile(shifted[(shifted > 0) & (shifted < 10 * noise.std())], 0.95))
+    return np.array(limits)

@@ -10,8 +10,8 @@ import stochpe
 PACKAGE = Path(stochpe.__file__).parent
 #: Each folder imports only from those before it, and never these libraries.
 LAYERS = {
-    "examples": set(),
     "files": {"bilby", "distributed"},
+    "examples": set(),
     "physics": {"bilby", "dask", "distributed", "xarray", "zarr"},
     "models": {"dask", "distributed", "xarray", "zarr"},
     "quality": {"bilby", "distributed"},

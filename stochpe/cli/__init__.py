@@ -6,6 +6,7 @@ from collections.abc import Callable
 import typer
 
 from stochpe.cli import analysis, data, radiometer, service, start
+from stochpe.cli.repeats import Command
 from stochpe.cli.startup import skip_last_collection
 from stochpe.cli.stopping import stopping_cleanly
 from stochpe.errors import StochpeError
@@ -47,7 +48,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "cancel": service.cancel,
 }
 for name, command in _COMMANDS.items():
-    app.command(name)(command)
+    app.command(name, cls=Command)(command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -9,7 +9,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show, wrapped
 from stochpe.cli.startup import load_workers_early
-from stochpe.report.symbols import LMAX
+from stochpe.files.ownership import path_in
 from stochpe.report.tables import data, maps, posteriors
 
 
@@ -29,7 +29,7 @@ def check(
 ) -> None:
     """Ask whether the data fits its weights, and list its outlying bins."""
     summary = stochpe.check(**o.given(locals()))
-    notches = f"The outlying bins are listed in {out / 'notches.txt'}."
+    notches = f"The outlying bins are listed in {path_in(out, 'notches.txt')}."
     show(summary, as_json, data.check_table(summary), notches, out=out)
 
 
@@ -82,7 +82,7 @@ def compare(
 ) -> None:
     """Rank models by their Bayes factors."""
     summary = stochpe.compare(**o.given(locals()))
-    show(summary, as_json, posteriors.ranking_table(summary["models"], "name", "Model"), out=out)
+    show(summary, as_json, posteriors.comparison_table(summary), out=out)
 
 
 def scan_lmax(
@@ -103,8 +103,7 @@ def scan_lmax(
 ) -> None:
     """Give the Bayes factor at each lmax, and the best lmax."""
     summary = stochpe.scan_lmax(**o.given(locals()))
-    table = posteriors.ranking_table(summary["scan"], "lmax", LMAX)
-    show(summary, as_json, table, posteriors.best_lmax_line(summary), out=out)
+    show(summary, as_json, posteriors.scan_table(summary), out=out)
 
 
 def sky_map(

@@ -26,6 +26,7 @@ def info(
     segment_duration: o.SegmentDuration = None,
     hubble_constant: o.HubbleConstant = None,
     channel: o.Channel = None,
+    true_bin_times: o.TrueBinTimes = False,
 ) -> None:
     """Describe a store or an input: band, times and what is masked."""
     options = o.given(locals(), "paths")
@@ -61,6 +62,7 @@ def precompute(
     segment_duration: o.SegmentDuration = None,
     hubble_constant: o.HubbleConstant = None,
     channel: o.Channel = None,
+    true_bin_times: o.TrueBinTimes = False,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
     force: o.Force = False,

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from stochpe.cli.repeats import warn_dropped
 from stochpe.errors import StochpeError
 
 Inputs = Annotated[
@@ -80,6 +81,9 @@ Channel = Annotated[
         help="A renamed frame channel: csd_real, csd_imag, csd, psd, local_psd or weight.",
     ),
 ]
+TrueBinTimes = Annotated[
+    bool, Option("--true-bin-times", help="Correct the drift of gwfolding's time stamps.")
+]
 
 Model = Annotated[Path, Option("--model", metavar="FILE", help="The model file.")]
 Polarisation = Annotated[
@@ -129,10 +133,15 @@ def given(arguments: dict[str, Any], *others: str) -> dict[str, Any]:
 
 
 def _pairs(items: list[str], flag: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
     for item in items:
         if "=" not in item:
             raise StochpeError(f"{flag} {item} has no '='. Write it as {flag} NAME=VALUE.")
-    return {key.strip(): value.strip() for key, _, value in (item.partition("=") for item in items)}
+        key, value = (part.strip() for part in item.split("=", 1))
+        if pairs.get(key, value) != value:
+            warn_dropped(f"{flag} {key}", [pairs[key]], value)
+        pairs[key] = value
+    return pairs
 
 
 def _value(text: str) -> object:

@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 from stochpe.display import Text, plain
+from stochpe.files.ownership import path_in
 from stochpe.report.tables import Table
 
 _WIDTH = 100
@@ -18,7 +19,7 @@ def show(summary: object, as_json: bool, *parts: Table | Text, out: Path | None 
     for part in parts:
         print(_aligned(part) if isinstance(part, Table) else plain(part))
     if out:
-        print(f"The tables and figures are in {out / 'report.html'}, and beside it.")
+        print(f"The tables and figures are in {path_in(out, 'report.html')}, and beside it.")
 
 
 def wrapped(text: Text, indent: str = "") -> str:

@@ -31,7 +31,9 @@ def init(
         Argument(metavar="NAME", help=f"Any of: {', '.join(STARTERS)}. [default: all]"),
     ] = None,
     out: Annotated[Path, Option(metavar="DIR", help="Where to write them.")] = Path(),
-    force: Annotated[bool, Option("--force", help="Replace files that exist.")] = False,
+    force: Annotated[
+        bool, Option("--force", help="Replace files, keeping yours as NAME.old.")
+    ] = False,
 ) -> None:
     """Write commented starter files."""
     for path in stochpe.init(*names or (), out=out, force=force):

@@ -21,8 +21,9 @@ def load_workers_early(scheduler: str | None, *modules: str) -> None:
         forkserver.set_forkserver_preload(["distributed", "stochpe.reduction.precompute", *modules])
         with suppress(OSError):  # they can still start in the usual way
             resource_tracker.ensure_running()  # which would unblock the signal
-            # Ctrl-C reaches every process of a terminal, but only this one should answer it.
-            with blocked(signal.SIGINT):
+            # Ctrl-C reaches every process of a terminal, and SIGTERM every one of a batch job. Only
+            # this one should answer, or Dask would restart the workers while their cluster closes.
+            with blocked(signal.SIGINT, signal.SIGTERM):
                 forkserver.ensure_running()
             os.environ.setdefault("DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD", "forkserver")
 

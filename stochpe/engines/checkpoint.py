@@ -47,16 +47,19 @@ class Checkpoint:
         try:
             state = self._read(path)
         except _Unusable as cause:
-            with writing(self.folder):
-                aside = path.replace(path.with_suffix(".unused"))
-            logger.warning(
-                "The checkpoint %s, so the fit starts again. Until it ends, the file is kept as %s",
-                cause,
-                aside,
-            )
+            self.set_aside(str(cause))
             return None
-        logger.info("Resuming from the checkpoint in %s", all_of_them)
         return state
+
+    def set_aside(self, cause: str) -> None:
+        path = self.folder / _NAME
+        with writing(self.folder):
+            aside = path.replace(path.with_suffix(".unused"))
+        logger.warning(
+            "The checkpoint %s, so the fit starts again. Until it ends, the file is kept as %s",
+            cause,
+            aside,
+        )
 
     def remove(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)

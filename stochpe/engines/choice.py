@@ -12,7 +12,8 @@ from stochpe.engines.posterior import Posterior
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose, known_keys
 from stochpe.likelihood.projection import Projection
-from stochpe.models.model import Model, free_names, parameters_of
+from stochpe.models.dependence import interdependent
+from stochpe.models.model import Model, free_names, parameters_of, signals_of
 from stochpe.models.priors import Priors
 
 ENGINES = ("dynesty", "quadrature")
@@ -52,6 +53,14 @@ class Engine:
             raise StochpeError(f"The model gives {', '.join(unset)} no number or prior. Add one.")
         if not free_names(model):
             raise StochpeError("Every parameter of the model is fixed. Give one of them a prior.")
+        linked = interdependent(parameters_of(model)).intersection(free_names(model))
+        for name in (name for signal in signals_of(model) for name in signal.direction_names):
+            if name in linked:
+                raise StochpeError(
+                    f"{name} is in a conditional or joint prior, and no scan of the sky can follow "
+                    "that. Give the direction priors of its own, or run Bilby yourself with a "
+                    "stochpe.Likelihood."
+                )
         if self.name == "quadrature":
             quadrature.check_model(model)
 

@@ -51,8 +51,14 @@ def sample(
     for name in likelihood.replaced:
         sampled[name] = bilby.core.prior.Uniform(0, 1, name)
 
+    # The number that stands for a parameter with no bounds has its prior's tails.
+    tailed = {
+        name: bilby.core.prior.Gaussian(0, 1)
+        for name in likelihood.dependence.names
+        if np.isinf([priors[name].minimum, priors[name].maximum]).all()
+    }
     monitor = Monitor(
-        sampled,
+        sampled | tailed,
         may_switch=settings["sample"] == "unif" and not options.keys() & {"sample", "bound"},
     )
     decisive = {key: value for key, value in settings.items() if key != "check_point_delta_t"}

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochpe.arrays import Floats, Ints
 from stochpe.engines.checkpoint import Checkpoint
-from stochpe.models.priors import Priors
+from stochpe.models.priors import Priors, unit_points
 from stochpe.models.signal import Values
 
 
@@ -90,13 +90,8 @@ class Posterior:
         }
 
 
-def probes(priors: Priors, fixed: Values, count: int, ends: bool = False) -> list[dict[str, float]]:
-    """Return points that are spread evenly through the prior, and if asked its two `ends`."""
-    from scipy.stats import qmc
-
-    cube = qmc.Halton(len(priors) or 1, scramble=False).random(count + 1)[1:]
-    if ends:
-        cube[:2] = [[1e-4], [1 - 1e-4]]
+def probes(priors: Priors, fixed: Values, count: int) -> list[dict[str, float]]:
+    """Return points that are spread evenly over some of a model's parameters."""
     return [
         {
             **fixed,
@@ -104,5 +99,5 @@ def probes(priors: Priors, fixed: Values, count: int, ends: bool = False) -> lis
                 name: float(priors[name].rescale(u)) for name, u in zip(priors, point, strict=False)
             },
         }
-        for point in cube
+        for point in unit_points(len(priors), count)
     ]

@@ -13,16 +13,18 @@ from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.templates import OnTemplates
 from stochpe.models.contrast import Contrast
+from stochpe.models.dependence import has_spike
 from stochpe.models.factors import SPECTRA
 from stochpe.models.model import (
     Model,
     fixed_values,
     free_names,
     lone_field,
+    parameters_of,
     random_signals,
     signals_of,
 )
-from stochpe.models.priors import Priors
+from stochpe.models.priors import Priors, is_conditional, is_joint
 from stochpe.models.signal import Signal, Values
 
 #: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
@@ -61,11 +63,13 @@ def obstacle(model: Model) -> str | None:
             f"it has {len(rest)} free parameters beside {amplitude} ({', '.join(rest)}), and one "
             "is the most"
         )
+    for name, prior in parameters_of(model).items():
+        if is_conditional(prior) or is_joint(prior):
+            return f"the prior of {name} is {'joint' if is_joint(prior) else 'conditional'}"
+        if has_spike(prior):
+            return f"the prior of {name} is discrete, or has a spike"
     if not isinstance(model.priors().get(amplitude), Uniform | LogUniform):
         return f"{amplitude} needs a uniform or log-uniform prior"
-    for name, prior in model.priors().items():
-        if np.unique(prior.rescale(np.linspace(0.01, 0.99, 500))).size < 500:
-            return f"the prior of {name} is discrete"
     return None
 
 

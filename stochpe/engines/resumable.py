@@ -5,12 +5,14 @@ import time
 from types import FrameType
 from typing import Any
 
+import numpy as np
 from bilby.core.sampler import base_sampler, dynesty
 
 from stochpe.arrays import Floats
 from stochpe.engines.checkpoint import Checkpoint
 from stochpe.engines.monitor import Monitor
 from stochpe.engines.shortcuts import UniformDraws
+from stochpe.log import logger
 from stochpe.signals import blocked
 
 #: Those for which Bilby installs a handler.
@@ -85,9 +87,25 @@ class Dynesty(dynesty.Dynesty):
     def read_saved_state(self, continuing: bool = False) -> bool:
         if self._checkpoint is None or (state := self._checkpoint.load()) is None:
             return False
+        if not self._still_holds(state[0]):
+            self._checkpoint.set_aside("is of a model whose functions or priors have changed")
+            return False
+        logger.info("Resuming from the checkpoint in %s", self._checkpoint.folder.parent)
         self.sampler, self._monitor.recent_calls = state
         self.sampler.pool, self.sampler.mapper = self.pool, self.pool.map if self.pool else map
         self._remove_live()
+        return True
+
+    def _still_holds(self, saved: Any) -> bool:
+        """Say whether a saved run's live points have the same values and ln L in this one."""
+        keys = self.search_parameter_keys
+        for cube, values, log_likelihood in zip(
+            saved.live_u, saved.live_v, saved.live_logl, strict=True
+        ):
+            now = self.priors.rescale(keys, cube)
+            found = self.likelihood.log_likelihood(dict(zip(keys, now, strict=True)))
+            if not np.allclose([*now, found], [*values, log_likelihood], rtol=1e-9, atol=0):
+                return False
         return True
 
     def _after_iteration(self, results: Any, iteration: int, *_: Any, **details: Any) -> None:

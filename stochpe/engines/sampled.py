@@ -7,11 +7,13 @@ import bilby
 import numpy as np
 
 from stochpe.engines.guide import find_guides, guide_amplitude
-from stochpe.engines.posterior import probes
 from stochpe.errors import StochpeError, not_finite
+from stochpe.likelihood.idle import SAMPLES, about_idle, idle_parameters
+from stochpe.likelihood.losses import require_magnetic_cover
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.terms import Seen
-from stochpe.models.model import fixed_values, signals_of
+from stochpe.models.dependence import Dependence, interdependent
+from stochpe.models.model import fixed_values, parameters_of, prior_samples, signals_of
 from stochpe.models.priors import Priors
 
 #: A posterior is a thin ridge if some template fits the data with a log ratio above this.
@@ -36,28 +38,39 @@ class Sampled(bilby.Likelihood):
         super().__init__()
         self.projection, self.fixed = projection, fixed_values(projection.model)
         # The prior's ends too: a refusal from inside dynesty would come with its traceback.
-        points = probes(priors, self.fixed, _PROBES, ends=True)
+        model = projection.model
+        points = prior_samples(model, _PROBES, ends=True)
         #: Values of the likelihood, which tell this data and model from any other.
         self.identity = [projection.ratio(projection.signals(values)) for values in points]
         if not np.isfinite(self.identity).all():
             raise not_finite()
+        if set(priors) == set(idle := idle_parameters(projection.filters, points[:SAMPLES])):
+            raise StochpeError(f"There is nothing to fit. {about_idle(idle)[0].text}")
         if not np.ptp(self.identity):
+            require_magnetic_cover(projection.filters)
             raise StochpeError(
                 "The model has no signal where there is data. Check the spectrum and band."
             )
         self.guides = find_guides(projection, priors)
-        [first, *others] = signals_of(projection.model)
+        #: The parameters in whose place dynesty samples a number from 0 to 1.
+        self.replaced = [name for guide in self.guides for name in guide.names]
+        self.dependence = Dependence(parameters_of(model), spared=self.replaced)
+        [first, *others] = signals_of(model)
         self.amplitude = first.amplitude_name
         self.prior: Any = priors.get(self.amplitude)
-        alone = not (others or first.random_sky) and self.prior is not None and len(priors) > 1
+        is_plain = self.amplitude not in {
+            *self.dependence.names,
+            *interdependent(parameters_of(model)),
+        }
+        is_free = self.prior is not None and len(priors) > 1
+        alone = not (others or first.random_sky) and is_free and is_plain
         #: A lone source's amplitude is guided too, which leaves dynesty an almost flat likelihood.
         self.flattened = alone and bool(self.guides)
         self.sheared = (
             alone and not self.guides and any(self._ratio_at_best(one) > _RIDGE for one in points)
         )
-        #: The parameters in whose place dynesty samples a number from 0 to 1.
-        self.replaced = [name for guide in self.guides for name in guide.names]
         self.replaced += [self.amplitude] * (self.sheared or self.flattened)
+        self.replaced += self.dependence.names
         self._calibration = max(projection.filters.calibration.values())
         self._names = list(priors)
         self._seen: dict[tuple[float, ...], tuple[dict[str, float], float]] = {}
@@ -84,7 +97,8 @@ class Sampled(bilby.Likelihood):
         self, parameters: Mapping[str, float]
     ) -> tuple[dict[str, float], float, _Unit | None]:
         """Return the same, and what `_unit_products` gave if it was needed."""
-        values, log_weight, unit = {**self.fixed, **parameters}, 0.0, None
+        values, unit = self.dependence.values({**self.fixed, **parameters}), None
+        log_weight = self.dependence.tie_break([parameters[name] for name in self.replaced])
         for guide in self.guides:
             direction, more = guide.direction(values)
             values, log_weight = values | direction, log_weight + more

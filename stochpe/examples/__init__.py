@@ -5,6 +5,9 @@ from importlib import resources
 from pathlib import Path
 
 from stochpe.errors import StochpeError, suggest
+from stochpe.files.ownership import set_aside
+from stochpe.files.writing import writing
+from stochpe.log import logger
 
 STARTERS = {
     "model": "a model, for fit",
@@ -24,15 +27,20 @@ def init(*names: str, out: str | os.PathLike[str] = ".", force: bool = False) ->
     """Write commented starter files into the folder `out`, and return their paths.
 
     The names are "model", "simulation", "job", "fits", "cluster" and "study", by default all.
+    With `force`, a file that is in the way and is no unchanged starter moves to NAME.old.
     """
     folder = Path(out).expanduser()
     paths = [folder / f"{name.lower().removesuffix('.toml')}.toml" for name in names or STARTERS]
     for path in paths:
         if path.stem not in STARTERS:
             raise StochpeError(f"There is no starter '{path.stem}'. {suggest(path.stem, STARTERS)}")
-        if path.exists() and not force:
+        if os.path.lexists(path) and not force:
             raise StochpeError(f"{path} exists. Choose another --out, or replace it with --force.")
-    folder.mkdir(parents=True, exist_ok=True)
-    for path in paths:
-        path.write_text(example_text(path.name), encoding="utf-8")
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in paths:
+            text = example_text(path.name).encode()
+            if os.path.lexists(path) and not (path.is_file() and path.read_bytes() == text):
+                logger.warning("Your %s is kept as %s.", path.name, set_aside(path))
+            path.write_bytes(text)
     return paths

@@ -29,6 +29,8 @@ def context(where: object) -> Iterator[None]:
     except UnreadableError:
         raise
     except StochpeError as error:
+        if str(error).startswith((f"{where}, line", f"{where}:")):
+            raise
         raise StochpeError(f"{where}: {error}") from None
 
 

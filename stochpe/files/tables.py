@@ -1,4 +1,4 @@
-"""Columns of numbers, as scripts, editors and spreadsheets save them."""
+"""Rows of numbers and the titles above them, as scripts, editors and spreadsheets save them."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,7 +10,6 @@ import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
 from stochpe.errors import StochpeError
-from stochpe.files.text import PathLike, read_text
 
 MAX_TABLE_BYTES = 400_000_000
 _COMMENT_MARKS = ("#", "%", "//")
@@ -23,6 +22,9 @@ _QUOTED = re.compile(r"\"([^\"]*)\"")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _RANGE = re.compile(r"(\d[\d.]*) *(?:-|–|to) *(\d[\d.]*)(?: *Hz)?")
 _LATER_PAIR = re.compile(r"[\[(] *(\d[\d.]*)[ ,;]+(\d[\d.]*) *[\])]( *Hz)?")
+#: A title's brackets and quotes, within which nothing separates.
+_GROUPED = re.compile(r"\[.*?\]|\((?:[^()]|\([^()]*\))*\)|\".*?\"|\$.*?\$")
+_NUMBERED_TITLE = re.compile(r"col(?:umn)?\.? *\d+ *[:=)-] *(.+)", re.IGNORECASE)
 _OTHER_FORMS = {
     "XML or HTML": re.compile(r"\s*<(\?xml|!|\w.*</)", re.DOTALL),
     "JSON": re.compile(r"\s*(\{\s*\"|\[\s*[\[{])"),
@@ -36,7 +38,7 @@ class Table:
     path: str
     values: Floats
     lines: Ints
-    #: For each row that may have notes, the numbers that stand on their own among those.
+    #: For each row of a list, the numbers that stand on their own among its notes.
     further: Sequence[list[float]] = ()
 
     def require(self, holds: Bools | np.bool_, problem: str) -> None:
@@ -47,21 +49,11 @@ class Table:
             raise StochpeError(f"{self.path}, line {self.lines[row]} ({numbers}): {problem}")
 
 
-def read_table(
-    path: PathLike, what: str, columns: tuple[str, ...], max_rows: int, *, notes: bool = False
-) -> Table:
-    """Read the named columns. With `notes`, anything may follow them on a row."""
-    return parse_table(
-        read_text(path, what, MAX_TABLE_BYTES), str(path), columns, max_rows, notes=notes
-    )
+def parse_list(text: str, path: str, columns: tuple[str, ...], max_rows: int) -> Table:
+    """Parse rows that begin with these numbers, and may go on with notes.
 
-
-def parse_table(
-    text: str, path: str, columns: tuple[str, ...], max_rows: int, *, notes: bool = False
-) -> Table:
-    """Parse rows of numbers. Comments, blank rows and titles above the first row are passed over.
-
-    Any other row that does not parse is refused, so a typo never drops a row silently.
+    Comments, blank rows and titles above the first row are passed over. Any other row that does
+    not parse is refused, so a typo never drops a row silently.
     """
     refuse_other_forms(text, path, columns)
     width = len(columns)
@@ -77,24 +69,27 @@ def parse_table(
 
     for number, line in content_lines(text):
         fields = split_fields(line)
-        if not rows and _is_title(line, fields, width):
+        if not rows and is_title(line, fields, width):
             continue
-        if len(fields) < width or (len(fields) > width and not notes):
+        if len(fields) < width:
             refuse(number, line, f"it has {len(fields)} values, not {width}")
         for cell in fields[:width]:
             if not is_number(cell):
                 refuse(number, line, f"{cell[:30]!r} is not a number")
-        if notes and _may_hold_decimal_commas(line, fields, width):
+        if _may_hold_decimal_commas(line, fields, width):
             refuse(number, line, "its commas may be decimal marks, so write numbers with points")
         rows.append(fields[:width])
         lines.append(number)
-        if notes:
-            further.append(_further_numbers(line, fields[:width]))
+        further.append(_further_numbers(line, fields[:width]))
         if len(rows) > max_rows:
-            raise StochpeError(f"{path} has more than the limit of {max_rows:,} rows. Shorten it.")
+            raise too_long(path, max_rows)
     if not rows:
         raise StochpeError(f"{path} has no rows of numbers. Expected {', '.join(columns)}.")
-    return Table(path, _to_numbers(rows, lines, path), np.array(lines), further)
+    return Table(path, to_numbers(rows, lines, path), np.array(lines), further)
+
+
+def too_long(path: str, max_rows: int) -> StochpeError:
+    return StochpeError(f"{path} has more than the limit of {max_rows:,} rows. Shorten it.")
 
 
 def refuse_other_forms(text: str, path: str, columns: tuple[str, ...]) -> None:
@@ -116,20 +111,46 @@ def first_row(text: str) -> list[float]:
 
 def lines_above(text: str) -> list[str]:
     """Return the comments and titles that come before the first row of numbers."""
-    return list(takewhile(lambda line: not _FIRST_NUMBER.match(line), text[:100_000].split("\n")))
+    lines = text[:100_000].split("\n")
+    for number, line in content_lines("\n".join(lines)):
+        if not is_title(line, split_fields(line), 1):
+            lines = lines[: number - 1]
+            break
+    return [line.lstrip("#%/ \t").rstrip() for line in lines]
 
 
-def titles_of(text: str, width: int) -> list[str]:
-    """Return the columns' titles in lower case: the last line of `width` above the numbers.
-
-    Units in brackets are dropped. If there is no such line, return nothing.
-    """
-    for line in reversed(lines_above(text)):
-        bare = re.sub(r"\[.*?\]| \(.*?\)|[\"']", "", line.lstrip("#%/ \t")).lower()
+def title_rows(text: str, width: int) -> Iterator[list[str]]:
+    """Yield each way to read `width` titles from what is above the numbers, the nearest first."""
+    above = lines_above(text)
+    numbered = [found[1] for line in above if (found := _NUMBERED_TITLE.match(line))]
+    if len(numbered) == width:
+        yield numbered
+    for line in reversed(above):
         for separator in (r"[,;|\t]+", r"\s{2,}", r"\s+"):
-            if len(titles := _trimmed(re.split(separator, bare.strip()))) == width:
-                return titles
-    return []
+            if len(titles := split_titles(line, separator)) == width:
+                yield titles
+                break
+
+
+def split_titles(line: str, separator: str) -> list[str]:
+    """Split a line of titles. A unit, or a "log10", stays with its title."""
+    line = re.sub(r"^(columns?|fields)\s*[:=]", "", line, flags=re.IGNORECASE)
+    line = re.sub(r"\b(log_?10|log|ln) (?=\w)", r"\1_", line, flags=re.IGNORECASE)
+    hidden = _GROUPED.sub(lambda group: "x" * len(group[0]), line)
+    joints = r" +(?=[\[(][^ ,;|\t]*[\])](?:[\s,;|]|$)|\[)| */ *| in (?=[kmM]?Hz)"
+    for joint in re.finditer(joints, line):
+        hidden = hidden[: joint.start()] + "x" * len(joint[0]) + hidden[joint.end() :]
+    cuts = [0, *(end for cut in re.finditer(separator, hidden) for end in cut.span()), len(line)]
+    titles = [
+        line[start:end].strip(" \t\"'") for start, end in zip(cuts[::2], cuts[1::2], strict=True)
+    ]
+    return [re.sub(r"^\d+:", "", title) for title in titles if title]
+
+
+def plain_title(title: str) -> str:
+    """Return a title in lower case, with no units and no LaTeX."""
+    title = re.sub(r"\[.*?\]| \(.*?\)", "", title)
+    return re.sub(r"\\(math)?rm|\\text|[\\${}\"']", "", title).strip().lower()
 
 
 def content_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -205,7 +226,7 @@ def _trimmed(fields: list[str]) -> list[str]:
     return fields
 
 
-def _is_title(line: str, fields: list[str], width: int) -> bool:
+def is_title(line: str, fields: list[str], width: int) -> bool:
     """Tell a title from a first row, even one whose first cell is mistyped or is no number."""
     later = [field for field in fields[1 : width + 1] if is_number(field)]
     has_measurement = any(re.search(r"[.,eE]|\d{6}", field) for field in later)
@@ -220,7 +241,7 @@ def _may_hold_decimal_commas(line: str, fields: list[str], width: int) -> bool:
     return spills and not is_gps and bool(re.match(r"(\d+[ ,]+)?\d+,\d", line))
 
 
-def _to_numbers(rows: list[list[str]], lines: list[int], path: str) -> Floats:
+def to_numbers(rows: list[list[str]], lines: list[int], path: str) -> Floats:
     """Convert the fields, taking commas as decimal marks only where they can be nothing else."""
     commas = [(n, f) for n, row in zip(lines, rows, strict=True) for f in row if "," in f]
     if commas:

@@ -1,8 +1,18 @@
-"""The one place where bytes become text."""
+"""The one place where a file, compressed or not, becomes bytes, and bytes become text."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from io import BufferedReader
 from pathlib import Path
+from typing import IO, Any
 
 from stochpe.errors import StochpeError
 
@@ -25,6 +35,15 @@ _PLAIN_FORMS = {
     "\u202f": " ",
     "\u2212": "-",
 }
+ZIP_MARK = b"PK\x03\x04"
+_COMPRESSIONS: list[tuple[bytes, Callable[..., Any]]] = [
+    (b"\x1f\x8b", gzip.open),
+    (b"BZh[1-9]1AY&SY", bz2.open),
+    (b"\xfd7zXZ", lzma.open),
+]
+_UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+#: Folders, and what macOS adds to a zip.
+_ZIP_CLUTTER = re.compile(r"/$|^__MACOSX/")
 
 
 def decode(data: bytes) -> str:
@@ -44,21 +63,52 @@ def decode(data: bytes) -> str:
     return text
 
 
-def read_text(path: PathLike, what: str, max_bytes: int) -> str:
-    """Return the text of a file. `what` names its role, such as "notch list", for messages."""
+def read_head(path: PathLike, what: str, count: int) -> bytes:
+    """Return a file's first bytes. `what` names its role, such as "notch list", for messages."""
     try:
-        with Path(path).expanduser().open("rb") as file:
-            data = file.read(max_bytes + 1)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise StochpeError(
-            f"The {what} {path} cannot be opened: {cause}. Check the path."
-        ) from None
+        with Path(path).expanduser().open("rb") as file, _unpacked(file) as content:
+            return content.read(count)
+    except (OSError, ValueError, EOFError, RuntimeError, *_UNPACKING_ERRORS) as error:
+        if cause := getattr(error, "strerror", None):
+            problem = f"cannot be opened: {cause}. Check the path"
+        else:
+            problem = f"cannot be read: {error}. It may be damaged or cut short"
+        raise StochpeError(f"The {what} {path} {problem}.") from None
+
+
+@contextmanager
+def _unpacked(file: BufferedReader) -> Iterator[IO[bytes]]:
+    """Undo gzip, bzip2 or xz, or a zip of one file. Any other zip may be NumPy's, and stays."""
+    start = file.peek(10)
+    for mark, opener in _COMPRESSIONS:
+        if re.match(mark, start):
+            yield opener(file)
+            return
+    if start.startswith(ZIP_MARK):
+        archive = zipfile.ZipFile(file)
+        names = [name for name in archive.namelist() if not _ZIP_CLUTTER.search(name)]
+        if len(names) == 1 and not names[0].endswith(".npy"):
+            yield archive.open(names[0])
+            return
+        file.seek(0)
+    yield file
+
+
+def read_bytes(path: PathLike, what: str, max_bytes: int) -> bytes:
+    data = read_head(path, what, max_bytes + 1)
     if len(data) > max_bytes:
         raise StochpeError(
             f"The {what} {path} is larger than the limit of {max_bytes / 1e6:g} MB. "
             "Check that it is the right file."
         )
+    return data
+
+
+def read_text(path: PathLike, what: str, max_bytes: int) -> str:
+    return as_text(read_bytes(path, what, max_bytes), path, what)
+
+
+def as_text(data: bytes, path: PathLike, what: str) -> str:
     text = decode(data)
     if "\0" in text:
         raise StochpeError(f"The {what} {path} is not a text file. Save it as plain text.")

@@ -20,7 +20,7 @@ from typing import Any
 
 from stochpe.errors import StochpeError, UnusableError
 from stochpe.files.locks import BusyError, is_locked, locked
-from stochpe.files.sealed import root_attributes
+from stochpe.files.ownership import added_to, is_our_store
 from stochpe.files.text import PathLike
 from stochpe.files.writing import digest, discard, read_json, write_json, writing
 
@@ -98,10 +98,6 @@ def job_folder(partial: Path, job: Mapping[str, Any]) -> Path | None:
     return next((mark.parent for mark in partial.glob(f"{digest(job)}-*/{_MARK}")), None)
 
 
-def is_ours(out: Path) -> bool:
-    return str(root_attributes(out).get("format")).startswith("stochpe")
-
-
 def unfinished_job(out: Path) -> dict[str, Any]:
     """Return the job that has begun to make `out`, or nothing."""
     return dict(read_json(partial_folder(out) / "job.json") or {})
@@ -124,13 +120,19 @@ def check_startable(out: Path, job: Mapping[str, Any], force: bool) -> None:
 def _check_replaceable(out: Path, force: bool) -> None:
     if not out.exists() or (out.is_dir() and not any(out.iterdir())):
         return
-    if not is_ours(out):
+    if not is_our_store(out):
         raise StochpeError(
             f"{out} exists and is not an output of stochpe, so not even --force replaces it. "
             "Remove it yourself, or choose another output."
         )
     if not force:
         raise StochpeError(f"{out} exists. Choose another output, or replace it with --force.")
+    if added := added_to(out):
+        more = f" and {len(added) - 1} more" * (len(added) > 1)
+        raise StochpeError(
+            f"{out} holds {added[0]}{more}, which stochpe did not write, so not even --force "
+            "replaces it. Move what is yours, or choose another output."
+        )
 
 
 def _check_same_job(partial: Path, job: dict[str, Any]) -> None:
@@ -150,10 +152,16 @@ def _claim(partial: Path, job: dict[str, Any], force: bool) -> Path:
         write_json(partial / "job.json", job)
     (partial / "error.json").unlink(missing_ok=True)
     folder = partial / f"{digest(job)}-{uuid.uuid4().hex[:12]}"
-    if earlier := job_folder(partial, job):
-        return earlier.rename(folder)
-    folder.mkdir()
-    (folder / _MARK).touch()
+    earlier = job_folder(partial, job)
+    for dead in {path for path in partial.iterdir() if path.is_dir()} - {earlier}:
+        discard(dead, partial)
+    if earlier:
+        earlier.rename(folder)
+    else:
+        folder.mkdir()
+        (folder / _MARK).touch()
+    for unfinished in filter(Path.is_file, folder.glob("parts/**/.*")):  # of killed workers
+        unfinished.unlink(missing_ok=True)
     return folder
 
 

@@ -8,13 +8,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stochpe.arrays import Floats
+from stochpe.arrays import Bools, Floats
 from stochpe.caveats import Caveat
+from stochpe.errors import StochpeError
 from stochpe.likelihood.cut_caveats import WORTH_SAYING, about_cut
 from stochpe.likelihood.filters import FilterOutput, Filters
+from stochpe.models.magnetic import MagneticNoise
 from stochpe.models.model import fixed_values, signals_of
 from stochpe.models.responses import ExactPoint, Response
 from stochpe.models.signal import Values
+from stochpe.physics import bin_times
 from stochpe.physics.overlap import Overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.store import false_weight
@@ -37,6 +40,29 @@ def about_losses(filters: Filters, values: Values) -> list[Caveat]:
     return found
 
 
+def require_magnetic_cover(filters: Filters) -> None:
+    """Refuse magnetic noise that is known in no bin of the data."""
+    for noise in filter(None, (signal.magnetic for signal in signals_of(filters.model))):
+        if any(_is_known(noise, output).any() for output in filters.outputs):
+            continue
+        known = ", ".join(
+            "{} from {:g} to {:g} Hz".format(name, *one.span) for name, one in noise.spectra.items()
+        )
+        low, high = filters.frequencies.hertz[[0, -1]]
+        raise StochpeError(
+            f"The magnetic file covers none of the data's band: it has {known}, and the data has "
+            f"{', '.join(filters.by_baseline())} from {low:g} to {high:g} Hz. Check its "
+            "frequencies and baselines, or leave the magnetic noise out."
+        )
+
+
+def _is_known(noise: MagneticNoise, output: FilterOutput) -> Bools:
+    record = output.data.record
+    if record.baseline not in noise.spectra:
+        return np.zeros(output.frequency.size, bool)
+    return noise.spectra[record.baseline].in_bins(output.frequency, record.grid.step)[1]
+
+
 def _about_uncovered(filters: Filters, values: Values) -> list[Caveat]:
     """Warn if a signal is measured where a model's magnetic noise is not known, and so is zero."""
     signals = signals_of(filters.model)
@@ -44,9 +70,7 @@ def _about_uncovered(filters: Filters, values: Values) -> list[Caveat]:
     for number, signal in enumerate(signals if noises else ()):
         shape, uncovered, whole = signal.shape(filters.frequencies, values), 0.0, 0.0
         for output in () if signal.magnetic else filters.outputs:
-            record, known = output.data.record, np.zeros(output.frequency.size, bool)
-            for spectrum in filter(None, (noise.spectra.get(record.baseline) for noise in noises)):
-                known |= spectrum.in_bins(output.frequency, record.grid.step)[1]
+            known = np.any([_is_known(noise, output) for noise in noises], axis=0)
             information = filters.at_bins_of(shape, output) ** 2 * output.fisher[:, number, number]
             uncovered, whole = uncovered + information[~known].sum(), whole + information.sum()
         if uncovered > _MOST_UNCOVERED * whole:
@@ -100,11 +124,13 @@ def about_turn(
         f"{1 - kept / whole:.0%} too low. Lower the top of --band, or use shorter segments and "
         "bins."
     )
+    if any(map(_drift, sources)):
+        text += " Part of it is the drift of gwfolding's stamps: precompute with --true-bin-times."
     return [Caveat("earth-turn", text)]
 
 
 def _time_variance(source: Input, forecast: bool) -> float:
-    """Return σ², in s², of the times that one row of an input stands for."""
+    """Return σ², in s², of the times that one row of an input stands for, about its stamp."""
     length, folded = source["segment_duration"], source["kind"] == "folded"
     if parents := source["details"].get("made_from"):
         binned = folded and any(one["kind"] == "unfolded" for one in parents)
@@ -112,8 +138,16 @@ def _time_variance(source: Input, forecast: bool) -> float:
     if source["format"] == "simulation":
         return forecast * length**2 * (_VARIANCES[0] + folded / 12)
     if folded:  # other tools fold into bins of half a segment, and do not all state the window
-        return length**2 / 12 + _VARIANCES[0] * (2 * length) ** 2
+        return length**2 / 12 + _VARIANCES[0] * (2 * length) ** 2 + _drift(source) ** 2 / 3
     if source["kind"] == "isotropic":
         return 0.0
     correlation = source["overlap_correlation"] or 0.0
     return length**2 * float(np.interp(correlation, _CORRELATIONS, _VARIANCES))
+
+
+def _drift(source: Input) -> float:
+    """Return the seconds by which an input's stamps drift over the day."""
+    if source["format"] not in bin_times.FORMATS:
+        return 0.0
+    unrecorded = bin_times.drift_in_a_day(source["segment_duration"])  # as in an older store
+    return float(source["details"].get("stamp_drift", unrecorded))

@@ -10,9 +10,9 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
-from stochpe.files.settings import context
-from stochpe.models.priors import Parameter, Prior
-from stochpe.models.sky_files import PixelMap, TabulatedSky, read_map
+from stochpe.models.masks import read_mask
+from stochpe.models.priors import Parameter, share_outside
+from stochpe.models.sky_files import TabulatedSky, read_map
 
 #: A prior with more than this where the power is negative is warned of.
 _NEGLIGIBLE = 1e-3
@@ -54,15 +54,10 @@ class Contrast(TabulatedSky):
         """Warn if this number or prior lets some pixel's power be negative."""
         lowest, highest = self.extremes
         allowed = -1 / highest if highest > 0 else -np.inf, -1 / lowest if lowest < 0 else np.inf
+        share = share_outside(strength, *allowed)
+        found = f"has {share:.1%} of its prior outside that"
         if isinstance(strength, float):
-            share, found = float(not allowed[0] <= strength <= allowed[1]), f"is {strength:g}"
-        elif strength is None:
-            return []
-        else:
-            prior = strength.for_bilby(name) if isinstance(strength, Prior) else strength
-            below, up_to = prior.cdf(np.clip(allowed, prior.minimum, prior.maximum))
-            share = 1 - up_to + below
-            found = f"has {share:.1%} of its prior outside that"
+            found = f"is {strength:g}"
         if share < _NEGLIGIBLE:
             return []
         text = (
@@ -85,7 +80,9 @@ def read_contrast(
     delta = read_map(file, ordering, coordinates, field, remarks, gaps=True)
     weight = 1.0 * np.isfinite(delta.pixels)
     if mask is not None:
-        weight *= _read_mask(mask, delta, remarks)
+        settings = {"ordering": ordering, "coordinates": coordinates}
+        confirmed = [key for key, value in settings.items() if value is not None]
+        weight *= read_mask(mask, delta, confirmed, remarks)
     pixels = np.nan_to_num(delta.pixels)
     if not (seen := pixels[weight > 0]).size or not np.ptp(seen):
         raise StochpeError(f"{file} is masked or the same everywhere, so it has no contrast.")
@@ -100,17 +97,6 @@ def read_contrast(
         (float(pixels.min()), float(pixels.max())),
         float(1 - weight.mean()),
     )
-
-
-def _read_mask(mask: Path, delta: PixelMap, remarks: Remarks) -> Floats:
-    found = read_map(mask, None, None, None, remarks, gaps=True, like=delta)
-    weight = np.nan_to_num(found.pixels)
-    with context(mask):
-        if (weight.size, found.coordinates) != (delta.pixels.size, delta.coordinates):
-            raise StochpeError("A mask needs its map's nside and coordinates. Convert it.")
-        if weight.min() < 0 or weight.max() > 1 + 1e-6:
-            raise StochpeError("A mask is 1 where the survey sees and 0 where not, or between.")
-    return weight
 
 
 def _doubt_values(seen: Floats, file: Path, remarks: Remarks) -> None:

@@ -15,7 +15,8 @@ import numpy as np
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
 from stochpe.files.settings import choose, context, known_keys
-from stochpe.models import contrast, fields, skies, sky_files, spectra
+from stochpe.models import contrast, fields, skies, sky_files, spectra, spectrum_files
+from stochpe.models.fingerprint import fingerprint
 from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
 
 #: A function that takes no `frequency` or `lmax` takes settings, and returns the factor's own.
@@ -25,7 +26,7 @@ SPECTRA: dict[str, Callable[..., Any]] = {
     "smooth-broken-power-law": spectra.smooth_broken_power_law,
     "log-normal": spectra.log_normal,
     "millisecond-pulsars": spectra.millisecond_pulsars,
-    "table": spectra.TabulatedSpectrum.read,
+    "table": spectrum_files.read_spectrum,
 }
 SKIES: dict[str, Callable[..., Any]] = {
     "isotropic": skies.isotropic,
@@ -42,6 +43,9 @@ SKIES: dict[str, Callable[..., Any]] = {
 }
 #: The settings that name files.
 FILE_KEYS = ("file", "mask")
+_FROM_FILES = (sky_files.TabulatedSky, spectrum_files.TabulatedSpectrum, fields.GaussianField)
+#: Begins the kind of a function that the user gave.
+_USERS = "Python: "
 #: The arguments that stochpe fills in, where a sky's function has them.
 _SKY_INPUTS = ("lmax", "ra", "dec", "frequency", "spectrum")
 
@@ -54,10 +58,8 @@ class Factor:
     parameters: dict[str, Parameter]
     #: The kind, its settings, and the checksums of its files.
     origin: dict[str, Any]
-
-    @property
-    def caveats(self) -> tuple[Caveat, ...]:
-        return self.function.caveats if isinstance(self.function, sky_files.TabulatedSky) else ()
+    #: The doubts about its files.
+    caveats: tuple[Caveat, ...] = ()
 
     @property
     def is_built_in(self) -> bool:
@@ -68,6 +70,8 @@ class Factor:
         own = {name: describe_parameter(p) for name, p in self.parameters.items()}
         if isinstance(self.function, contrast.Contrast):
             own["masked_fraction"] = self.function.masked
+        if self.origin.get("kind", "").startswith(_USERS):
+            own["fingerprint"] = fingerprint(self.function)
         return self.origin | own
 
 
@@ -97,7 +101,7 @@ def _find_function(
         raise StochpeError(f'The {what} needs kind = "..." with one of: {", ".join(kinds)}.')
     kind = table.pop(key)
     if callable(kind):
-        return kind, table, {"kind": f"Python: {getattr(kind, '__qualname__', repr(kind))}"}
+        return kind, table, {"kind": _USERS + getattr(kind, "__qualname__", type(kind).__name__)}
     kind = choose(kind, kinds, f"{what} of kind")
     function = kinds[kind]
     if _arguments(function).keys() & {"frequency", "lmax"}:
@@ -153,4 +157,5 @@ def _bind(
     for name, value in (defaults | known_keys(table, defaults)).items():
         with context(name):
             parameters[name] = parse_parameter(value)
-    return Factor(function, inputs, parameters, origin)
+    caveats = function.caveats if isinstance(function, _FROM_FILES) else ()
+    return Factor(function, inputs, parameters, origin, caveats)

@@ -13,14 +13,15 @@ import numpy as np
 import pydantic
 
 from stochpe.arrays import Floats
+from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
+from stochpe.files.columns import ColumnChoice
 from stochpe.files.settings import Settings
-from stochpe.files.tables import read_table
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
+from stochpe.models.power_files import read_power
 
 #: Shot noise has C_ℓ = ε² in an epoch of this many seconds.
 YEAR = 365.25 * 86400
-_MOST_ROWS = 100_000
 _Degree = Annotated[int, pydantic.Field(ge=0, le=MAX_FIELD_LMAX)]
 
 
@@ -48,6 +49,7 @@ class GaussianField(RandomSky):
     """A sky that stays the same throughout the data."""
 
     table: Floats | None = None
+    caveats: tuple[Caveat, ...] = ()
 
     def __call__(self, lmax: int, slope: float = 0.0) -> Floats:
         """Return C_ℓ / ε² = max(ℓ, 1)^slope, times any table."""
@@ -79,6 +81,7 @@ def gaussian_field(
     lowest_ell: int | None = None,
     highest_ell: int | None = None,
     seed: int | None = None,
+    column: ColumnChoice = None,
 ) -> GaussianField:
     """`file` has columns of ℓ and C_ℓ, which then says how far the field goes by default."""
     given = _Choices.of({"lowest_ell": lowest_ell, "highest_ell": highest_ell, "seed": seed})
@@ -86,8 +89,11 @@ def gaussian_field(
     if highest is not None and highest < lowest:
         raise StochpeError(f"highest_ell is {highest}, below the lowest_ell of {lowest}.")
     if file is None:
+        if column is not None:
+            raise StochpeError("column chooses one of a file's, and there is no file. Give one.")
         return GaussianField(lowest, highest, given.seed)
-    first, power = _read_power(file)
+    remarks = Remarks()
+    first, power = read_power(file, column, remarks)
     last = power.size - 1
     lowest = max(first, 1) if given.lowest_ell is None else lowest
     if lowest < first or max(lowest, highest or 0) > last:
@@ -98,21 +104,8 @@ def gaussian_field(
     table = np.pad(power, (0, MAX_LMAX))[: MAX_LMAX + 1]
     if not (used := lowest + np.flatnonzero(table[lowest : (highest or last) + 1])).size:
         raise StochpeError(f"{file} has no power from l = {lowest} to {highest or last}.")
-    return GaussianField(
-        int(used[0]), int(used[-1]) if highest is None else highest, given.seed, table
-    )
-
-
-def _read_power(file: Path) -> tuple[int, Floats]:
-    """Return the first ℓ of a table, and C_ℓ from ℓ = 0 up."""
-    table = read_table(file, "table of C_l", ("l", "C_l"), _MOST_ROWS)
-    table.require(np.isfinite(table.values).all(axis=1), "the values must be finite.")
-    ell, power = table.values.T
-    table.require((ell % 1 == 0) & (ell >= 0), "l must be a whole number, from 0 up.")
-    table.require(ell[:1] <= MAX_FIELD_LMAX, f"a field must start by l = {MAX_FIELD_LMAX}.")
-    table.require(np.diff(ell, prepend=ell[0] - 1) == 1, "l must rise by 1 from row to row.")
-    table.require(power >= 0, "C_l cannot be negative.")
-    return int(ell[0]), np.pad(power, (int(ell[0]), 0))
+    highest = int(used[-1]) if highest is None else highest
+    return GaussianField(int(used[0]), highest, given.seed, table, tuple(remarks.caveats))
 
 
 def shot_noise(

@@ -12,7 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from stochpe.arrays import Floats
+from stochpe.caveats import Remarks
 from stochpe.errors import StochpeError
+from stochpe.files.columns import ColumnChoice
 from stochpe.files.settings import HubbleConstant, Settings, context, known_keys
 from stochpe.models.factors import Factor
 from stochpe.models.magnetic_files import Magnetometers, read_matlab, read_text_spectrum
@@ -22,6 +24,7 @@ from stochpe.physics.naming import find_baseline
 
 _PIVOT = 10.0
 _COUPLINGS = ("kappa", "beta")
+_GENERAL = ("file", "column", *_COUPLINGS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +56,14 @@ class _Units(Settings):
 def parse_magnetic(given: object) -> tuple[Factor, Factor]:
     """Return the spectrum, which is flat, and the sky that stand for it."""
     table = dict(given) if isinstance(given, Mapping) else {"file": given}
-    general = {key: table.pop(key) for key in list(table) if key.lower() in ("file", *_COUPLINGS)}
-    general = known_keys(general, ["file", *_COUPLINGS])
+    general = {key: table.pop(key) for key in list(table) if key.lower() in _GENERAL}
+    general = known_keys(general, _GENERAL)
     units = {key: table.pop(key) for key in list(table) if key.lower().startswith("hubble")}
     hubble_constant = _Units.of(units).hubble_constant
-    spectra, files = _read(general.get("file"), hubble_constant)
+    remarks = Remarks()
+    spectra, files = _read(general.get("file"), general.get("column"), hubble_constant, remarks)
     names = list(dict.fromkeys(name for one in spectra for name in names_of(one.pair)))
-    own, parameters = known_keys(table, [*names, "file", *_COUPLINGS, "hubble_constant"]), {}
+    own, parameters = known_keys(table, [*names, *_GENERAL, "hubble_constant"]), {}
     for name in names:
         with context(name):
             parameters[name] = parse_parameter(own.get(name, general.get(name.partition("_")[0])))
@@ -70,12 +74,19 @@ def parse_magnetic(given: object) -> tuple[Factor, Factor]:
         "baselines": list(by_name),
         "hubble_constant": hubble_constant,
     }
-    sky = Factor(MagneticNoise(by_name), ("frequency",), parameters, origin)
+    if "column" in general:
+        origin["column"] = general["column"]
+    caveats = tuple(remarks.caveats)
+    sky = Factor(MagneticNoise(by_name), ("frequency",), parameters, origin, caveats)
     return Factor(flat, ("frequency",), {}, {"kind": "flat"}), sky
 
 
-def _read(file: object, hubble_constant: float) -> tuple[list[Magnetometers], list[Path]]:
+def _read(
+    file: object, column: ColumnChoice, hubble_constant: float, remarks: Remarks
+) -> tuple[list[Magnetometers], list[Path]]:
     if isinstance(file, str | Path):
+        if column is not None:
+            raise StochpeError('column is for tables, given as file = { H1L1 = "PATH" }.')
         path = Path(file).expanduser().absolute()
         return read_matlab(path, hubble_constant), [path]
     if (
@@ -85,6 +96,9 @@ def _read(file: object, hubble_constant: float) -> tuple[list[Magnetometers], li
     ):
         paths = [Path(one).expanduser().absolute() for one in file.values()]
         pairs = [find_baseline(name).in_standard_order() for name in file]
-        both = zip(paths, pairs, strict=True)
-        return [read_text_spectrum(path, pair, hubble_constant) for path, pair in both], paths
+        spectra = [
+            read_text_spectrum(path, pair, hubble_constant, column, remarks)
+            for path, pair in zip(paths, pairs, strict=True)
+        ]
+        return spectra, paths
     raise StochpeError('It needs file = "PATH.mat", or text files as file = { H1L1 = "PATH" }.')

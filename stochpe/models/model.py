@@ -1,6 +1,7 @@
 """A model of the background, as a model file or a program states it."""
 
 import copy
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,13 +15,26 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import HubbleConstant, Settings, context, known_keys, read_toml
 from stochpe.files.text import PathLike
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
+from stochpe.models.angles import about_angles, check_angle
 from stochpe.models.components import Component, as_signals, parse_component
 from stochpe.models.contrast import Contrast
-from stochpe.models.priors import Gaussian, Parameter, Prior
+from stochpe.models.dependence import dependent_groups, draws_from, interdependent, marginals
+from stochpe.models.priors import (
+    Gaussian,
+    Parameter,
+    Prior,
+    Priors,
+    is_free,
+    share_outside,
+    unit_points,
+)
 from stochpe.models.signal import Frequencies, Signal
+from stochpe.models.skies import dipole
 
 #: The fractional error of each baseline that is named.
 CalibrationErrors = dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]]
+#: This part of a prior may lie where a parameter means nothing.
+_FAR_TAIL = 1e-3
 
 
 class _ModelSettings(Settings):
@@ -75,6 +89,8 @@ class Model:
         self._overrides: dict[str, Parameter] = {}
         _check_circular(self)
         _check_random_skies(self)
+        _check_breaks(self)
+        _check_priors(self)
 
     @classmethod
     def read(cls, path: PathLike) -> "Model":
@@ -84,16 +100,20 @@ class Model:
             return parse_model(table, Path(path).expanduser().parent)
 
     def priors(self) -> Any:
-        """Return a `bilby.core.prior.PriorDict` of the parameters that have priors."""
-        from bilby.core.prior import PriorDict
+        """Return a `bilby.core.prior.PriorDict` of the parameters that have priors.
 
-        return PriorDict(
-            {
-                name: value.for_bilby(name) if isinstance(value, Prior) else value
-                for name, value in parameters_of(self).items()
-                if value is not None and not isinstance(value, float)
-            }
-        )
+        If some depend on others it is a `ConditionalPriorDict`, which also holds any fixed
+        parameter that a condition needs.
+        """
+        from bilby.core.prior import ConditionalPriorDict, PriorDict
+
+        priors, parameters = _stated_priors(self), parameters_of(self)
+        if not (groups := dependent_groups(parameters)):
+            return PriorDict(priors)
+        needed = {k: v for k, v in fixed_values(self).items() if k in interdependent(parameters)}
+        # Bilby hands out a joint prior's values in the order of the keys.
+        in_order = {name: priors.pop(name) for group in groups for name in group}
+        return ConditionalPriorDict(needed | priors | in_order)
 
     def __repr__(self) -> str:
         return f"Model({describe_model(self)})"
@@ -129,6 +149,24 @@ def _check_circular(model: Model) -> None:
                     f"{name} is a degree of circular polarisation, so it and its prior must lie "
                     "from -1 to 1."
                 )
+
+
+def _check_breaks(model: Model) -> None:
+    for name in filter(None, (signal.break_name for signal in model._signals)):
+        given = parameters_of(model)[name]
+        if (share := share_outside(given, 0, math.inf)) > _FAR_TAIL:
+            found = f"has {share:.1%} of its prior below 0" if is_free(given) else f"is {given:g}"
+            raise StochpeError(
+                f"{name} {found}, but a frequency cannot be negative. Give it in Hz, not as a "
+                "logarithm, and give a prior a minimum."
+            )
+
+
+def _check_priors(model: Model) -> None:
+    parameters = parameters_of(model)
+    for name, parameter in parameters.items():
+        check_angle(name, parameter)
+    dependent_groups(parameters)
 
 
 def _check_random_skies(model: Model) -> None:
@@ -202,13 +240,29 @@ def lone_field(model: Model) -> str | None:
 
 
 def caveats_of(model: Model) -> list[Caveat]:
-    """Return the doubts about the files that the model names."""
-    found = [caveat for signal in model._signals for caveat in signal.sky.caveats]
+    """Return the doubts about the model's values, and the files that it names."""
+    parameters = parameters_of(model)
+    factors = [one for signal in model._signals for one in (signal.spectrum, signal.sky)]
+    found = [caveat for factor in factors for caveat in factor.caveats]
     for signal in model._signals:
         if isinstance(sky := signal.sky.function, Contrast):
             name = signal.full_name("strength")
-            found += sky.about_strength(name, parameters_of(model)[name])
-    return found
+            found += sky.about_strength(name, parameters[name])
+        elif signal.sky.function is dipole:
+            found += _about_dipole(signal.full_name("strength"), parameters)
+        found += about_angles(parameters, signal.direction_names)
+    return list(dict.fromkeys(found))
+
+
+def _about_dipole(name: str, parameters: Mapping[str, Parameter]) -> list[Caveat]:
+    if share_outside(parameters[name], -1, 1) <= _FAR_TAIL:
+        return []
+    text = (
+        f"A dipole has negative power unless {name} lies from -1 to 1, and the model lets it go "
+        "beyond. No background is like that. Keep within the range, unless you mean only to test "
+        "the strength against zero."
+    )
+    return [Caveat("negative-sky", text)]
 
 
 def sampled_calibration(model: Model) -> dict[str, str]:
@@ -224,6 +278,28 @@ def parameters_of(model: Model) -> dict[str, Parameter]:
     for key, name in sampled_calibration(model).items():
         found[name] = Gaussian(prior="gaussian", mu=1, sigma=model.calibration[key], minimum=0)
     return found | model._overrides
+
+
+def _stated_priors(model: Model) -> dict[str, Any]:
+    return {
+        name: value.for_bilby(name) if isinstance(value, Prior) else value
+        for name, value in parameters_of(model).items()
+        if is_free(value)
+    }
+
+
+def marginal_priors(model: Model) -> Priors:
+    """Return each free parameter's prior on its own, with any others that it has integrated out."""
+    return marginals(_stated_priors(model), parameters_of(model))
+
+
+def prior_samples(model: Model, count: int, ends: bool = False) -> list[dict[str, float]]:
+    """Return values that are spread evenly through the prior, and if asked its two `ends`."""
+    priors = _stated_priors(model)
+    cube = unit_points(len(priors), count)
+    if ends:
+        cube[:2] = [[1e-4], [1 - 1e-4]]
+    return draws_from(priors, parameters_of(model), cube)
 
 
 def fixed_values(model: Model) -> dict[str, float]:

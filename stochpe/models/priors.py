@@ -9,8 +9,10 @@ from typing import Any, Self
 import numpy as np
 import pydantic
 
+from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, choose
+from stochpe.models.fingerprint import fingerprint
 
 NAME = re.compile(r"[A-Za-z]\w*")
 #: A float, a `Prior`, one of Bilby's priors, the name of another parameter, or None.
@@ -104,10 +106,8 @@ def parse_parameter(value: Any) -> Parameter:
         return value
     if isinstance(value, str) and NAME.fullmatch(value):
         return value
-    if type(value).__name__ == "Constraint":
-        raise StochpeError("A model takes no Constraint. Give it to bilby.run_sampler yourself.")
     if hasattr(value, "rescale"):
-        return float(value.peak) if value.is_fixed else value
+        return _from_bilby(value)
     if isinstance(value, Mapping):
         rest = {key: item for key, item in value.items() if key.lower() != "prior"}
         names = [item for key, item in value.items() if key.lower() == "prior"]
@@ -123,11 +123,71 @@ def parse_parameter(value: Any) -> Parameter:
     )
 
 
+def _from_bilby(prior: Any) -> Parameter:
+    kind = type(prior).__name__
+    if is_bilbys(prior, "Constraint"):
+        raise StochpeError(
+            "A model takes no Constraint. Write it as a conditional prior, or give it to "
+            "bilby.run_sampler with a stochpe.Likelihood."
+        )
+    if is_conditional(prior) and prior.is_fixed:
+        raise StochpeError(
+            f"A model takes no {kind}. Work the value out in a spectrum or sky of your own."
+        )
+    if not is_joint(prior) and prior.rescale(0.5) is None:
+        raise StochpeError(f"Bilby's {kind} has no distribution. Use one of its kinds of prior.")
+    return float(prior.peak) if prior.is_fixed else prior
+
+
+def is_free(parameter: Parameter) -> bool:
+    """Say whether it has a prior: a model file's, or Bilby's."""
+    return not isinstance(parameter, float | str | None)
+
+
+def is_bilbys(parameter: Parameter, *kinds: str) -> bool:
+    """Say whether it is of one of these classes of Bilby's, which need not be imported for that."""
+    classes = type(parameter).__mro__
+    return any(one.__name__ in kinds and one.__module__.startswith("bilby") for one in classes)
+
+
+def is_conditional(parameter: Parameter) -> bool:
+    return hasattr(parameter, "condition_func")
+
+
+def is_joint(parameter: Parameter) -> bool:
+    return is_bilbys(parameter, "JointPrior")
+
+
+def share_outside(parameter: Parameter, low: float, high: float) -> float:
+    """Return the part of a prior, or of a number, that lies outside a range. None has none."""
+    if isinstance(parameter, float):
+        return float(not low <= parameter <= high)
+    if parameter is None or low <= parameter.minimum <= parameter.maximum <= high:
+        return 0.0
+    if is_joint(parameter):
+        joint = parameter.dist
+        draws = np.reshape(joint.rescale(unit_points(len(joint), 4096)), (4096, -1))
+        values = draws[:, joint.names.index(parameter.name)]
+        return float(np.mean((values < low) | (values > high)))
+    prior = parameter.for_bilby("") if isinstance(parameter, Prior) else parameter
+    below, up_to = prior.cdf(np.clip([low, high], prior.minimum, prior.maximum))
+    return float(below * (low > prior.minimum) + (1 - up_to) * (high < prior.maximum))
+
+
+def unit_points(dimensions: int, count: int) -> Floats:
+    """Return points that are spread evenly through the unit cube, as (point, dimension)."""
+    from scipy.stats import qmc
+
+    return np.asarray(qmc.Halton(dimensions or 1, scramble=False).random(count + 1)[1:])
+
+
 def describe_parameter(parameter: Parameter) -> Any:
     """Return the parameter as JSON can hold it."""
     if isinstance(parameter, Prior):
         return parameter.model_dump(exclude_defaults=True)
-    return parameter if isinstance(parameter, float | str | None) else repr(parameter)
+    if is_conditional(parameter):
+        return f"{parameter!r}, with the condition {fingerprint(parameter.condition_func)}"
+    return repr(parameter) if is_free(parameter) else parameter
 
 
 def state_prior(parameter: Parameter) -> dict[str, str | float]:
@@ -137,5 +197,9 @@ def state_prior(parameter: Parameter) -> dict[str, str | float]:
     else:
         name, given = type(parameter).__name__, parameter.get_instantiation_dict()
         kind = {one.__name__: key for key, one in PRIORS.items() if one != Cosine}.get(name, name)
+    if is_conditional(parameter):
+        kind += f" given {', '.join(parameter.required_variables)}"
+    elif is_joint(parameter):
+        kind += f" over {', '.join(parameter.dist.names)}"
     numbers = {k: float(v) for k, v in given.items() if isinstance(v, Real) and math.isfinite(v)}
     return {"prior": kind, **numbers}

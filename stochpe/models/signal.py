@@ -64,6 +64,12 @@ class Signal:
         return [self.full_name("ra_deg"), self.full_name("dec_deg")]
 
     @property
+    def break_name(self) -> str | None:
+        """The parameter that is the break of a built-in spectrum, if it has one."""
+        has_break = self.spectrum.is_built_in and "break_frequency" in self.spectrum.parameters
+        return self.full_name("break_frequency") if has_break else None
+
+    @property
     def parameters(self) -> dict[str, Parameter]:
         """Those that it gives a number or a prior, or leaves open."""
         return {self.prefix + name: value for name, value in self.stated if name not in self.ties}
@@ -135,7 +141,8 @@ class Signal:
     def spectrum_key(self, fixed: Values) -> tuple[object, ...]:
         """Return what two components have in common only if their spectra are always the same."""
         values = (fixed.get(name, name) for name in self.spectrum_parameter_names)
-        return self.spectrum.origin.get("sha256", self.spectrum.function), *values
+        origin = self.spectrum.origin
+        return origin.get("sha256", self.spectrum.function), origin.get("column"), *values
 
     def highest_ell(self, lmax: int) -> int:
         known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]

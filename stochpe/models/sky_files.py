@@ -11,11 +11,12 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
+from stochpe.files.columns import read_columns
+from stochpe.files.fits import is_fits, read_fits
 from stochpe.files.settings import choose, context
-from stochpe.files.tables import MAX_TABLE_BYTES, Table, first_row, parse_table
-from stochpe.files.text import read_text
+from stochpe.files.tables import Table
 from stochpe.limits import MAX_LMAX
-from stochpe.models.sky_fits import is_fits, read_fits
+from stochpe.models.power_files import ELL
 from stochpe.models.sky_pixels import read_pixels
 from stochpe.physics.coordinates import AXES
 from stochpe.physics.harmonics import lmax_of, mode_count, modes, rotate
@@ -31,6 +32,9 @@ _HEADER_WORDS = {
 }
 #: Negative power below this part of the positive is taken for ringing.
 _RINGING = 0.01
+#: The titles of a table of harmonics.
+_MODE_TITLES = (ELL.pattern, r"e?m$", r"re(al)?(?![a-z])", r"im(ag\w*)?(?![a-z])")
+_POLAR = r"\||(abs|amp\w*|mag\w*|modulus|phase|arg|angle)(?![a-z])"
 _A_MAP = 'It holds a map, not harmonics. Give it as kind = "healpix".'
 
 
@@ -56,9 +60,9 @@ class TabulatedSky:
 
 def read_harmonics(file: Path, coordinates: str | None = None) -> TabulatedSky:
     """Read rows of ℓ, m, Re P_ℓm, Im P_ℓm, or healpy's FITS. The m < 0 follow from the m > 0."""
-    remarks = Remarks()
+    remarks, in_fits = Remarks(), is_fits(file)
     with context(file):
-        table, in_header = _read_fits_modes(file, remarks) if is_fits(file) else (None, None)
+        table, in_header = _read_fits_modes(file, remarks) if in_fits else (None, None)
         coordinates = _settle("coordinates", coordinates or None, in_header, AXES, "equatorial")
     table = table or _read_rows(file)
     table.require(np.isfinite(table.values).all(axis=1), "the values must be finite.")
@@ -84,10 +88,22 @@ def read_harmonics(file: Path, coordinates: str | None = None) -> TabulatedSky:
 
 
 def _read_rows(file: Path) -> Table:
-    text = read_text(file, "table of P_lm", MAX_TABLE_BYTES)
-    if len(first_row(text)) == 1:
+    expected = "l, m, real part, imaginary part"
+    columns = read_columns(file, "table of P_lm", expected, 10**6, ELL)
+    if columns.width == 1:
         raise StochpeError(f"{file}: {_A_MAP}")
-    return parse_table(text, str(file), ("l", "m", "real part", "imaginary part"), 10**6)
+    titled = [columns.named(title) for title in _MODE_TITLES]
+    if all(len(found) == 1 for found in titled):
+        order = [found[0] for found in titled]
+    elif columns.width == 4 and not (titled[0] and columns.named(_POLAR)):
+        order = [1, 0, 2, 3] if titled[:2] == [[1], [0]] else [0, 1, 2, 3]
+    else:
+        raise StochpeError(
+            f"{file} has the columns {columns.listed(range(columns.width))}, but harmonics are "
+            f"{expected}. Give just those, or title them l, m, real and imag."
+        )
+    values = np.column_stack([columns.numbers(column) for column in order])
+    return Table(columns.path, values, columns.table.lines)
 
 
 def _read_fits_modes(file: Path, remarks: Remarks) -> tuple[Table, object]:
@@ -134,6 +150,8 @@ class PixelMap(NamedTuple):
     pixels: Floats
     ordering: str
     coordinates: str
+    #: Which of those two its file's header does not state.
+    unstated: tuple[str, ...] = ()
 
     @property
     def resolved(self) -> int:
@@ -173,7 +191,9 @@ def read_map(
         if ordering == "nested" and not healpy.isnsideok(nside, nest=True):
             raise StochpeError(f"Its nside is {nside}, but a nested map's is a power of 2.")
     rings = healpy.reorder(pixels, n2r=True) if ordering == "nested" else pixels
-    return PixelMap(rings, ordering, coordinates)
+    cards = {"ordering": "ORDERING", "coordinates": "COORDSYS"}
+    unstated = tuple(key for key, card in cards.items() if not _header_word(header.get(card)))
+    return PixelMap(rings, ordering, coordinates, unstated)
 
 
 def read_healpix(
@@ -198,11 +218,15 @@ def read_healpix(
     return TabulatedSky(file, found.harmonics(), found.coordinates, found.resolved, caveats)
 
 
+def _header_word(in_header: object) -> str | None:
+    return _HEADER_WORDS.get(str(in_header).strip().lower())
+
+
 def _settle(
     key: str, setting: str | None, in_header: object, known: Collection[str], default: str | None
 ) -> str:
     """Take a property from the header or the model. A guess would scramble or turn the sky."""
-    stated = _HEADER_WORDS.get(str(in_header).strip().lower())
+    stated = _header_word(in_header)
     chosen = choose(setting, known, key) if setting is not None else stated or default
     if chosen is None:
         raise StochpeError(f"It does not state its {key}. Set {key} to one of: {', '.join(known)}.")

@@ -9,13 +9,17 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.caveats import Remarks
 from stochpe.errors import StochpeError
+from stochpe.files.arrays import NUMPY_MARK, load_array
+from stochpe.files.columns import ColumnChoice, read_columns
+from stochpe.files.fits import FitsTable, is_fits, read_fits
 from stochpe.files.settings import choose
-from stochpe.files.tables import MAX_TABLE_BYTES, first_row, parse_table
-from stochpe.files.text import read_text
-from stochpe.models.sky_fits import SkyTable, is_fits, read_fits
+from stochpe.files.text import read_bytes, read_head
 
 _MAX_TEXT_PIXELS = 12 * 512**2
 _MAX_PARTIAL_NSIDE = 2048
+#: A map of nside 4096, in double precision.
+_MAX_ARRAY_BYTES = 2**31
+_ANGLE = re.compile(r"(ra|dec|theta|phi|g?lon|g?lat|longitude|latitude)(?![a-z])")
 _INDEX_NAME = re.compile(r"(I|H|HEAL)?_?PI?X(EL)?(_?(ID|INDEX|NUM(BER)?))?|INDEX")
 #: What tools write for a missing value: rows of nines, and the fills of NumPy and netCDF.
 _NEGATIVE_MARKS = (-99.0, -99.9, -999.0, -999.9, -9999.0, -32768.0, -99999.0, -999999.0)
@@ -35,10 +39,10 @@ def read_pixels(
     if is_fits(file):
         table = read_fits(file)
         pixels, header = _from_fits(table, file, field, remarks, gaps), table.header
-    elif field is not None:
-        raise StochpeError("field chooses a column of a FITS file, and this is none. Remove it.")
+    elif (array := _one_array(file)) is not None and field is None:
+        pixels = array
     else:
-        pixels = _from_array(file)
+        pixels = _from_columns(file, field)
     nside = np.sqrt(pixels.size / 12)
     if pixels.ndim != 1 or not pixels.size or nside % 1:
         raise StochpeError(f"Its shape is {pixels.shape}, but a map has 12 nside^2 pixels.")
@@ -62,30 +66,35 @@ def read_pixels(
     return np.where(unseen, np.nan, pixels), header
 
 
-def _from_array(file: Path) -> Floats:
-    with file.open("rb") as stream:
-        if stream.read(6) != b"\x93NUMPY":
-            return _from_text(file)
-    try:
-        array = np.load(file, allow_pickle=False)
-        if array.dtype.kind == "c":
-            raise StochpeError("It is complex, as harmonics are. Save those with healpy.write_alm.")
-        return np.asarray(array.astype(np.float64, casting="same_kind"))
-    except (OSError, ValueError, TypeError, EOFError) as error:
-        raise StochpeError(f"It cannot be read: {error}. Check the file.") from None
+def _one_array(file: Path) -> Floats | None:
+    """Return a `.npy` file that is just the pixels, which may be too many to read as a table."""
+    if read_head(file, "map", len(NUMPY_MARK)) != NUMPY_MARK:
+        return None
+    array = load_array(read_bytes(file, "map", _MAX_ARRAY_BYTES))
+    if array.dtype.kind == "c":
+        raise StochpeError("It is complex, as harmonics are. Save those with healpy.write_alm.")
+    return array.astype(np.float64) if array.ndim == 1 and array.dtype.kind in "fiub" else None
 
 
-def _from_text(file: Path) -> Floats:
-    text = read_text(file, "map", MAX_TABLE_BYTES)
-    if (row := first_row(text))[:2] == [0, 0] and len(row) == 4:
+def _from_columns(file: Path, field: ColumnChoice) -> Floats:
+    axis = re.compile(f"({_INDEX_NAME.pattern})$", re.IGNORECASE)
+    columns = read_columns(file, "map", "a pixel's value", _MAX_TEXT_PIXELS, axis)
+    values = columns.table.values
+    if columns.width == 4 and not values[0, :2].any() and not _numbers_pixels(values[:, 0]):
         raise StochpeError(_HARMONICS)
-    columns = ("a pixel's number", "its value") if len(row) == 2 else ("one pixel's value",)
-    values = parse_table(text, file.name, columns, _MAX_TEXT_PIXELS).values
-    return _in_order(values[:, 1], values[:, 0]) if len(row) == 2 else values[:, 0]
+    numbering = [n for n in range(columns.width) if _numbers_pixels(values[:, n])]
+    index = (columns.named(axis) or numbering)[:1] if columns.width > 1 else []
+    if columns.width > 1 and not index and (field is None or columns.named(_ANGLE)):
+        raise StochpeError(
+            f"Of its {columns.width} columns, none lists every pixel's number once. Save the whole "
+            "sky, with a column of those numbers, or alone in HEALPix's order."
+        )
+    pixels = columns.numbers(columns.choose(field, [*index, *columns.named(_ANGLE)], "", "field"))
+    return _in_order(pixels, columns.numbers(index[0])) if index else pixels
 
 
 def _from_fits(
-    table: SkyTable, file: Path, field: int | str | None, remarks: Remarks, gaps: bool
+    table: FitsTable, file: Path, field: int | str | None, remarks: Remarks, gaps: bool
 ) -> Floats:
     if table.holds_harmonics:
         raise StochpeError(_HARMONICS)
@@ -128,7 +137,7 @@ def _from_fits(
     return _in_order(pixels, table.columns[index])
 
 
-def _index_column(table: SkyTable) -> str | None:
+def _index_column(table: FitsTable) -> str | None:
     """Find the pixels' numbers: by the header, by their name, or because each stands once."""
     explicit = (
         str(table.header.get("INDXSCHM")).strip().upper() == "EXPLICIT"

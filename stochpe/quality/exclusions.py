@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stochpe.arrays import Bools, Floats
-from stochpe.caveats import Remarks
+from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.files.text import PathLike
 from stochpe.physics.detectors import Baseline
@@ -15,6 +15,11 @@ from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import around, touching
 from stochpe.physics.naming import names_baseline, names_detector_of
 from stochpe.quality.interval_lists import read_notches, read_vetoes
+
+#: A list that removes more than this part of the data may be the opposite of what is needed.
+_MOST = 0.5
+#: A comb of lines that are each narrower than this may well take more.
+_BINS_OF_A_LINE = 4
 
 
 @dataclass
@@ -74,3 +79,30 @@ def by_baseline(
 def notched_bins(grid: Grid, notches: Floats) -> Bools:
     """Say which bins, [f − Δf/2, f + Δf/2], touch a notch."""
     return touching(around(grid.frequencies, grid.step), notches)
+
+
+def about_notches(grid: Grid, notches: Floats) -> list[Caveat]:
+    """Warn of notches that take most of an input's bins, as a list of bands to keep would."""
+    wide = notches[notches[:, 1] - notches[:, 0] > _BINS_OF_A_LINE * grid.step]
+    if (share := notched_bins(grid, wide).mean()) <= _MOST:
+        return []
+    text = (
+        f"Wide notches remove {share:.0%} of the bins from {grid.start:g} to {grid.end:g} Hz. A "
+        "notch list names what to leave out. If yours names what to keep, the result is from the "
+        "bad bins alone. To keep one range, use --band."
+    )
+    return [Caveat("mostly-notched", text)]
+
+
+def about_vetoes(vetoed: Bools) -> list[Caveat]:
+    """The same for segments in order of time. One stretch that is cut out of them is meant."""
+    kept = np.flatnonzero(~vetoed)
+    is_cut_out = vetoed[0] and vetoed[-1] and kept[-1] - kept[0] + 1 == kept.size
+    if vetoed.mean() <= _MOST or is_cut_out:
+        return []
+    text = (
+        f"The vetoes remove {vetoed.mean():.0%} of the segments. A veto list names the times to "
+        "leave out. If yours names the good times, as a list of science segments does, the result "
+        "is from the bad ones alone: veto the gaps between them."
+    )
+    return [Caveat("mostly-vetoed", text)]

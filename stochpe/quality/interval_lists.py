@@ -9,15 +9,19 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.caveats import Remarks
 from stochpe.errors import StochpeError
+from stochpe.files.arrays import table_text
+from stochpe.files.columns import unit_in_hertz
 from stochpe.files.tables import (
     Table,
     content_lines,
     first_row,
-    parse_table,
+    lines_above,
+    parse_list,
+    plain_title,
     refuse_other_forms,
-    titles_of,
+    split_titles,
+    title_rows,
 )
-from stochpe.files.text import read_text
 from stochpe.limits import MAX_INTERVAL_ROWS
 from stochpe.log import count
 from stochpe.physics.intervals import EARLIEST_GPS, around
@@ -41,18 +45,18 @@ _TITLE_OF_INTERVALS = re.compile(r"(low|min|start|begin).*(high|max|end|stop)", 
 def read_notches(path: str, remarks: Remarks | None = None) -> Floats:
     """Read rows of "low, high, description" or "[low, high] Hz", or a list of lines and combs."""
     remarks = remarks or Remarks()
-    text = read_text(path, "notch list", _MAX_BYTES)
+    text = table_text(path, "notch list", _MAX_BYTES)
     refuse_other_forms(text, path, ("low", "high"))
     if _is_empty(text):
         _note_empty(text, f"{path} lists no notch, so it removes nothing", remarks)
         return np.empty((0, 2))
     row = first_row(text)
     if len(row) >= len(_LINE_LIST) and row[1] in (0, 1, 2):
-        notches = _teeth(parse_table(text, path, _LINE_LIST, MAX_INTERVAL_ROWS, notes=True))
+        notches = _teeth(parse_list(text, path, _LINE_LIST, MAX_INTERVAL_ROWS))
         remarks.assume(f"{path} lists lines and combs: {count(len(notches), 'frequency range')}")
         return notches
 
-    table = parse_table(text, path, ("low", "high"), MAX_INTERVAL_ROWS, notes=True)
+    table = parse_list(text, path, ("low", "high"), MAX_INTERVAL_ROWS)
     low, high = table.values.T
     if low[0] in (0, 1) and (np.diff(low) == 1).all() and len(row) > 2:
         raise StochpeError(
@@ -70,30 +74,40 @@ def read_notches(path: str, remarks: Remarks | None = None) -> Floats:
             "row of its own, or put # before it if it is none."
         )
     _doubt_other_columns(table, notches, "notched", remarks)
-    return notches
+    return notches * _unit_of_edges(text, path)
+
+
+def _unit_of_edges(text: str, path: str) -> float:
+    """Return the unit in Hz that a notch list's titles give its two edges."""
+    for line in reversed(lines_above(text)):
+        titles = split_titles(line, r"[,;|\s]+")
+        if len(titles) > 1 and _TITLE_OF_INTERVALS.search(" ".join(titles[:2])):
+            return unit_in_hertz(titles[1], path)
+    return 1.0
 
 
 def read_vetoes(path: str, remarks: Remarks | None = None) -> Floats:
     """Read rows of GPS "start end", segwizard's "index start end duration", or gates."""
     remarks = remarks or Remarks()
-    text = read_text(path, "veto list", _MAX_BYTES)
+    text = table_text(path, "veto list", _MAX_BYTES)
     refuse_other_forms(text, path, ("GPS start", "end"))
     if _is_empty(text):
         _note_empty(text, f"{path} lists no interval, so it vetoes nothing", remarks)
         return np.empty((0, 2))
     row = first_row(text)
     if len(row) == 3 and row[0] > EARLIEST_GPS and max(row[1:]) <= _LONGEST_GATE:
-        if any(map(_NO_TITLE_OF_GATES.search, (titles := titles_of(text, 3))[1:])):
+        titles = [plain_title(title) for title in next(title_rows(text, 3), [])]
+        if any(map(_NO_TITLE_OF_GATES.search, titles[1:])):
             raise StochpeError(
                 f"{path} has the columns {', '.join(titles)}, so it lists neither intervals nor "
                 "gates. Export each interval's start and end, in GPS seconds."
             )
         remarks.assume(f"{path} lists gates: a time, then the half-width and the taper around it")
-        return _gates(parse_table(text, path, _GATE, MAX_INTERVAL_ROWS, notes=True))
+        return _gates(parse_list(text, path, _GATE, MAX_INTERVAL_ROWS))
 
     indexed = len(row) > 2 and row[0] < EARLIEST_GPS < row[2]
     columns = ("index", "start", "end") if indexed else ("start", "end")
-    table = parse_table(text, path, columns, MAX_INTERVAL_ROWS, notes=True)
+    table = parse_list(text, path, columns, MAX_INTERVAL_ROWS)
     start, end = table.values[:, -2:].T
     table.require(
         ~((start > EARLIEST_GPS) & (end < EARLIEST_GPS)),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.errors import StochpeError
+from stochpe.errors import StochpeError, UnusableError
 from stochpe.files.settings import context, spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import workspace
@@ -64,23 +64,39 @@ def precompute_epochs(
             for name, own in zip(names, each, strict=True):
                 if not (made / name).exists():
                     with context(name):
-                        _reduce(own, int(lmax), folder / "parts" / name, settings, client).rename(
-                            made / name
+                        _reduce(
+                            own, int(lmax), folder / "parts" / name, made / name, settings, client
                         )
         jobs.check_unchanged(catalogue, job)
+        names = [name for name in names if (made / name).exists()]
+        _check_enough(catalogue, [Store(made / name) for name in names])
         mark_epochs(made, names)
     logger.info("Wrote %s in %s", count(len(names), "store"), out)
     return open_stores(out)
 
 
-def _reduce(own: Catalogue, lmax: int, folder: Path, settings: InputOptions, client: Any) -> Path:
+def _reduce(
+    own: Catalogue, lmax: int, folder: Path, store: Path, settings: InputOptions, client: Any
+) -> None:
+    """Make an epoch's store, of the baselines that have data in it, if any has."""
     logger.info("%s: %s", folder.name, ", ".join(series.baseline.name for series in own.series))
     folder.mkdir(parents=True, exist_ok=True)
     run = Run(own, lmax, False, folder, settings.skip_unreadable)
     run.reduce(client)
     run.assemble(client)
-    run.finish()
-    return run.root
+    if run.finish(drop_empty=True):
+        run.root.rename(store)
+    else:
+        logger.warning("%s has no data at all, and is left out.", folder.name)
+
+
+def _check_enough(catalogue: Catalogue, stores: list[Store]) -> None:
+    advice = "Check the band, the notches and the cuts."
+    for name in (series.baseline.name for series in catalogue.series):
+        if not any(name in store for store in stores):
+            raise UnusableError(f"Nothing of {name} is left in any epoch. {advice}")
+    if len(stores) < 2:
+        raise UnusableError(f"Only one epoch has any data. {advice}")
 
 
 def split(catalogue: Catalogue, epochs: int) -> list[Catalogue]:

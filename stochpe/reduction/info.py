@@ -41,6 +41,7 @@ def info(
     segment_duration: float | None = None,
     hubble_constant: float | None = None,
     channel: Mapping[str, str] | None = None,
+    true_bin_times: bool = False,
 ) -> dict[str, Any]:
     """Describe a store or an input: its baselines, bands, times, and what is masked.
 

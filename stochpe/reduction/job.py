@@ -34,7 +34,8 @@ def identify(
         "command": command,
         "stochpe version": __version__,
         **settings,
-        **options.model_dump(exclude={"notch", "veto", "skip_unreadable"}),
+        **options.model_dump(exclude={"notch", "veto", "skip_unreadable", "true_bin_times"}),
+        **options.model_dump(include={"true_bin_times"}, exclude_defaults=True),
         "notches": {
             s.baseline.name: zlib.crc32(s.notched.tobytes()) for s in series if s.notched.any()
         },

@@ -12,7 +12,7 @@ from stochpe.errors import StochpeError
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import workspace
-from stochpe.files.writing import check_space
+from stochpe.files.writing import check_space, discard
 from stochpe.limits import check_lmax, check_orders
 from stochpe.log import logger
 from stochpe.physics.grid import Band
@@ -30,6 +30,7 @@ from stochpe.segments.series import Series
 from stochpe.segments.stream import Tally
 from stochpe.store import schema, write
 from stochpe.store.read import Store
+from stochpe.store.schema import Record
 
 
 @spelling_forgiven
@@ -53,6 +54,7 @@ def precompute(
     segment_duration: float | None = None,
     hubble_constant: float | None = None,
     channel: Mapping[str, str] | None = None,
+    true_bin_times: bool = False,
 ) -> Store:
     """Reduce cross-spectral densities to a store on a Dask cluster, and return the store.
 
@@ -84,6 +86,8 @@ def precompute(
         Leave out damaged files, and record which.
     baseline, window, bias, segment_duration, hubble_constant, channel
         For what a file does not state. docs/inputs.md says which formats need which.
+    true_bin_times
+        Correct the drift of gwfolding's time stamps, which the LVK's tools take as they are.
     """
     check_choice(workers, scheduler)
     settings = InputOptions.among(locals())
@@ -171,7 +175,8 @@ class Run:
         notes = run_tasks(client, "Writing the store", tasks, len(to_do), len(self.notes))
         self.notes |= {self._note_path(*one): note for one, note in zip(to_do, notes, strict=True)}
 
-    def finish(self) -> None:
+    def finish(self, drop_empty: bool = False) -> list[Record]:
+        """Seal the store, and return its baselines. One with no data is refused, or dropped."""
         unreadable = dict(self.catalogue.unreadable)
         finished = []
         for series in self.catalogue.series:
@@ -186,8 +191,20 @@ class Run:
             bands = sum(part.rows.start == 0 for part in parts)
             bare = self.bare[series.baseline.name]
             finished.append(records.full_record(series, tallies, bands, totals, bare))
+        for empty in [one for one in finished if drop_empty and not one.counts["cells"]]:
+            finished.remove(empty)
+            self._drop(empty)
         records.report(finished, unreadable)
-        write.finish_store(self.root, finished, self.seal, unreadable)
+        if finished:
+            write.finish_store(self.root, finished, self.seal, unreadable)
+        return finished
+
+    def _drop(self, record: Record) -> None:
+        discard(self.root / record.baseline, self.folder)
+        own = f"{record.baseline}/"
+        self.seal = {key: stamp for key, stamp in self.seal.items() if not key.startswith(own)}
+        reasons = "; ".join(records.left_out(record.counts))
+        logger.warning("%s has no %s: %s.", self.folder.name, record.baseline, reasons)
 
     def _reduce_task(self, part: Part) -> Callable[[], Tally]:
         selection = self.series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))

@@ -9,6 +9,7 @@ from stochpe.arrays import Bools, Floats
 from stochpe.caveats import warn
 from stochpe.errors import UnusableError
 from stochpe.log import count, logger
+from stochpe.physics import bin_times
 from stochpe.physics.intervals import around, union
 from stochpe.physics.sidereal import SIDEREAL_DAY, sidereal_angle
 from stochpe.quality import doubts
@@ -101,11 +102,17 @@ def _inputs(series: Series) -> list[Input]:
             "segment_duration": header.duration,
             "overlap_correlation": header.correlation,
             "assumptions": [*header.assumptions, *series.remarks.assumptions],
-            "details": header.details,
+            "details": header.details | _about_stamps(series, header),
             "settings": settings,
         }
         for header in series.headers
     ]
+
+
+def _about_stamps(series: Series, header: Header) -> dict[str, float]:
+    return (
+        {"stamp_drift": series.drift.get(header, 0.0)} if header.format in bin_times.FORMATS else {}
+    )
 
 
 def _sidereal_hours(series: Series, used: Bools) -> Floats:

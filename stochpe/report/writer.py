@@ -1,7 +1,7 @@
 """The one writer of results: each table, figure and map goes to its files, and onto one page."""
 
 import shutil
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from stochpe.arrays import Floats
 from stochpe.display import Text
-from stochpe.log import logger
+from stochpe.files.ownership import path_in
 from stochpe.report import citations
 from stochpe.report.citations import Citation
 from stochpe.report.figures.style import Plot
@@ -33,13 +33,18 @@ _DETAILS = {
 
 
 class Report:
-    """Files in `folder`, for a result with this summary. It leaves the names in `taken` alone."""
+    """Files in `folder`, for a result with this summary. `free_name` says what to call each."""
 
-    def __init__(self, folder: Path, call: Call, summary: Summary, taken: Collection[str]) -> None:
+    def __init__(
+        self, folder: Path, call: Call, summary: Summary, free_name: Callable[[str], str]
+    ) -> None:
         self.folder, self.summary = folder, summary
         self.page = Page(f"stochpe {call.command}")
-        self._call, self._taken = call, taken
+        self._call, self._free_name = call, free_name
         self._citations = [citations.METHOD]
+
+    def path(self, name: str) -> Path:
+        return self.folder / self._free_name(name)
 
     def cite(self, *papers: Citation) -> None:
         self._citations += papers
@@ -49,14 +54,14 @@ class Report:
         words = numbers.select_dtypes(exclude=["number", "bool"])
         safe = numbers.assign(**{key: words[key].map(_as_text) for key in words})
         safe.rename(columns=_as_text).to_csv(
-            path := self._path(f"{name}.csv"), index=False, errors="backslashreplace"
+            path := self.path(f"{name}.csv"), index=False, errors="backslashreplace"
         )
         return path
 
     def table(self, name: str, table: Table) -> Path:
         """Return the CSV file."""
         numbers = self.csv(name, pd.json_normalize([dict(one) for one in table.records], sep="_"))
-        (tex := self._path(f"{name}.tex")).write_text(
+        (tex := self.path(f"{name}.tex")).write_text(
             table_latex(table, f"{self._call.command}-{name}", self.summary["warnings"])
         )
         self.page.table(table, [numbers, tex])
@@ -64,7 +69,7 @@ class Report:
 
     def figure(self, name: str, plot: Plot, caption: Text, numbers: Path | None = None) -> None:
         """`numbers` is the file that has the figure's, if the plot brings none."""
-        plot.save(png := self._path(f"{name}.png"), pdf := self._path(f"{name}.pdf"))
+        plot.save(png := self.path(f"{name}.png"), pdf := self.path(f"{name}.pdf"))
         if numbers is None:
             assert plot.numbers is not None, "a figure comes with its numbers"
             numbers = self.csv(name, plot.numbers)
@@ -72,9 +77,10 @@ class Report:
 
     def copy_figure(self, name: str, png: Path, caption: str) -> None:
         """Take in a figure of another report."""
-        files = [one for end in (".png", ".pdf", ".csv") if (one := png.with_suffix(end)).exists()]
-        copies = [Path(shutil.copyfile(one, self._path(name + one.suffix))) for one in files]
-        if png in files:
+        named = [path_in(png.parent, png.stem + end) for end in (".png", ".pdf", ".csv")]
+        files = [one for one in named if one.exists()]
+        copies = [Path(shutil.copyfile(one, self.path(name + one.suffix))) for one in files]
+        if named[0] in files:
             self.page.figure(copies[0], caption, copies[1:])
 
     def healpix(
@@ -84,7 +90,7 @@ class Report:
         import healpy
 
         healpy.write_map(
-            path := self._path(f"{name}.fits"),
+            path := self.path(f"{name}.fits"),
             pixels,
             coord="C",
             dtype=np.float64,
@@ -108,13 +114,7 @@ class Report:
         page.heading("What to cite")
         page.paragraph(f"Please name stochpe {summary['versions']['stochpe']}, and cite:")
         page.citations(dict.fromkeys(self._citations))
-        page.write(self._path("report.html"), summary["warnings"])
-
-    def _path(self, name: str) -> Path:
-        if name not in self._taken:
-            return self.folder / name
-        logger.warning("%s was there already, and is kept. This run's is stochpe-%s.", name, name)
-        return self._path(f"stochpe-{name}")
+        page.write(self.path("report.html"), summary["warnings"])
 
 
 def _as_text(value: object) -> object:

@@ -16,7 +16,7 @@ from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.physics.harmonics import lmax_of, mode_count
 from stochpe.physics.real_harmonics import per_degree
-from stochpe.searches.maps import Cut, best_fit, clean_sky
+from stochpe.searches.maps import Cut, best_fit, clean_sky, eigenmodes
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.
 _SOME_POWER = 1e-3
@@ -47,7 +47,7 @@ def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower
     weights, blocks, best_fits = [], [], []
     projectors = own_products = np.zeros(())
     for x, fisher in epochs:
-        values, vectors = np.linalg.eigh(fisher)
+        values, vectors = eigenmodes(fisher, cut)
         best_fits.append(best_fit(x, values, vectors).mean)
         if not (weight := fisher.trace()) > 0:  # all its bins are notched
             continue

@@ -10,7 +10,7 @@ from stochpe.caveats import warn
 from stochpe.errors import StochpeError, no_spectrum
 from stochpe.files.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters, match
-from stochpe.likelihood.losses import about_losses
+from stochpe.likelihood.losses import about_losses, require_magnetic_cover
 from stochpe.models.components import Component
 from stochpe.models.model import (
     Model,
@@ -129,6 +129,7 @@ def best_amplitudes(filters: Filters) -> tuple[Floats, Floats]:
     own = np.equal.outer(amplitude_names(model), [one.amplitude_name for one in signals_of(model)])
     vector, matrix = own @ vector, own @ matrix @ own.T
     if not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()):
+        require_magnetic_cover(filters)
         raise no_spectrum()
     scale = np.outer(*[np.diag(matrix) ** -0.5] * 2)
     if np.linalg.eigvalsh(matrix * scale)[0] < 1e-12:

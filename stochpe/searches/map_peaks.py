@@ -8,13 +8,19 @@ from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.physics.harmonics import legendre, lmax_of, modes
 from stochpe.physics.real_harmonics import Coefficients, real_basis
 from stochpe.physics.rings import at_angles
-from stochpe.searches.peaks import Draws, Peak, SkySearch
+from stochpe.searches.peaks import DRAWS_AT_ONCE, Draws, Peak, SkySearch
 
 _NUMBERS_AT_ONCE = 2**21
 
 
-def map_peak(sky: Coefficients, start: tuple[float, float], draws: Draws, scatter: float) -> Peak:
-    """`start` is the loudest pixel, and `scatter` that of the SNR in noise."""
+def map_peak(
+    sky: Coefficients, vectors: Floats, start: tuple[float, float], draws: Draws, scatter: float
+) -> Peak:
+    """Find a sky's peak, and judge it.
+
+    The sky's spread is along the last of the `vectors`. `start` is its loudest pixel, and `scatter`
+    that of the SNR in noise.
+    """
     lmax, random = lmax_of(sky.mean.size), np.random.default_rng(draws.seed)
 
     def field(dec: Floats, ra: Floats) -> tuple[Floats, Floats]:
@@ -30,12 +36,18 @@ def map_peak(sky: Coefficients, start: tuple[float, float], draws: Draws, scatte
 
     def noise() -> Iterator[Singles]:
         table = _legendre(lmax, search.dec)
-        step = max(_NUMBERS_AT_ONCE // (search.dec.size * (lmax + 1)), 1)
+        step = int(np.clip(_NUMBERS_AT_ONCE // (search.dec.size * (lmax + 1)), 1, DRAWS_AT_ONCE))
+        axes = vectors[:, -sky.spread.shape[1] :]
         for first in range(0, draws.draws, step):
-            white = random.standard_normal((sky.spread.shape[1], min(step, draws.draws - first)))
-            yield _series(sky.spread @ white / search.unit, table).astype(np.complex64)
+            white = random.standard_normal((sky.mean.size, min(step, draws.draws - first)))
+            # Each vector enters twice, so its sign, which differs between processors, cancels.
+            drawn = sky.spread @ (axes.T @ white)
+            yield _series(drawn / search.unit, table).astype(np.complex64)
 
-    return search.judge(search.locate(*start), noise(), scatter)
+    peak = search.judge(search.locate(*start), noise(), scatter)
+    if lmax == 0:  # the map is the same everywhere
+        peak["ra_deg"] = peak["dec_deg"] = None
+    return peak
 
 
 def _legendre(lmax: int, dec: Floats) -> Floats:

@@ -13,10 +13,12 @@ from stochpe.arrays import Bools, Floats
 from stochpe.errors import StochpeError, no_spectrum
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.real_harmonics import Coefficients, on_pixels, per_degree, real_basis
-from stochpe.searches.power_limits import clean_limits, power_limits
+from stochpe.searches.power_limits import clean_limit, power_limits
 
 #: Eigenvalues below this part of the largest are rounding error.
 _ROUNDING = 1e-13
+#: Eigenvalues that differ by less than this part are equal.
+_EQUAL = 1e-9
 DEFAULT_CUT = 1e-3
 
 
@@ -39,7 +41,8 @@ class Cut(NamedTuple):
         return cls(eigenvalue, fraction)
 
     def count(self, modes: int) -> int:
-        return modes if self.fraction is None else max(round(self.fraction * modes), 1)
+        """The LVK rounds down. The last bit of a fraction such as 2/3 must not cost a mode."""
+        return modes if self.fraction is None else max(int(self.fraction * modes + 1e-9), 1)
 
     def keeps(self, values: Floats) -> Bools:
         """Take rising eigenvalues."""
@@ -53,6 +56,24 @@ class Skies(NamedTuple):
     dirty: Coefficients
     clean: Coefficients
     best_fit: Coefficients
+    #: The eigenvectors of Γ, as columns. Each sky's spread is along the last of them.
+    vectors: Floats
+
+
+def eigenmodes(fisher: Floats, cut: Cut) -> tuple[Floats, Floats]:
+    """Return the rising eigenvalues of Γ, and its eigenvectors.
+
+    Whole days measure the modes m and −m equally well. If a cut by count falls among such equals,
+    the vectors are chosen by their place in the harmonics, and not by the processor's rounding.
+    """
+    values, vectors = np.linalg.eigh(fisher)
+    last_kept = values[-cut.count(values.size)]
+    equal = abs(values - last_kept) < _EQUAL * last_kept
+    if cut.fraction is not None and equal.sum() > 1:
+        tied = vectors[:, equal]
+        _, turn = np.linalg.eigh(tied.T * np.arange(values.size) @ tied)
+        vectors[:, equal] = tied @ turn
+    return values, vectors
 
 
 def clean_sky(x: Floats, values: Floats, vectors: Floats, cut: Cut) -> tuple[Coefficients, Floats]:
@@ -72,7 +93,7 @@ def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[x
     if not (np.isfinite(fisher).all() and fisher.any()):
         raise no_spectrum()
     basis = real_basis(lmax)
-    values, vectors = np.linalg.eigh(fisher)
+    values, vectors = eigenmodes(fisher, cut)
     (clean, spread), kept = clean_sky(x, values, vectors, cut)
     least_kept = float(values[-kept.shape[1]] / values[-1])
 
@@ -80,7 +101,7 @@ def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[x
     part_kept = per_degree(np.sum(kept**2, axis=1))
     power, power_sigma = _angular_power(clean, spread, lmax)
     dirty = Coefficients(x, vectors * np.sqrt(values.clip(0)))
-    skies = Skies(dirty, Coefficients(clean, spread), best_fit(x, values, vectors))
+    skies = Skies(dirty, Coefficients(clean, spread), best_fit(x, values, vectors), vectors)
     dirty_map, dirty_sigma, clean_map, sigma = on_pixels([skies.dirty, skies.clean], nside)
     per_steradian = {"units": "1/sr"}
     found = xr.Dataset(
@@ -107,7 +128,7 @@ def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[x
         },
     )
     if cut.fraction is not None:
-        found["c_ell_clean_upper_limit_95"] = "degree", clean_limits(power, power_sigma)
+        found["c_ell_clean_upper_limit_95"] = "degree", _clean_limits(power, spread)
         found.attrs["keep_fraction"] = cut.fraction
     return found, skies
 
@@ -121,3 +142,12 @@ def _angular_power(clean: Floats, spread: Floats, lmax: int) -> tuple[Floats, Fl
         power[ell] = (clean[rows] @ clean[rows] - np.trace(covariance)) / (2 * ell + 1)
         sigma[ell] = np.sqrt(2 * np.sum(covariance**2)) / (2 * ell + 1)
     return power, sigma
+
+
+def _clean_limits(power: Floats, spread: Floats) -> Floats:
+    limits = np.zeros(power.size)
+    for ell in range(power.size):
+        rows = spread[ell**2 : mode_count(ell)]
+        variances = np.linalg.eigvalsh(rows @ rows.T).clip(0) / (2 * ell + 1)
+        limits[ell] = clean_limit(power[ell], variances)
+    return limits

@@ -59,7 +59,7 @@ def weight_root(weight_moment: Complexes) -> Complexes:
         return np.linalg.cholesky(matrix + 100 * _RIDGE * matrix[0, 0] * np.eye(len(matrix)))
     except np.linalg.LinAlgError:  # some cells have a negative weight
         values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.sqrt(abs(values))
+        return vectors * np.sqrt(abs(values)) @ vectors.conj().T  # in which their phases cancel
 
 
 def _times_cholesky(column: Complexes, white: Complexes) -> tuple[Complexes, Ints]:

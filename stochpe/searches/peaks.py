@@ -31,6 +31,8 @@ _TO_FINE = chebvander(_FINE / 4, 8) @ np.linalg.inv(chebvander(_PATCH / 4, 8))
 #: Where the variance is below this part of its largest, an interpolated SNR is not to be trusted.
 _BLIND = 2e-3
 _NUMBERS_AT_ONCE = 2**21
+#: No batch of noise has more draws than the default, so more draws take no more memory.
+DRAWS_AT_ONCE = 1000
 
 
 class Draws(Settings):
@@ -51,10 +53,10 @@ class Located(NamedTuple):
 
 
 class Peak(TypedDict):
-    """The p-value and its sampling error are None if no noise was drawn."""
+    """A flat map has no direction, and there is no p-value if no noise was drawn."""
 
-    ra_deg: float
-    dec_deg: float
+    ra_deg: float | None
+    dec_deg: float | None
     snr: float
     p_value: float | None
     p_value_error: float | None
@@ -86,6 +88,7 @@ class SkySearch:
                 self._highest(around(batch[first : first + rows], 2 * self.dec.size))[0]
                 for first in range(0, len(batch), rows)
             ]
+            del batch  # before the next is made
         louder = scatter * np.concatenate(tops) >= self._snr
         above, count = int(louder.sum()) + 1, louder.size + 1
         error = float(np.sqrt(above * (count + 1 - above) / (count + 2)) / (count + 1))

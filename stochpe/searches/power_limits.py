@@ -1,6 +1,7 @@
-"""Limits on each C_ℓ, for a Gaussian sky that has power at that ℓ alone."""
+"""Limits on each C_ℓ: for a Gaussian sky that has power at that ℓ alone, and the LVK's."""
 
 import numpy as np
+from scipy import fft
 
 from stochpe.arrays import Floats
 from stochpe.likelihood.gaussian import Diagonal, Sums
@@ -15,6 +16,10 @@ PRIOR = (
 )
 #: In ln C_ℓ^½: the grid's step, and how far it starts below the best measured mode's noise.
 _STEP, _BELOW = 0.004, 12.0
+#: The LVK cuts the distribution of C_ℓ at this many sigma.
+LVK_CUT = 10.0
+#: In sigmas: that distribution is held on this many points, this far apart, and blurred over this.
+_POINTS, _SPACING, _BLUR = 2**14, 0.003, 0.005
 
 
 def power_limits(x: Floats, fisher: Floats, maximum: float = MAXIMUM) -> Floats:
@@ -39,7 +44,33 @@ def _limit(sums: Sums, maximum: float) -> float:
     return float(np.exp(np.interp(LEVEL * below[-1], below, log_root)))
 
 
-def clean_limits(power: Floats, sigma: Floats) -> Floats:
-    """Return the LVK's limits: a Gaussian about the clean map's C_ℓ, and a flat prior from 0 up."""
-    snr = np.divide(power, sigma, out=np.zeros_like(power), where=sigma > 0)[np.newaxis]
-    return sigma * upper_limit(snr / 2, np.full_like(snr, 0.5), [0.0])
+def clean_limit(power: float, variances: Floats) -> float:
+    """Return the LVK's 95% limit on the C_ℓ of a clean map.
+
+    In noise, C_ℓ is Σ λ (χ² − 1), where λ are the `variances` of the ℓ's independent modes, over
+    2ℓ+1. That distribution is shifted by the measured `power`, and cut to between 0 and 10σ. Where
+    the limit lies beyond 10σ the cut would set it, and is not made.
+    """
+    if not (sigma := np.sqrt(2 * np.sum(variances**2))) > 0:
+        return 0.0
+    noise, above = _survival(variances / sigma)
+    c_ell = power / sigma + noise
+
+    def limit_below(top: float) -> float:
+        first, last = np.interp([0, top], c_ell, above)
+        return float(np.interp(-(last + (1 - LEVEL) * (first - last)), -above, c_ell))
+
+    uncut = limit_below(np.inf)
+    return float(sigma * (uncut if uncut > LVK_CUT else limit_below(LVK_CUT)))
+
+
+def _survival(variances: Floats) -> tuple[Floats, Floats]:
+    """Return values of Σ λ (χ² − 1), and the chance of more, from its characteristic function."""
+    start = -variances.sum() - 10 * _BLUR
+    t = 2 * np.pi * fft.rfftfreq(_POINTS, _SPACING)
+    scaled = 2 * np.outer(t, variances)
+    log_size = -np.log1p(scaled**2).sum(axis=1) / 4 - (_BLUR * t) ** 2 / 2
+    phase = np.arctan(scaled).sum(axis=1) / 2 + 10 * _BLUR * t
+    mass = fft.irfft(np.exp(log_size - 1j * phase), _POINTS).clip(0)
+    above = np.cumsum(mass[::-1])[::-1] - mass / 2
+    return start + _SPACING * np.arange(_POINTS), above

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import xarray as xr
@@ -14,7 +15,7 @@ from stochpe.physics.detectors import Baseline
 from stochpe.physics.naming import find_baseline
 from stochpe.quality.exclusions import by_baseline
 from stochpe.segments import formats
-from stochpe.segments.formats import dataset, simulation
+from stochpe.segments.formats import dataset, isotropic, simulation
 from stochpe.segments.formats.simulation_settings import Simulation
 from stochpe.segments.options import InputOptions, Scan
 from stochpe.segments.paths import account_for, expand
@@ -58,6 +59,8 @@ def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = Fal
         build_series(group, options, exclusions[baseline.name])
         for group, baseline in zip(groups, baselines, strict=True)
     ]
+    if options.true_bin_times and not any(one.drift for one in series):
+        logger.warning("--true-bin-times has no effect: no input has gwfolding's time stamps.")
     return Catalogue(series, scan.unreadable)
 
 
@@ -77,21 +80,30 @@ def _sources(inputs: Inputs, scan: Scan) -> Iterator[Source]:
 
 def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
     paths = expand(pattern, scan.remarks)
-    passed_over = []
+    passed_over, baselines = [], set()
+
+    def opened(reader: ModuleType, path: str) -> Iterator[Source]:
+        if path in seen:
+            raise StochpeError(f"{path} is given twice, and would count twice. Give it once.")
+        seen.add(path)
+        with context(path):
+            yield from reader.open_sources(path, scan)
+
     for path in paths:
         try:
             if (reader := formats.recognise(path)) is None:
                 passed_over.append(path)
                 continue
-            if path in seen:
-                raise StochpeError(f"{path} is given twice, and would count twice. Give it once.")
-            seen.add(path)
-            with context(path):
-                yield from reader.open_sources(path, scan)
+            for source in opened(reader, path):
+                baselines.add(source.header.baseline)
+                yield source
         except UnreadableError as error:
             if not scan.options.skip_unreadable:
                 raise
             scan.unreadable[path] = error.cause
+    for path in formats.other_spectra(passed_over, baselines):
+        passed_over.remove(path)
+        yield from opened(isotropic, path)
     scan.passed_over += passed_over
     if passed_over and os.path.isfile(pattern) and scan.options.skip_unreadable:
         scan.unreadable |= {

@@ -37,11 +37,14 @@ class InputOptions(Settings):
     segment_duration: pydantic.PositiveFloat | None = None
     hubble_constant: HubbleConstant | None = None
     channel: dict[str, str] = {}
+    true_bin_times: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, object]) -> "InputOptions":
         """Take those of a function's arguments that are options, and that its caller gave."""
-        given = {name: arguments[name] for name in cls.model_fields if arguments[name] is not None}
+        given = {
+            name: arguments[name] for name in cls.model_fields if arguments.get(name) is not None
+        }
         given["stationarity_cut"] = arguments["stationarity_cut"]  # None turns it off
         if given["stationarity_cut"] == "default":
             del given["stationarity_cut"]

@@ -1,6 +1,6 @@
 """All of one baseline's segments, in order, with no time counted twice."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -10,11 +10,12 @@ import numpy as np
 from stochpe.arrays import Bools, Floats, Ints
 from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
+from stochpe.physics import bin_times
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Band, Grid
 from stochpe.physics.intervals import SAME_TIME, around, overlapping, union
 from stochpe.physics.windows import LARGEST_CORRELATION
-from stochpe.quality.exclusions import Exclusions, notched_bins
+from stochpe.quality.exclusions import Exclusions, about_notches, about_vetoes, notched_bins
 from stochpe.segments.options import InputOptions
 from stochpe.segments.source import Header, Source
 from stochpe.segments.stream import Selection
@@ -40,6 +41,8 @@ class Series:
     unfolded: Bools
     #: r between each segment and the next.
     correlation: Floats
+    #: For inputs with gwfolding's stamps, the seconds by which `times` drift over the day.
+    drift: Mapping[Header, float]
 
     @cached_property
     def headers(self) -> list[Header]:
@@ -104,15 +107,21 @@ def build_series(sources: Sequence[Source], options: InputOptions, excluded: Exc
     sizes = np.array([source.times.size for source in sources])
     source_index = np.repeat(np.arange(len(sources)), sizes)
     row = np.arange(source_index.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    times = np.concatenate([source.times for source in sources])
+    times, drift = _times(sources, source_index, options.true_bin_times)
     durations = np.array([source.header.duration for source in sources])[source_index]
     unfolded = np.array([source.header.kind == "unfolded" for source in sources])[source_index]
     own_r = np.array([source.header.correlation for source in sources], dtype=float)[source_index]
 
     order = np.argsort(np.where(unfolded, times, np.inf), kind="stable")
-    order = order[~(unfolded & overlapping(around(times, durations), vetoes))[order]]
+    vetoed = (unfolded & overlapping(around(times, durations), vetoes))[order]
+    order = order[~vetoed]
     if not order.size:
-        raise StochpeError(f"No segment of {headers[0].label} is left. Check the vetoes and cuts.")
+        raise StochpeError(
+            f"No segment of {headers[0].label} is left. Check the cuts, and that a veto list "
+            "names the times to leave out, not the good ones."
+        )
+    excluded.remarks.caveats += about_vetoes(vetoed)
+    excluded.remarks.caveats += about_notches(headers[0].grid, excluded.notches)
     if len(vetoes) and order.size == times.size:
         excluded.remarks.assume("the vetoes touch no segment; they must be in GPS seconds")
     series = Series(
@@ -129,10 +138,28 @@ def build_series(sources: Sequence[Source], options: InputOptions, excluded: Exc
         durations=durations[order],
         unfolded=unfolded[order],
         correlation=np.zeros(order.size),
+        drift=drift,
     )
     series.correlation[:-1] = _neighbour_correlation(series, own_r[order])
     _check_folded_times(series)
     return series
+
+
+def _times(
+    sources: Sequence[Source], source_index: Ints, true_bin_times: bool
+) -> tuple[Floats, dict[Header, float]]:
+    times, drift = np.concatenate([source.times for source in sources]), {}
+    for header in _headers(sources):
+        if header.format not in bin_times.FORMATS:
+            continue
+        own = np.array([source.header is header for source in sources])[source_index]
+        late = bin_times.lateness(times[own], header.duration) if own.any() else None
+        if late is not None and true_bin_times:
+            times[own] -= late
+            drift[header] = 0.0
+        elif late is not None:
+            drift[header] = bin_times.drift_in_a_day(header.duration)
+    return times, drift
 
 
 def _headers(sources: Sequence[Source]) -> list[Header]:

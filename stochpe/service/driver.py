@@ -11,13 +11,12 @@ from typing import Any
 from stochpe.errors import StochpeError
 from stochpe.files.locks import BusyError
 from stochpe.log import watcher
+from stochpe.service.analyses import SECONDS_FOR_A_LOCK
 from stochpe.service.jobs import Job
 
 JOBS = "stochpe-jobs"
 ACTIVE = ("waiting", "running")
 _SECONDS_BETWEEN_REPORTS = 0.5
-#: A lost worker's process, and so its lock, may outlast the scheduler's word that it is gone.
-_SECONDS_FOR_A_LOCK = 120
 
 
 class _Cancelled(Exception):
@@ -64,7 +63,7 @@ class Driver:
                 report(client, self.record, **ending)  # unless it has been submitted anew
 
     def _run(self, client: Any) -> None:
-        deadline = time.monotonic() + _SECONDS_FOR_A_LOCK
+        deadline = time.monotonic() + SECONDS_FOR_A_LOCK
         while True:
             _Reporter(client, self.record)("Planning", 0, 0)
             try:

@@ -76,6 +76,7 @@ def _keys(settings: ClusterSettings) -> Iterator[None]:
         "Use it, stop it, or name another connection_file."
     )
     with locked(settings.connection_file.with_suffix(".lock"), refusal):
+        _check_ours(settings)
         try:
             settings.connection_file.unlink(missing_ok=True)
             if settings.tls:
@@ -87,6 +88,16 @@ def _keys(settings: ClusterSettings) -> Iterator[None]:
         finally:
             settings.connection_file.unlink(missing_ok=True)
             settings.key_file.unlink(missing_ok=True)
+
+
+def _check_ours(settings: ClusterSettings) -> None:
+    """Refuse to replace any file but those that a dead cluster has left."""
+    marks = {settings.connection_file: b'"address"', settings.key_file: b"BEGIN CERTIFICATE"}
+    for path, mark in marks.items():
+        if path.exists() and not (path.is_file() and mark in path.read_bytes()):
+            raise StochpeError(
+                f"{path} is not a cluster's file. Move it, or name another connection_file."
+            )
 
 
 def _write_private(path: Path, text: str, group: str | None) -> None:

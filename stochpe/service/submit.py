@@ -10,8 +10,9 @@ from typing import Any
 
 from stochpe.errors import StochpeError
 from stochpe.files import sealed
+from stochpe.files.ownership import is_our_store
 from stochpe.files.text import PathLike
-from stochpe.files.workspace import is_ours, is_running, last_error, partial_folder, unfinished_job
+from stochpe.files.workspace import is_running, last_error, partial_folder, unfinished_job
 from stochpe.reduction.cluster import check_versions, join
 from stochpe.reduction.job import progress_on_disk
 from stochpe.service.driver import ACTIVE, JOBS, Driver, report, stop_event
@@ -163,7 +164,7 @@ def _from_disk(job: PathLike) -> Record:
         error = last_error(out)
         state = "failed" if error else "stopped"
         return _record(job_id(out), out, state) | {"done": done, "total": total, "error": error}
-    if not is_ours(out):
+    if not is_our_store(out):
         raise StochpeError(f"{job} is no store, finished or not. For a job, give --scheduler.")
     sealed.check_seal(out, sealed.root_attributes(out))
     return _record(job_id(out), out, "finished")

@@ -8,7 +8,7 @@ from stochpe.errors import StochpeError
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import workspace
-from stochpe.files.writing import check_space
+from stochpe.files.writing import check_space, discard
 from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.physics import moments
@@ -43,8 +43,8 @@ def export(
     cuts = [(group, _cut(group, lmax, band)) for group in groups_of(opened)]
     records = [record for _, record in cuts]
     with workspace(out, {"command": "export"}, force) as folder:
+        discard(root := folder / "output", folder)  # what a dead run left may fill the disk
         check_space(folder, sum(write.bytes_needed(one, schema.DERIVED) for one in records))
-        root = folder / "output"
         zarr.open_group(root, mode="w", zarr_format=3)
         seal: sealed.Seal = {}
         for group, record in cuts:

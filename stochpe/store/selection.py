@@ -18,7 +18,13 @@ from stochpe.physics.harmonics import mode_count
 from stochpe.physics.moments import Reach
 from stochpe.physics.naming import names_baseline
 from stochpe.quality.doubts import about_skipped
-from stochpe.quality.exclusions import FileLists, as_file_list, by_baseline, notched_bins
+from stochpe.quality.exclusions import (
+    FileLists,
+    about_notches,
+    as_file_list,
+    by_baseline,
+    notched_bins,
+)
 from stochpe.store.independence import check_independent
 from stochpe.store.read import StoredBaseline, Stores, groups_of, open_stores, unreadable_of
 from stochpe.store.schema import Injection, Products, Record, named_caveats
@@ -188,7 +194,8 @@ def select_data(
 
     def choose(group: StoredBaseline) -> _Chosen:
         name, own = group.record.baseline, excluded[group.record.baseline]
-        doubts = [Caveat(one.kind, f"{name}: {one.text}") for one in unchecked.get(name, [])]
+        doubts = unchecked.get(name, []) + about_notches(group.record.grid, own.notches)
+        doubts = [Caveat(one.kind, f"{name}: {one.text}") for one in doubts]
         return _Chosen(
             stored=group,
             band=chosen.band,

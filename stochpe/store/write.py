@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stochpe.files import sealed
 from stochpe.files.text import PathLike
 from stochpe.files.workspace import workspace
-from stochpe.files.writing import check_space
+from stochpe.files.writing import check_space, discard
 from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import Reach
@@ -173,8 +173,8 @@ def write_store(
     """Write a whole store from this process, one chunk at a time."""
     chunks = [(one, bins) for one in records for bins in schema.frequency_chunks(one.grid.count)]
     with workspace(out, {"command": "write a store"}, force) as folder:
+        discard(root := folder / "output", folder)  # what a dead run left may fill the disk
         check_space(folder, sum(map(bytes_needed, records)))
-        root = folder / "output"
         zarr.open_group(root, mode="w", zarr_format=3)
         seal = {key: stamp for one in records for key, stamp in declare(root, one).items()}
         with progress("Writing the store", len(chunks)) as advance:

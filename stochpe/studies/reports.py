@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stochpe.caveats import warn
+from stochpe.files.ownership import SUMMARY, Ledger, path_in
 from stochpe.files.writing import read_json
 from stochpe.report import citations
 from stochpe.report.repeat import Call
@@ -33,9 +34,8 @@ def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, qu
         "versions": versions(),
     }
     alone = replace(call, arguments={**call.arguments, "name": name})
-    own = ["table.csv", *(f"{figure}.pdf" for figure in outcome.figures)]
-    with output.reporting(campaign.out / name, alone, summary, *own) as report:
-        _introduce(report, name, summary, "table.csv")
+    with output.reporting(folder := campaign.out / name, alone, summary) as report:
+        _introduce(report, name, summary, path_in(folder, "table.csv").name)
         report.table("findings", findings_table({name: summary}))
         report.csv("table", table)
         for figure, (plot, caption) in outcome.figures.items():
@@ -44,7 +44,8 @@ def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, qu
 
 def gather(folder: Path, call: Call, names: Iterable[str]) -> dict[str, Any]:
     """Write the report of every study that is finished in the folder, and return its summary."""
-    found = {name: one for name in names if (one := read_json(folder / name / "summary.json"))}
+    finished = [name for name in names if Ledger.of(folder / name).owns(SUMMARY)]
+    found = {name: read_json(folder / name / SUMMARY) for name in finished}
     summary = {
         "studies": found,
         "warnings": [
@@ -55,7 +56,7 @@ def gather(folder: Path, call: Call, names: Iterable[str]) -> dict[str, Any]:
     with output.reporting(folder, call, summary) as report:
         report.table("findings", findings_table(found))
         for name, one in found.items():
-            _introduce(report, name, one, f"{name}/table.csv")
+            _introduce(report, name, one, f"{name}/{path_in(folder / name, 'table.csv').name}")
             for figure, caption in one["figures"].items():
                 here = name if figure == name else f"{name}-{figure}"
                 report.copy_figure(here, folder / name / f"{figure}.png", caption)

@@ -1,7 +1,9 @@
 """Running studies."""
 
+import os
 import secrets
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from stochpe.engines.choice import ENGINES
@@ -68,9 +70,9 @@ def study(
     setup = Setup(settings, quick)
     folder = output.prepare(out).absolute()
     with writing(folder), connect(workers, scheduler, _ENOUGH_TASKS) as client:
-        seed = read_json(folder / "seed.json") if seed is None else seed
-        write_json(folder / "seed.json", seed := secrets.randbits(32) if seed is None else seed)
+        seed = _lasting_seed(folder, seed)
         for one in STUDIES if name == "all" else [name]:
+            output.prepare(folder / one)
             logger.info("Study: %s", one)
             campaign = Campaign(one, setup, folder, client, seed, bilby)
             title, run = STUDIES[one]
@@ -78,3 +80,16 @@ def study(
             # Each time, so that a run that is stopped leaves a report of what it finished.
             summary = gather(folder, call.seeded(seed), STUDIES)
     return summary
+
+
+def _lasting_seed(folder: Path, given: int | None) -> int:
+    """Return the seed that is given, or else kept in the folder, or else drawn. Keep it there."""
+    path, stores = folder / "seed.json", folder / "stores"
+    kept = read_json(path) if path.is_file() else None
+    if isinstance(kept, int) and given in (None, kept):
+        return kept
+    if os.path.lexists(path) and not (isinstance(kept, int) and stores.is_dir()):
+        raise StochpeError(f"{path} is not a study's. Move it, or choose another output.")
+    stores.mkdir(exist_ok=True)
+    write_json(path, seed := secrets.randbits(32) if given is None else given)
+    return seed

@@ -11,6 +11,7 @@ from stochpe.arrays import Complexes
 from stochpe.caveats import Caveat, warn
 from stochpe.engines import quadrature
 from stochpe.engines.choice import Engine
+from stochpe.files.ownership import path_in
 from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike, decode
 from stochpe.likelihood.filters import Filters
@@ -24,6 +25,7 @@ from stochpe.models.model import (
     describe_model,
     fixed_values,
     free_names,
+    marginal_priors,
     random_signals,
 )
 from stochpe.models.responses import joint_reach, seen_signal
@@ -101,7 +103,8 @@ def check(
     lines, trials = find_lines(residuals), count_trials(residuals)
     faults = []
     if any(map(np.any, lines)):
-        remedy = "Give --notch the list of them, notches.txt in check's --out, and check again."
+        listed = path_in(folder, "notches.txt").name if folder else "notches.txt"
+        remedy = f"Give --notch the list of them, {listed} in check's --out, and check again."
         faults.append(Caveat("outlying-bins", f"{name_lines(residuals, lines)} {remedy}"))
     for one, fit, bins in zip(surveys, fits, lines, strict=True):
         faults += judge(one.residual, ~bins, fitted, (fit or one).in_bands(~bins))
@@ -119,15 +122,19 @@ def check(
 
         seeded = call.seeded(fit_summary["seed"] if fit_summary else None)
         with output.reporting(folder, seeded, summary) as report:
-            write(report, surveys, lines, _kept_notches(notch, folder / "notches.txt"))
+            write(report, surveys, lines, _kept_notches(notch, folder))
     return summary
 
 
-def _kept_notches(notch: FileLists, written: Path) -> str:
+def _kept_notches(notch: FileLists, folder: Path) -> str:
     """Return the last check's list if this one is given it, and so cannot find its bins again."""
-    given = (Path(split_item(item)[1]).expanduser() for item in as_file_list(notch))
-    if written.exists() and any(map(written.samefile, given)):
-        return decode(written.read_bytes())
+    from stochpe.workflows.reports.check import NOTCH_TITLES
+
+    given = [Path(split_item(item)[1]).expanduser() for item in as_file_list(notch)]
+    for written in (path_in(folder, "notches.txt"), folder / "notches.txt"):
+        is_given = written.is_file() and any(map(written.samefile, given))
+        if is_given and (text := decode(written.read_bytes())).startswith(NOTCH_TITLES):
+            return text
     return ""
 
 
@@ -136,7 +143,7 @@ def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict
     model, used_seed = projection.model, None
     amplitudes, free = amplitude_names(model), free_names(model)
     # With calibration errors the amplitudes are no longer linear, and an engine does better.
-    calibrated = any(model.calibration.values()) and 0 < len(free) == len(model.priors())
+    calibrated = any(model.calibration.values()) and 0 < len(free) == len(marginal_priors(model))
     if set(free) <= set(amplitudes) and not calibrated and not random_signals(model):
         best = dict(zip(amplitudes, best_amplitudes(projection.filters)[0].tolist(), strict=True))
     elif not free:
@@ -144,7 +151,7 @@ def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict
     else:
         engine = Engine.of("dynesty" if quadrature.obstacle(model) else "quadrature", seed, None, 1)
         engine.check(model)
-        posterior, used_seed = engine.run(projection, model.priors()), engine.seed
+        posterior, used_seed = engine.run(projection, marginal_priors(model)), engine.seed
         best = posterior.sample(int(np.argmax(posterior.log_likelihood)))
     summary = {"parameters": best, "model": describe_model(model), "seed": used_seed}
     return fixed_values(model) | best, summary

@@ -16,7 +16,15 @@ from stochpe.likelihood.baselines import for_data
 from stochpe.likelihood.projection import project
 from stochpe.limits import check_lmax
 from stochpe.log import progress
-from stochpe.models.model import Model, ModelLike, as_model, at_lmax, caveats_of, signals_of
+from stochpe.models.model import (
+    Model,
+    ModelLike,
+    as_model,
+    at_lmax,
+    caveats_of,
+    marginal_priors,
+    signals_of,
+)
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
 from stochpe.report.repeat import Call
@@ -27,6 +35,10 @@ from stochpe.workflows.summary import Review
 
 #: What is the same for every model, and so stands once in the summary.
 _COMMON = ("data", "engine", "seed", "versions", "log_noise_evidence")
+#: A difference in ln B below this is no evidence, however precisely it is known.
+_NO_EVIDENCE = 1.0
+#: The highest of several ln B is often above that in noise, and seldom above this.
+_CLEAR = 3.0
 
 
 @spelling_forgiven
@@ -55,7 +67,7 @@ def compare(
     folder = _check(named, chosen, data, out)
     rows, common = _fit_all(named, chosen, data)
     rows.sort(key=lambda row: -row["relative_to_best"])
-    summary = {"best": rows[0]["name"], "models": rows, **common}
+    summary = {"best": rows[0]["name"], **_judge(rows, "name"), "models": rows, **common}
     if folder:
         from stochpe.workflows.reports.compare import write_comparison
 
@@ -96,22 +108,42 @@ def scan_lmax(
     fits, common = _fit_all(named, chosen, data)
     rows = [{"lmax": one, **row} for one, row in zip(degrees, fits, strict=True)]
     best = max(rows, key=lambda row: row["relative_to_best"])["lmax"]
-    # A difference in ln B below 1 is no evidence, however precisely it is known.
-    level = [
-        r["lmax"] for r in rows if -r["relative_to_best"] < 1 + 2 * r["relative_to_best_error"]
-    ]
-    summary = {
-        "best_lmax": best,
-        "about_as_good": [one for one in level if one != best],
-        "scan": rows,
-        **common,
-    }
+    summary = {"best_lmax": best, **_judge(rows, "lmax"), "scan": rows, **common}
+    goes_on = any(signal.highest_ell(highest + 1) > highest for signal in signals_of(model))
+    summary["at_edge"] = best == highest and goes_on
+    if summary["at_edge"] and summary["favoured_over_noise"] and not summary["about_as_good"]:
+        summary["warnings"] += warn([_about_edge(highest)])
     if folder:
         from stochpe.workflows.reports.compare import write_scan
 
         with output.reporting(folder, call, summary) as report:
             write_scan(report)
     return summary
+
+
+def _judge(rows: Sequence[Mapping[str, Any]], key: str) -> dict[str, Any]:
+    """Say whether the fit with the highest ln B is really preferred. `key` names the fits."""
+    top = max(rows, key=lambda row: row["relative_to_best"])
+    level = [
+        row[key]
+        for row in rows
+        if row is not top
+        and -row["relative_to_best"] < _NO_EVIDENCE + 2 * row["relative_to_best_error"]
+    ]
+    favoured = top["log_bayes_factor"] > _CLEAR + 2 * top["log_bayes_factor_error"]
+    return {
+        "preferred": top[key] if favoured and not level else None,
+        "about_as_good": level,
+        "favoured_over_noise": favoured,
+    }
+
+
+def _about_edge(lmax: int) -> Caveat:
+    return Caveat(
+        "best-lmax-at-edge",
+        f"ln B is still rising at the edge of the scan, lmax {lmax}, so that is only a lower bound "
+        "on the best lmax. Scan further, on a store with a higher lmax if need be.",
+    )
 
 
 def _by_name(models: Mapping[str, ModelLike] | Sequence[PathLike]) -> Mapping[str, ModelLike]:
@@ -150,7 +182,7 @@ def _fit_all(
         for name, given in models.items():
             with context(name):
                 model = for_data(given, data)
-                projection, priors = project(data, model), model.priors()
+                projection, priors = project(data, model), marginal_priors(model)
                 posterior = engine.run(projection, priors)
             review = Review(posterior, projection, priors)
             caveats[name] = caveats_of(model) + review.caveats()

@@ -1,8 +1,13 @@
 """The whole job in a minute: simulate, reduce and fit, from the example files."""
 
+import os
+from pathlib import Path
 from typing import Any
 
+from stochpe.errors import StochpeError
 from stochpe.examples import example_text
+from stochpe.files.ownership import is_our_store
+from stochpe.files.sealed import root_attributes
 from stochpe.files.text import PathLike
 from stochpe.files.writing import writing
 from stochpe.log import logger
@@ -16,15 +21,23 @@ def demo(out: PathLike) -> dict[str, Any]:
 
     Its simulation and model files are written only if they are absent, so you can edit them.
     """
-    folder = output.prepare(out)
+    folder = output.make(out)
     simulation, model, store = (
         folder / name for name in ("simulation.toml", "model.toml", "store.zarr")
     )
+    if is_our_store(store) and not _is_made_from(store, simulation):
+        raise StochpeError(f"{store} is not the demo's. Choose another folder for it.")
     with writing(folder):
         for path in (simulation, model):
-            if not path.exists():
+            if not os.path.lexists(path):
                 path.write_text(example_text(path.name), encoding="utf-8")
     logger.info("$ stochpe precompute %s --out %s --lmax 7", simulation, store)
     precompute(simulation, store, lmax=7, force=True)
     logger.info("$ stochpe fit %s --model %s --out %s --seed 1", store, model, folder / "fit")
     return dict(fit(store, model, folder / "fit", seed=1).meta_data["stochpe"])
+
+
+def _is_made_from(store: Path, simulation: Path) -> bool:
+    records = [root_attributes(group) for group in store.iterdir()]
+    inputs = [one for record in records for one in record.get("inputs", ())]
+    return simulation.exists() and all(Path(one["path"]).name == simulation.name for one in inputs)

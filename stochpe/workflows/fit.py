@@ -14,9 +14,17 @@ from stochpe.files.settings import spelling_forgiven
 from stochpe.files.text import PathLike
 from stochpe.files.writing import read_json, write_json
 from stochpe.likelihood.baselines import for_data
+from stochpe.likelihood.losses import require_magnetic_cover
 from stochpe.likelihood.projection import Projection, project
 from stochpe.log import logger
-from stochpe.models.model import ModelLike, as_model, fixed_values, magnetic_alone
+from stochpe.models.model import (
+    ModelLike,
+    as_model,
+    fixed_values,
+    free_names,
+    magnetic_alone,
+    marginal_priors,
+)
 from stochpe.physics.grid import Band
 from stochpe.quality.exclusions import FileLists
 from stochpe.report.repeat import Call
@@ -27,6 +35,7 @@ from stochpe.workflows.result import bilby_result
 from stochpe.workflows.summary import Review
 from stochpe.workflows.truth import true_values
 
+_SEED = ".stochpe-seed.json"
 _CHECKPOINTS = "checkpoint"
 
 
@@ -69,7 +78,9 @@ def fit(
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     chosen.check(model := for_data(model, data))
-    projection, priors = project(data, model), model.priors()
+    projection, priors = project(data, model), marginal_priors(model)
+    if (alone := magnetic_alone(model)) and free_names(alone):
+        require_magnetic_cover(projection.filters)
     warn(standing := standing_caveats(data, model))
     logger.info("Fitting %s with %s", ", ".join(priors), chosen.name)
 
@@ -78,11 +89,11 @@ def fit(
         review = Review(posterior, projection, priors)
         warn(caveats := review.caveats())
         summary = review.summarise(data, chosen, standing + caveats)
-        if alone := magnetic_alone(model):
+        if alone:
             logger.info("Fitting the magnetic noise alone")
             summary |= _over_magnetic(posterior, project(data, alone), chosen)
         summary["injected"] = true_values(data, model)
-        return review, bilby_result(posterior, priors, summary, str(folder or "."))
+        return review, bilby_result(posterior, model, summary, str(folder or "."))
 
     if out is None:
         return run(chosen, None)[1]
@@ -96,7 +107,7 @@ def fit(
 
 def _over_magnetic(whole: Posterior, alone: Projection, engine: Engine) -> dict[str, float]:
     """Return ln B of the whole model over its magnetic noise, which says if an excess is more."""
-    if priors := alone.model.priors():
+    if priors := marginal_priors(alone.model):
         found = Engine.of("dynesty", engine.seed or 0, engine.options, engine.processes).run(
             alone, priors
         )
@@ -113,20 +124,20 @@ def _write(folder: Path, call: Call, result: Any, review: Review) -> None:
     from stochpe.workflows.reports.fit import write
 
     summary = result.meta_data["stochpe"]
-    with output.reporting(folder, call, summary, "sky-template*.png", "spectrum.png") as report:
-        path = report.folder / "stochpe_result.json"
+    with output.reporting(folder, call, summary) as report:
+        path = report.path("stochpe_result.json")
         result.save_to_file(str(path), outdir=str(report.folder), extension="json")
         write(report, review)
     if checkpoint := review.posterior.checkpoint:
         checkpoint.remove()
-    (folder / _CHECKPOINTS / "seed.json").unlink(missing_ok=True)
+    (folder / _CHECKPOINTS / _SEED).unlink(missing_ok=True)
     with suppress(OSError):  # it may hold the checkpoint of another fit
         (folder / _CHECKPOINTS).rmdir()
 
 
 def _lasting_seed(checkpoints: Path, drawn: int) -> int:
     """Keep a drawn seed until the fit ends, so that the same command can resume it."""
-    if not isinstance(seed := read_json(checkpoints / "seed.json"), int):
+    if not isinstance(seed := read_json(checkpoints / _SEED), int):
         checkpoints.mkdir(exist_ok=True)
-        write_json(checkpoints / "seed.json", seed := drawn)
+        write_json(checkpoints / _SEED, seed := drawn)
     return seed

@@ -19,6 +19,7 @@ from stochpe.files.text import PathLike
 from stochpe.likelihood.baselines import calibration_widths
 from stochpe.limits import MAX_ALL_SKY_ESTIMATES, MAX_ALL_SKY_NSIDE, MAX_NEIGHBOURS, check_nside
 from stochpe.log import progress
+from stochpe.models.angles import about_direction
 from stochpe.models.model import CalibrationErrors
 from stochpe.physics.grid import Band
 from stochpe.physics.rings import Ring, healpix_rings
@@ -152,7 +153,8 @@ def narrowband(
         As for `precompute`. With neither, the work is done in this process.
     """
     given = dict(locals())
-    plan = Plan(Options.of({key: given[key] for key in Options.model_fields}))
+    options = Options.of({key: given[key] for key in Options.model_fields})
+    plan = Plan(options)
     check_choice(workers, scheduler)
     folder, data = None if out is None else output.prepare(out), plan.search.data
     if not (surveys := list(filter(None, (survey(one, None) for one in data)))):
@@ -162,8 +164,8 @@ def narrowband(
     summary: dict[str, Any] = {}
     with ExitStack() as stack:
         call = Call.of(narrowband, given)
-        report = folder and stack.enter_context(output.reporting(folder, call, summary, _ZARR))
-        root = report.folder / _ZARR if report and plan.nside else None
+        report = folder and stack.enter_context(output.reporting(folder, call, summary))
+        root = report.path(_ZARR) if report and plan.nside else None
         seal = blocks.declare(root, search) if root else {}
         loudest = _run(search, plan.draws, root, workers, scheduler)
         if not (seen := np.isfinite(loudest.estimates.snr)).any():
@@ -173,6 +175,8 @@ def narrowband(
         flagged, faults = flag_lines(search, surveys, loudest.alone, plan.nside)
         top = float(search.grid.frequencies[seen][-1])
         losses = doubts.about_lines(search, top, plan.nside, plan.target)
+        losses += doubts.about_windows(loudest.estimates.h0_upper_limit_95[seen])
+        losses += about_direction(*options.direction) if options.direction else []
         summary |= {
             "target": plan.target and plan.target.name,
             "direction": plan.direction,

@@ -160,7 +160,7 @@ def radiometer(
     """
     given = dict(locals())
     plan = Plan(Options.of(given))
-    folder = None if out is None else output.prepare(out, clash="clean.fits")
+    folder = None if out is None else output.prepare(out, clash="map")
     data, models = plan.data, list(plan.models.values())
     searches = [PointSearch(one) for one in _read(data, models, plan.draws.draws > 0)]
     nside = int(nside or doubts.choose_nside([s.weights for s in searches], _NSIDES) or MAX_NSIDE)
@@ -175,6 +175,7 @@ def radiometer(
         search, name, one = searches[number], list(plan.models)[number], models[number]
         own += doubts.about_nside(search.weights, nside, MAX_NSIDE, " in the maps")
         own += doubts.about_calibration(plan.widths[number])
+        own += signals_of(one)[0].spectrum.caveats
         caveats += [Caveat(c.kind, f"{name}: " * (len(models) > 1) + c.text) for c in own]
         described: SpectrumSummary = {
             "name": name,
@@ -204,8 +205,7 @@ def radiometer(
         from stochpe.workflows.reports.radiometer import write
 
         tags = [f".{name}" * (len(models) > 1) for name in plan.models]
-        files = (f"{name}{tag}.fits" for name in Maps._fields for tag in tags)
-        with output.reporting(folder, Call.of(radiometer, given), summary, *files) as report:
+        with output.reporting(folder, Call.of(radiometer, given), summary) as report:
             write(report, maps, tags)
     variables = {
         name: (("spectrum", "pixel"), np.array(values), {"units": UNITS.get(name, "")})

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from bilby.core.result import Result
 
+from stochpe.arrays import Floats
 from stochpe.display import html, warnings_html
 from stochpe.engines.posterior import Posterior
+from stochpe.models.dependence import Dependence
+from stochpe.models.model import Model, fixed_values, parameters_of
 from stochpe.models.priors import Priors
 from stochpe.report.tables.posteriors import fit_tables
 
@@ -20,13 +24,14 @@ class FitResult(Result):
         return warnings_html(summary["warnings"]) + "".join(tables)
 
 
-def bilby_result(posterior: Posterior, priors: Priors, summary: dict[str, Any], outdir: str) -> Any:
+def bilby_result(posterior: Posterior, model: Model, summary: dict[str, Any], outdir: str) -> Any:
     """Return the posterior as a Bilby result, whose log likelihoods are ratios to that of noise."""
     names = list(posterior.samples)
     weighted = pd.DataFrame(posterior.samples)
     weighted["log_likelihood"] = posterior.offset + posterior.log_likelihood
     equal = weighted.iloc[posterior.equal].reset_index(drop=True)
-    equal["log_prior"] = sum(priors[name].ln_prob(equal[name].to_numpy()) for name in names)
+    priors = model.priors()
+    equal["log_prior"] = _log_prior(equal[names], model, priors)
     return FitResult(
         label="stochpe",
         outdir=outdir,
@@ -54,3 +59,13 @@ def bilby_result(posterior: Posterior, priors: Priors, summary: dict[str, Any], 
         injection_parameters=summary["injected"] or None,
         meta_data={"stochpe": summary},
     )
+
+
+def _log_prior(samples: pd.DataFrame, model: Model, priors: Priors) -> Floats:
+    dependence, total = Dependence(parameters_of(model)), np.zeros(len(samples))
+    for name in samples.columns.difference(dependence.names, sort=False):
+        total += priors[name].ln_prob(samples[name].to_numpy())
+    if dependence.names:
+        fixed = fixed_values(model)
+        total += [dependence.log_prior(fixed | row) for row in samples.to_dict("records")]
+    return total

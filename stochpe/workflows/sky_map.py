@@ -16,7 +16,7 @@ from stochpe.physics.real_harmonics import complex_coefficients
 from stochpe.quality.exclusions import FileLists
 from stochpe.report.repeat import Call
 from stochpe.searches import maps, power_limits
-from stochpe.searches.checks.assumptions import about_ignored_calibration
+from stochpe.searches.checks.assumptions import about_ignored_calibration, about_noiseless_power
 from stochpe.searches.checks.maps import about_map, about_monopole
 from stochpe.searches.cross_epochs import cross_power
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
@@ -87,7 +87,7 @@ def sky_map(
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     data = for_polarisations(data, model)
     check_lmax(lmax := settle_lmax(data, model.lmax if lmax is None else lmax))
-    folder = None if out is None else output.prepare(out, clash="flux_upper_limit.fits")
+    folder = None if out is None else output.prepare(out, clash="radiometer")
 
     if not any(one.frequencies().size for one in data):
         raise nothing_left()
@@ -104,10 +104,11 @@ def sky_map(
         found.attrs |= {"epochs": len(each), "c_ell_shot_noise": cross.shot_noise}
         best_fits = dict(zip(best_fits, map(complex_coefficients, cross.best_fits), strict=True))
     doubts, correlation = about_map(found, data, model, cut, best_fits)
-    doubts += about_monopole(found, skies)
+    doubts += about_monopole(found, skies) + about_noiseless_power(data)
+    doubts += signal.spectrum.caveats
     caveats = [*standing_caveats(data, None), *about_ignored_calibration(model, "map"), *doubts]
     peak, clean_peak = (
-        map_peak(sky, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
+        map_peak(sky, skies.vectors, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
         for sky, name in [(skies.dirty, "dirty_snr"), (skies.clean, "snr")]
     )
     found.attrs |= {
@@ -124,10 +125,9 @@ def sky_map(
         "warnings": warn(caveats),
     }
     if folder:
-        from stochpe.workflows.reports.sky_map import MAPS, write
+        from stochpe.workflows.reports.sky_map import write
 
-        own = (f"{name}.fits" for name in MAPS)
-        with output.reporting(folder, call, summarise_map(found), *own) as report:
+        with output.reporting(folder, call, summarise_map(found)) as report:
             write(report, found)
     return found
 
@@ -142,8 +142,8 @@ def _loudest(found: xr.Dataset, name: str) -> tuple[float, float]:
 def summarise_map(found: xr.Dataset) -> dict[str, Any]:
     """Return what `stochpe map --json` prints."""
 
-    def peak(name: str) -> dict[str, float]:
-        ra, dec = _loudest(found, name)
+    def peak(name: str) -> dict[str, float | None]:
+        ra, dec = _loudest(found, name) if found.attrs["lmax"] else (None, None)
         return {"ra_deg": ra, "dec_deg": dec, "value": float(found[name].max())}
 
     return found.attrs | {

@@ -16,13 +16,20 @@ from stochpe.engines.fields import PowerBand, power_band
 from stochpe.engines.localise import SkyPosterior, localise
 from stochpe.engines.posterior import Posterior
 from stochpe.likelihood.filters import Filters
+from stochpe.likelihood.idle import SAMPLES, about_idle, idle_parameters
 from stochpe.likelihood.losses import about_losses
 from stochpe.likelihood.marginal import Marginal
 from stochpe.likelihood.projection import Projection
-from stochpe.models.model import amplitude_names, describe_model, parameters_of, signals_of
+from stochpe.models.model import (
+    amplitude_names,
+    describe_model,
+    parameters_of,
+    prior_samples,
+    signals_of,
+)
 from stochpe.models.priors import Priors, state_prior
 from stochpe.models.responses import describe_cut
-from stochpe.searches.checks.assumptions import about_shot_noise
+from stochpe.searches.checks.assumptions import about_absent_noise, about_shot_noise
 from stochpe.searches.checks.fits import about_model
 from stochpe.searches.checks.strength import about_strength
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
@@ -48,7 +55,16 @@ class Review:
 
     @cached_property
     def directions(self) -> list[SkyPosterior]:
-        return localise(self.posterior, self.projection, self.priors)
+        """The maps of the free directions that the data can tell anything of."""
+        found = localise(self.posterior, self.projection, self.priors)
+        return [one for one in found if not set(one.signal.direction_names) <= set(self.idle)]
+
+    @cached_property
+    def idle(self) -> list[str]:
+        model = self.projection.model
+        if set(self.priors) <= set(amplitude_names(model)):
+            return []
+        return idle_parameters(self.projection.filters, prior_samples(model, SAMPLES))
 
     @cached_property
     def detected(self) -> dict[str, bool]:
@@ -70,6 +86,8 @@ class Review:
         return [
             *about_model(self.filters, self.best, with_calibration=True),
             *about_losses(self.filters, self.best | median),
+            *about_idle(self.idle),
+            *about_absent_noise(self.filters, bool(self.directions)),
             *about_shot_noise(self.projection, self.best),
             *about_strength(self.filters, typical),
             *about_posterior(

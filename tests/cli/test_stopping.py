@@ -149,6 +149,25 @@ def test_other_moments_and_signals(folder, name, ready, number, send):
     assert name != "fit" or list(folder.glob("out/checkpoint/*/dynesty_resume.pickle"))
 
 
+@pytest.mark.slow
+def test_workers_that_get_the_signal_first_leave_it_to_the_command(folder):
+    """If they died of it, Dask would be starting new ones while their cluster closes."""
+
+    def workers_first(pid, number):
+        helpers = psutil.Process(pid).children(recursive=True)
+        for helper in helpers:
+            helper.send_signal(number)
+        gone, _ = psutil.wait_procs(helpers, 1)
+        assert not gone
+        os.kill(pid, number)
+
+    arguments = f"precompute {COMMANDS['precompute'][0]}"
+    status, lines = stop(
+        folder, arguments, lambda _, said: "Dask:" in said, signal.SIGTERM, workers_first
+    )
+    assert (status, len(lines)) == (143, 1)
+
+
 def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
     script = """if True:
         import signal, time

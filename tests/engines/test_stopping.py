@@ -8,6 +8,7 @@ import shutil
 import signal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from dynesty.sampler import Sampler
 from dynesty.utils import RunRecord
@@ -17,7 +18,7 @@ from stochpe import StochpeError
 from stochpe.engines import monitor
 
 import stops
-from helpers import power_law, summary
+from helpers import power_law, summary, uniform
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
 
@@ -181,3 +182,24 @@ def test_a_fit_that_is_stopped_while_it_reports_does_not_sample_again(store, tmp
 
 def interrupt(*arguments, **options):
     raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("change", ["nothing", "closure", "lambda", "file"])
+def test_a_checkpoint_is_not_resumed_by_another_function(store, tmp_path, caplog, change):
+    def fit(spectrum):
+        own = {"kind": spectrum, "tilt": uniform(-1, 1)}
+        model = stochpe.Model(stochpe.Component(sky="isotropic", spectrum=own, epsilon=1e-8))
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("stochpe.workflows.fit._write", interrupt)  # which leaves the checkpoint
+            with pytest.raises(KeyboardInterrupt):
+                stochpe.fit(store, model, tmp_path, seed=1, sampler_options={"nlive": 30})
+
+    def spectrum(slope):
+        return lambda f, tilt: f ** (slope + tilt + np.loadtxt(tmp_path / "offset"))
+
+    (tmp_path / "offset").write_text("0")
+    fit(spectrum(2))
+    (tmp_path / "offset").write_text("0.1" if change == "file" else "0")
+    others = {"closure": spectrum(2.1), "lambda": lambda f, tilt: f ** (2 - tilt)}
+    fit(others.get(change, spectrum(2)))
+    assert ("Resuming" in caplog.text) == (change == "nothing")

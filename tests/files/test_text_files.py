@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import stochpe
 from stochpe import StochpeError
 from stochpe.examples import example_text
+from stochpe.files.columns import read_columns
 from stochpe.files.settings import read_ini
-from stochpe.files.tables import read_table
 from stochpe.models.model import describe_model
 from stochpe.quality.exclusions import read_notches, read_vetoes
 
@@ -146,7 +146,7 @@ def test_letter_case_in_a_model_file(saved):
 )
 def test_any_table_that_is_written_is_read_back(saved, rows, separator):
     text = "\n".join(separator.join(map(repr, row)) for row in rows)
-    assert read_table(saved(text), "table", ("a", "b", "c"), 10).values.tolist() == rows
+    assert read_columns(saved(text), "table", "a, b, c", 10).table.values.tolist() == rows
 
 
 PIECES = [

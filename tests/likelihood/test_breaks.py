@@ -20,7 +20,7 @@ from helpers import (
 FREQUENCY = np.arange(20, 80, 1 / 32)
 TRUTH = {"alpha_1": 2 / 3, "alpha_2": -3.0, "break_frequency": 47.3}
 #: Outside the band, at its ends, on a bin, in a gap, and between two bands of knots.
-BREAKS = [-5, 12, 20, 20.01, 25, 35, 47.3, (20 * FREQUENCY[-1]) ** 0.5, 79.9, FREQUENCY[-1], 300]
+BREAKS = [0.5, 12, 20, 20.01, 25, 35, 47.3, (20 * FREQUENCY[-1]) ** 0.5, 79.9, FREQUENCY[-1], 300]
 
 
 def omega(epsilon, alpha_1, alpha_2, break_frequency):

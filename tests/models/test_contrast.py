@@ -84,13 +84,32 @@ def test_masked_pixels_have_the_mean_power(network, tmp_path):
     )
     assert "mask_sha256" in repr(stochpe.Model.read(tmp_path / "model.toml"))
     for mask, words in [
-        (saved(tmp_path / "coarse", np.ones(48)), "nside and coordinates"),
-        (saved(tmp_path / "turned", 1.0 * SEEN, coord="C"), "nside and coordinates"),
         (saved(tmp_path / "flags", 4.0 * SEEN), "A mask is 1"),
         (saved(tmp_path / "none", 0.0 * SEEN), "no contrast"),
     ]:
         with pytest.raises(StochpeError, match=words):
             power_law(contrast(empty, mask=mask))
+
+
+def test_a_mask_is_brought_onto_its_maps_pixels(network, survey, tmp_path):
+    def ratio(mask, **settings):
+        likelihood = stochpe.Likelihood(
+            network, power_law(contrast(survey, mask=mask, **settings), 2, lmax=4)
+        )
+        return likelihood.log_likelihood_ratio({"epsilon": 1e-6}), likelihood.meta_data["warnings"]
+
+    expected, _ = ratio(saved(tmp_path / "same", 1.0 * SEEN))
+    assert ratio(saved(tmp_path / "finer", healpy.ud_grade(1.0 * SEEN, 64))) == (expected, [])
+    galactic = healpy.Rotator(coord="CG")(*healpy.pix2ang(64, np.arange(12 * 64**2)))
+    turned = saved(tmp_path / "turned", 1.0 * SEEN[healpy.ang2pix(NSIDE, *galactic)], coord="C")
+    assert ratio(turned)[0] == pytest.approx(expected, rel=1e-3)
+
+    np.save(bare := tmp_path / "bare.npy", 1.0 * SEEN)
+    assert "does not state its ordering" in ratio(bare)[1][0]
+    assert ratio(bare, ordering="ring", coordinates="galactic") == (expected, [])
+    np.save(bare, healpy.reorder(1.0 * SEEN, r2n=True))
+    with pytest.raises(StochpeError, match="scrambled"):
+        ratio(bare)
 
 
 def test_a_prior_that_lets_the_power_go_negative(network, survey):

@@ -185,6 +185,13 @@ def test_its_units_do_not_follow_the_models_hubble_constant(noisy, file):
     assert abs(best - 4) < 4 * sigma < 0.4
 
 
+def test_a_file_that_covers_none_of_the_band_is_refused(network, tmp_path):
+    np.savetxt(tmp_path / "low", [[5, 1e40], [6, 1e40], [7, 1e40]])
+    model = Model(magnetic({"HL": tmp_path / "low"}, kappa=uniform(0, 1), beta=1))
+    with pytest.raises(StochpeError, match=r"H1L1 from 5 to 7 Hz, and the data .* 20 to 120 Hz"):
+        stochpe.fit(network, model)
+
+
 def test_what_cannot_be_meant(file, tmp_path, network):
     (tmp_path / "text").write_text("".join(f"{f} 1\n" for f in np.geomspace(20, 99)))
     (tmp_path / "cut.mat").write_bytes(file.read_bytes()[:3000])
@@ -193,7 +200,7 @@ def test_what_cannot_be_meant(file, tmp_path, network):
     for given, words in [
         ({"file": tmp_path / "text"}, "For text, name its baseline"),
         ({"file": tmp_path / "cut.mat"}, "cannot be read"),
-        ({"file": tmp_path / "absent.mat"}, "cannot be read"),
+        ({"file": tmp_path / "absent.mat"}, "cannot be opened"),
         ({"file": tmp_path / "other.mat"}, "no struct"),
         ({"file": tmp_path / "field.mat"}, "ptEst_mag"),
         ({"file": {"HL": tmp_path / "text"}}, "evenly spaced"),

@@ -145,7 +145,7 @@ def test_other_files_are_refused(tmp_path):
         ("image", "healpix", {}, "an image"),
         ("image", "harmonics", {}, "an image"),
         ("empty", "healpix", {}, "no data"),
-        ("packed", "healpix", {}, "cannot be read as FITS"),
+        ("packed", "healpix", {}, "a map has 12"),
         ("absent", "healpix", {}, "cannot be opened"),
         ("alm.npy", "healpix", {}, "complex"),
         ("plm", "healpix", {}, "holds harmonics"),

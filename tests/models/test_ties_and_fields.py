@@ -116,14 +116,14 @@ def test_random_skies_that_cannot_be_meant(sky, settings, words):
 @pytest.mark.parametrize(
     ("rows", "settings", "words"),
     [
-        ("1 1\n3 1", {}, "rise by 1"),
+        ("1 1\n3 1", {}, "needs one row"),
         ("1 1\n2 -1", {}, "cannot be negative"),
         ("1 1\n2 nan", {}, "finite"),
         ("0.5 1\n1.5 1", {}, "whole number"),
         ("2 1\n3 1", {"lowest_ell": 1}, "covers l = 2 to 3"),
         ("2 1\n3 1", {"highest_ell": 4}, "covers l = 2 to 3"),
         ("0 1\n1 0", {}, "no power"),
-        ("1 1 1\n2 1 1", {}, "3 values"),
+        ("1 1 1\n2 1 1", {}, "Set column"),
     ],
 )
 def test_tables_that_cannot_be_meant(rows, settings, words, tmp_path):

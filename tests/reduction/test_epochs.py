@@ -129,3 +129,26 @@ def test_an_epochs_length_is_that_of_the_data_that_counts(reduce):
         second = random_segments(2, times[5:], FREQUENCY, baseline="H1V1")
         store = reduce([first, second.assign(psd_2=noisier * second["psd_2"])])
         assert Epoch(select_data(store)).seconds() == pytest.approx(192 * expected, rel=2e-3)
+
+
+def test_an_epoch_has_only_the_baselines_with_data_in_it(client, tmp_path, caplog):
+    def split(name):
+        return stochpe.precompute_epochs(runs, tmp_path / name, epochs=4, lmax=1, scheduler=client)
+
+    times = GPS + 192 * np.arange(40)
+    runs = [
+        random_segments(n, times, FREQUENCY, baseline=name)
+        for n, name in enumerate(["H1L1", "H1V1"])
+    ]
+    runs[0]["csd"][20:30] = runs[1]["csd"][10:30] = np.nan
+    stores = split("gaps")
+    assert [list(one) for one in stores] == [["H1L1", "H1V1"], ["H1L1"], ["H1L1", "H1V1"]]
+    assert "epoch-2.zarr has no H1V1" in caplog.text
+    assert "epoch-3.zarr has no data at all" in caplog.text
+    assert_moments(stores[1], runs[0].isel(time=slice(10, 20)))
+    assert (
+        stochpe.sky_map(tmp_path / "gaps", power_law(), epochs=True, draws=0).attrs["epochs"] == 3
+    )
+    runs[1]["csd"][:] = np.nan
+    with pytest.raises(StochpeError, match="Nothing of H1V1 is left in any epoch"):
+        split("empty")

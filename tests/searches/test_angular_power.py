@@ -22,6 +22,7 @@ from helpers import (
     point,
     power_law,
     summary,
+    uneven_run,
     uniform,
 )
 from random_skies import (
@@ -36,6 +37,7 @@ from random_skies import (
     healpy_sky,
     limit_trial,
     log_uniform,
+    lvk_limits,
     two_levels_trial,
 )
 
@@ -255,12 +257,23 @@ def test_keeping_a_fraction_of_the_modes(blind):
     same = stochpe.sky_map(blind, model, eigenvalue_cut=cut, draws=0)
     for name in ("clean", "c_ell", "c_ell_upper_limit_95"):
         np.testing.assert_array_equal(found[name], same[name])
-    best, sigma = found["c_ell"].values, found["c_ell_sigma"].values
-    limits = truncnorm(-best / sigma, np.inf, best, sigma).ppf(0.95)
-    np.testing.assert_allclose(found["c_ell_clean_upper_limit_95"], limits, rtol=1e-8)
+    for fraction, kept in [(0.667, 54), (0.675, 54), (0.68, 55)]:  # of 81, rounded down
+        assert (
+            stochpe.sky_map(blind, model, keep_fraction=fraction, draws=0).attrs["modes_kept"]
+            == kept
+        )
     for options in [{"keep_fraction": 0}, {"keep_fraction": 0.5, "eigenvalue_cut": 0.1}]:
         with pytest.raises(StochpeError, match="fraction"):
             stochpe.sky_map(blind, model, **options)
+
+
+@pytest.mark.parametrize(("alpha", "lmax"), [(0, 3), (2 / 3, 4)])
+def test_the_clean_limit_is_that_of_simulated_noise_maps(reduce, alpha, lmax):
+    # Part of a day, which measures no two modes equally well.
+    store = reduce(uneven_run(np.arange(20, 100.0), "H1L1"), lmax)
+    found = stochpe.sky_map(store, alpha=alpha, keep_fraction=2 / 3, nside=1, draws=0)
+    expected = lvk_limits(store, alpha, lmax, 400_000, seed=0)
+    np.testing.assert_allclose(found["c_ell_clean_upper_limit_95"], expected, rtol=0.02)
 
 
 def test_an_ell_that_no_baseline_sees_has_the_priors_limit(reduce):

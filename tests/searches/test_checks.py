@@ -211,7 +211,7 @@ def test_models_that_lose_a_comparison_raise_no_alarm(year, injected, caplog):
     model = power_law("galactic-plane", 3, LOG_UNIFORM)
     found = stochpe.scan_lmax(store, model, lmax=5, engine="quadrature")
     assert "best fit is poor" in found["scan"][0]["warnings"][0]
-    assert about_data(found) == []
+    assert ["edge of the scan" in text for text in about_data(found)] == [True]
     assert "poor" not in caplog.text
 
 

@@ -21,7 +21,7 @@ from helpers import (
     power_of_omega,
     uneven_run,
 )
-from lines import SOURCE, covered, ratio, sinusoids
+from lines import SOURCE, covered, ratio, sinusoids, windows_covered
 from noises import strain_noise, with_line
 
 FREQUENCY = np.arange(20, 1726.1, 0.75)
@@ -138,6 +138,23 @@ def test_the_limits_cover_the_truth_as_often_as_they_should(waves, reduce):
     inside = covered(waves[0], waves[1][0], 1, reduce)
     assert inside.size > 500
     assert inside.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / inside.size))
+
+
+def test_limits_beside_notches_and_edges_cover_a_source_that_fills_its_window(reduce):
+    left, inside, at_edges = windows_covered(1, reduce, 1000, 30)
+    for some in (inside[left < 13], inside[left >= 13], at_edges):
+        assert some.mean() == pytest.approx(0.95, abs=3 * np.sqrt(0.95 * 0.05 / some.size))
+
+
+@pytest.mark.slow
+def test_a_window_that_is_mostly_notched_has_no_limit(full_network, tmp_path):
+    (notch := tmp_path / "notches").write_text("30, 40\n41, 50\n")
+    options = {"band": (20, 60), "notch": notch, "neighbours": 8, "draws": 0}
+    found = stochpe.narrowband(full_network, tmp_path, target="GC", **options)
+    limits = found["h0_upper_limit_95"]
+    assert (limits.isnull() == (found["bins_combined"] <= 8)).all()
+    assert limits.sel(frequency=40.5).isnull()
+    assert pd.read_csv(tmp_path / "limits.csv")["least"].min() == pytest.approx(limits.min(), abs=0)
 
 
 def test_a_limit_integrates_over_the_orientations_that_these_baselines_see(runs, stores):

@@ -1,5 +1,9 @@
 """Files of the field's own tools that are easy to misread, each with its right answer."""
 
+import functools
+import json
+import re
+import shlex
 import shutil
 
 import healpy
@@ -9,6 +13,7 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
+from stochpe.cli import app
 
 from helpers import amplitude, power_law, warnings_of
 
@@ -141,3 +146,47 @@ def test_gw150914_is_found_where_it_reaches_livingston_first(reference, reduce, 
     with np.load(path := next(folder.glob("*.npz"))) as arrays:
         np.savez(tmp_path / path.name, **dict(arrays) | {"avg_csd": arrays["avg_csd"].conj()})
     assert peak(tmp_path)[1] < -5
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"spectrum-{form}" for form in ("not-omega", "descending", "log10", "columns", "npz")),
+        *("cl-scaled", "cl-columns", "cl-fits", "isotropic-with-mask", "gzip-text"),
+        *("site-radians", "noise-not-strain", "noise-xylophone", "good-times-as-veto"),
+        "mask-other-nside",
+    ],
+)
+def test_a_case_gives_its_right_value_or_names_the_cause(
+    reference, client, tmp_path, monkeypatch, capsys, name
+):
+    def run(commands):
+        for words in commands:
+            words = words.replace("--workers 1", f"--scheduler {client.scheduler.address}")
+            capsys.readouterr()
+            app(shlex.split(words), standalone_mode=False)
+        return json.loads(capsys.readouterr().out)
+
+    def value(found):
+        if case["key"] == "C2 over C4":
+            power = dict(zip(found["c_ell"]["ell"], found["c_ell"]["median"], strict=True))
+            return power[2] / power[4]
+        if case["key"] == "masked_fraction":
+            return found["model"]["component"][0]["sky"]["masked_fraction"]
+        return functools.reduce(dict.get, case["key"].split("/"), found)
+
+    for path in (reference / "cases" / name).iterdir():
+        (tmp_path / path.name).symlink_to(path)
+    monkeypatch.chdir(tmp_path)
+    case = json.loads((tmp_path / "case.json").read_text())
+    found, right = run(case["commands"]), case["right"]
+    if isinstance(right, str):
+        plain = [
+            one.replace("sim.toml", "plain.toml").replace("s.zarr", "p.zarr")
+            for one in case["commands"]
+        ]
+        right = value(run(plain))
+    if right is None:
+        assert re.search(case["naming"], str(found["warnings"]))
+    else:
+        assert value(found) == pytest.approx(right, rel=case["within"], abs=0)

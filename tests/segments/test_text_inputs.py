@@ -106,12 +106,12 @@ def test_a_subtotal_is_not_the_total(reduce, tmp_path):
     title, path = "Frequency, Quantum, Total thermal, aLIGO\n", tmp_path / "budget.txt"
     rows = "10, 4e-24, 3e-24, 5e-24\n100, 4e-24, 3e-24, 5e-24\n"
     np.testing.assert_allclose(weight_of_a_cell(reduce, path, title + rows)[0], 192 / 5e-24**4)
-    with pytest.raises(StochpeError, match="Export two columns"):
+    with pytest.raises(StochpeError, match="Set column"):
         weight_of_a_cell(reduce, path, title + rows.replace("5e-24", "9e-24"))
 
 
 def test_several_curves_are_not_chosen_among(reduce, tmp_path):
-    with pytest.raises(StochpeError, match=r"2 columns of noise.*Export two columns"):
+    with pytest.raises(StochpeError, match=r"1 \(O3\), 2 \(O4\). Set column"):
         weight_of_a_cell(reduce, tmp_path / "runs.txt", "f O3 O4\n10 5e-24 3e-24\n99 5e-24 3e-24")
 
 

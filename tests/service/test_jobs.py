@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import ssl
+import time
 from pathlib import Path
 
 import psutil
@@ -14,6 +15,7 @@ import stochpe
 from stochpe import StochpeError
 from stochpe.examples import example_text
 from stochpe.reduction.cluster import join, tls_security
+from stochpe.workflows import output
 
 from helpers import (
     assert_refused,
@@ -103,6 +105,21 @@ def test_a_batch_of_fits_is_done_once(network, client, tmp_path):
     written = summary.stat().st_mtime_ns
     assert finish(stochpe.submit(job, scheduler=client), client)["state"] == "finished"
     assert summary.stat().st_mtime_ns == written
+
+
+def test_a_submitted_fit_waits_for_its_folders_lock(network, client, tmp_path):
+    (tmp_path / "model.toml").write_text(example_text("model.toml").replace("lmax = 7", ""))
+    fit = {"stores": network.path, "model": tmp_path / "model.toml", "engine": "quadrature"}
+
+    def has_opened(path):
+        return path in [file.path for file in psutil.Process().open_files()]
+
+    with output.exclusive(tmp_path):
+        job = stochpe.submit({"fit": [fit | {"out": tmp_path}]}, scheduler=client)
+        wait_until(lambda: any(client.run(has_opened, str(tmp_path / ".lock")).values()))
+        time.sleep(1)  # twice what a fit allows a killed one
+        assert not (tmp_path / "summary.json").exists()
+    assert finish(job, client)["state"] == "finished"
 
 
 @pytest.mark.slow

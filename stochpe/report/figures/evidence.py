@@ -24,7 +24,7 @@ def ranking_figure(fits: Sequence[Summary]) -> Plot:
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_yticks(places, names)
     axes.invert_yaxis()
-    axes.set_xlabel(label(LOG_BAYES, " less the best"))
+    axes.set_xlabel(label(LOG_BAYES, " less the highest"))
     if behind.min() < _FAR_BEHIND:
         axes.set_xscale("symlog", linthresh=1)
         axes.xaxis.get_major_locator().set_params(numticks=4)
@@ -34,22 +34,24 @@ def ranking_figure(fits: Sequence[Summary]) -> Plot:
 
 
 @styled()
-def lmax_figure(fits: Sequence[Summary], best: int) -> Plot:
+def lmax_figure(fits: Sequence[Summary], best: int | None) -> Plot:
     """Draw ln B, and below it the shortfall from the best, in which a loud signal's peak shows."""
     figure, (whole, near) = style.new_figure(3.6, 2, sharex=True)
     found, columns = pd.DataFrame(fits), ["lmax"]
     for axes, key, title in [
         (whole, "log_bayes_factor", " against noise"),
-        (near, "relative_to_best", " less the best"),
+        (near, "relative_to_best", " less the highest"),
     ]:
         columns += [key, error := f"{key}_error"]
         axes.errorbar(found["lmax"], found[key], found[error], **series_style(0, marker=True))
-        axes.axvline(best, label=label("Best: ", LMAX, f" = {best}"), **series_style(1))
+        if best is not None:
+            axes.axvline(best, label=label("Best: ", LMAX, f" = {best}"), **series_style(1))
         axes.set_ylabel(label(LOG_BAYES, title))
     style.whole_number_axis(near, LMAX)
     if found["relative_to_best"].min() < _FAR_BEHIND:
         near.set_yscale("symlog", linthresh=1)
         near.yaxis.get_major_locator().set_params(numticks=6)
         near.set_ylim(top=1)
-    figure.legend(*whole.get_legend_handles_labels(), loc="outside upper right")
+    if best is not None:
+        figure.legend(*whole.get_legend_handles_labels(), loc="outside upper right")
     return Plot(figure, found[columns])

@@ -24,7 +24,7 @@ def p_value_text(found: Summary) -> Text:
 
 def peaks_table(peaks: Mapping[str, Summary]) -> Table:
     rows = [
-        [name, *(numbers.fixed(one[k], 2) for k in ("snr", "ra_deg", "dec_deg")), p_value_text(one)]
+        [name, numbers.fixed(one["snr"], 2), *_direction(one), p_value_text(one)]
         for name, one in peaks.items()
     ]
     return Table(
@@ -33,6 +33,12 @@ def peaks_table(peaks: Mapping[str, Summary]) -> Table:
         "The highest SNR on the sky, and the chance that noise gives one as high anywhere.",
         [{"map": name, **peak} for name, peak in peaks.items()],
     )
+
+
+def _direction(peak: Summary) -> list[Text]:
+    return [
+        "any" if peak[key] is None else numbers.fixed(peak[key], 2) for key in ("ra_deg", "dec_deg")
+    ]
 
 
 def map_peaks_table(summary: Summary) -> Table:

@@ -119,22 +119,37 @@ def power_table(summary: Summary) -> Table:
     )
 
 
-def ranking_table(fits: Sequence[Summary], key: str, title: Text) -> Table:
-    """`key` is what tells the fits apart."""
+def comparison_table(summary: Summary) -> Table:
+    return _ranking_table(
+        summary["models"], "name", "Model", summary["preferred"], best_model_line(summary)
+    )
+
+
+def scan_table(summary: Summary) -> Table:
+    return _ranking_table(
+        summary["scan"], "lmax", s.LMAX, summary["preferred"], best_lmax_line(summary)
+    )
+
+
+def _ranking_table(
+    fits: Sequence[Summary], key: str, title: Text, preferred: object, verdict: Text
+) -> Table:
+    """`key` is what tells the fits apart. None may be `preferred`."""
+    highest = "0" if preferred is None else "best"
     rows = [
         [
             str(one[key]),
             _log_bayes(one),
-            _log_bayes(one, "relative_to_best") if one["relative_to_best_error"] else "best",
+            _log_bayes(one, "relative_to_best") if one["relative_to_best"] else highest,
         ]
         for one in fits
     ]
     values = ("log_bayes_factor", "relative_to_best")
     names = [key, *(name + ending for name in values for ending in ("", "_error"))]
     return Table(
-        [title, (s.LOG_BAYES, " against noise"), "Relative to the best"],
+        [title, (s.LOG_BAYES, " against noise"), "Less the highest"],
         rows,
-        "Bayes factors, with their numerical errors.",
+        ("Bayes factors, with their numerical errors. ", verdict),
         [{name: one[name] for name in names} for one in fits],
     )
 
@@ -161,10 +176,22 @@ def fit_tables(summary: Summary) -> list[Table]:
     return [fit_table(summary), *power, *directions]
 
 
+def best_model_line(summary: Summary) -> Text:
+    if not summary["favoured_over_noise"]:
+        return "No model is clearly favoured over noise, so the data prefers none."
+    if level := summary["about_as_good"]:
+        others = ", ".join(map(str, level))
+        return f"It is a tie: the data cannot tell {summary['best']} from {others}."
+    return f"The best model is {summary['best']}."
+
+
 def best_lmax_line(summary: Summary) -> Text:
-    level, others = summary["about_as_good"], ""
-    if len(level) == len(summary["scan"]) - 1 > 0:
-        others = " (but every other is about as good, so the data prefers none)"
-    elif level:
-        others = f" (about as good: {', '.join(map(str, level))})"
-    return "Best ", s.LMAX, f": {summary['best_lmax']}{others}"
+    best, level = summary["best_lmax"], summary["about_as_good"]
+    if not summary["favoured_over_noise"]:
+        return "No ", s.LMAX, " is clearly favoured over noise, so the data prefers none."
+    edge = " The highest is at the edge of the scan, and a higher one may be better."
+    edge = edge if summary["at_edge"] else ""
+    if level:
+        tied = ", ".join(map(str, sorted([best, *level])))
+        return "It is a tie: the data cannot tell apart ", s.LMAX, f" = {tied}.{edge}"
+    return "Best ", s.LMAX, f": {best}.{edge}"

@@ -10,6 +10,10 @@ from stochpe.report.tables.maps import p_value_text, peaks_table
 
 #: At most so many candidates are shown, and as many louder lines. The CSV file has them all.
 _SHOWN = 10
+_WINDOWS = (
+    "Where some of the bins that are combined have no data, the limit is raised to allow for "
+    "them, and where most have none there is no limit. "
+)
 _LIMITS = ("upper_limit", "flux_upper_limit")
 
 
@@ -52,7 +56,7 @@ def candidates_table(summary: Summary) -> Table:
                     f"{one['frequency']:.9g}",
                     *(numbers.fixed(one[key], 2) for key in ("ra_deg", "dec_deg", "snr")),
                     "instrumental" if line else p_value_text(one),
-                    "" if line else numbers.below(one["h0_upper_limit_95"]),
+                    "" if line else _strain_limit(one["h0_upper_limit_95"]),
                 ]
             )
     header: list[Text] = ["Frequency [Hz]", "RA [deg]", "Dec [deg]", "SNR", "p-value"]
@@ -62,6 +66,10 @@ def candidates_table(summary: Summary) -> Table:
         _strain_prior(summary),
     )
     return Table([*header, (s.STRAIN, " (95%)")], rows, caption, summary["candidates"])
+
+
+def _strain_limit(limit: float | None) -> Text:
+    return "mostly notched" if limit is None else numbers.below(limit)
 
 
 def strain_limits_table(bands: Sequence[Summary], summary: Summary) -> Table:
@@ -75,6 +83,7 @@ def strain_limits_table(bands: Sequence[Summary], summary: Summary) -> Table:
     caption = (
         ("The 95% upper limits on ", s.STRAIN, f" {whither_text(summary)}, over the bins of each "),
         "band that hold no line of the instruments. ",
+        _WINDOWS if summary["neighbours"] or summary["spread"] else "",
         _strain_prior(summary),
     )
     return Table(["Band [Hz]", "Least", "Median", "Greatest"], rows, caption, bands)

@@ -17,6 +17,7 @@ from stochpe.physics.harmonics import lmax_of
 from stochpe.searches.checks.fits import Fitted, about_fit
 from stochpe.searches.checks.neighbours import neighbour_correlation
 from stochpe.searches.maps import Cut, Skies
+from stochpe.searches.power_limits import LVK_CUT
 from stochpe.searches.radiometer.limits import upper_limit
 from stochpe.store.selection import BaselineData
 
@@ -106,6 +107,15 @@ def _about_cuts(found: xr.Dataset, cut: Cut) -> list[Caveat]:
             "more than rounding error, and even those may be mostly noise. Lower lmax."
         )
         caveats.append(Caveat("unmeasured-modes", text))
+    if cut.fraction:
+        limits = found["c_ell_clean_upper_limit_95"] > LVK_CUT * found["c_ell_sigma"]
+        if beyond := np.flatnonzero(limits).tolist():
+            text = (
+                f"At l = {', '.join(map(str, beyond))} the clean map's C_l is far above its noise. "
+                f"The LVK's recipe cuts a limit off at {LVK_CUT:g} sigma, which is too low there, "
+                "so c_ell_clean_upper_limit_95 is given without that cut. Fit a model of the sky."
+            )
+            caveats.append(Caveat("beyond-clean-cut", text))
     return caveats
 
 

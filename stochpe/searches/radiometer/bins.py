@@ -17,7 +17,7 @@ from stochpe.physics.moments import Reach, Sums
 from stochpe.physics.overlap import sidereal_orders
 from stochpe.physics.point import POWER_ORDERS
 from stochpe.physics.rings import Ring, RingResponse, around, as_series
-from stochpe.searches.radiometer.strain_limits import h0_limit
+from stochpe.searches.radiometer.strain_limits import for_whole_window, h0_limit
 from stochpe.store.schema import frequency_chunks
 from stochpe.store.selection import NO_OVERLAP, BaselineData
 
@@ -128,7 +128,7 @@ class Part(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """Each is (bin, direction), and NaN where there is no data."""
+    """Each is (bin, direction), and NaN where there is no data, or too little for a limit."""
 
     strain_power: Floats
     sigma: Floats
@@ -192,9 +192,10 @@ class Block:
             power, sigma = add @ power, np.sqrt(add @ sigma**2 + 2 * search.correlation * pairs)
             count = np.maximum(add @ seen.astype(float), 1)
             seen, means = seen[self.own], [add @ one / count for one in means]
+            summed = count / (2 * search.half_widths[self.bins, np.newaxis] + 1)
         else:
             power, sigma, seen = power[self.own], sigma[self.own], seen[self.own]
-            means = [one[self.own] for one in means]
+            means, summed = [one[self.own] for one in means], None
 
         power[~seen] = sigma[~seen] = np.nan
         snr, limit, means = power / sigma, np.full(power.shape, np.nan), [m[seen] for m in means]
@@ -204,4 +205,6 @@ class Block:
             np.sqrt(means[0] ** 2 + means[1] ** 2) if uneven else None,
             None if error is None else means[-1],
         )
+        if summed is not None:
+            limit = for_whole_window(limit, summed)
         return Estimates(power, sigma, snr, limit), alone

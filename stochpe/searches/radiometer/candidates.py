@@ -40,7 +40,8 @@ class Candidate(TypedDict):
     strain_power: float
     sigma: float
     snr: float
-    h0_upper_limit_95: float
+    #: None if most of the bins that it combines have no data.
+    h0_upper_limit_95: float | None
     p_value: float
     p_value_error: float | None
     instrumental: bool
@@ -106,13 +107,17 @@ def list_candidates(
             "strain_power": float(found.strain_power[bin]),
             "sigma": float(found.sigma[bin]),
             "snr": float(found.snr[bin]),
-            "h0_upper_limit_95": float(found.h0_upper_limit_95[bin]),
+            "h0_upper_limit_95": _unless_nan(found.h0_upper_limit_95[bin]),
             "p_value": float(p_values[number]),
             "p_value_error": None if errors is None else float(errors[number]),
             "instrumental": bool(flagged[bin]),
         }
         for number, bin in enumerate(bins.tolist())
     ]
+
+
+def _unless_nan(value: float) -> float | None:
+    return None if np.isnan(value) else float(value)
 
 
 def _loudest_apart(search: Search, snr: Floats, flagged: Bools, threshold: float) -> Ints:

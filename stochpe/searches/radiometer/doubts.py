@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from stochpe.arrays import Floats
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
 from stochpe.likelihood.cut_caveats import WORTH_SAYING
@@ -149,6 +150,17 @@ def about_lines(
         found += _about_precession(search, weights, target, top)
     ecliptic = unit_vector(ra, dec) @ AXES["ecliptic"].T
     return found + _about_orbit(search, float(np.hypot(*ecliptic[:2])), top)
+
+
+def about_windows(limits: Floats) -> list[Caveat]:
+    """Warn if few of the bins with data have a limit."""
+    if (share := np.isnan(limits).mean()) <= 0.5:
+        return []
+    text = (
+        f"{share:.0%} of the bins get no limit on h0, as most of the bins that each combines are "
+        "notched or beyond the band. Lower --neighbours or --spread, or widen --band."
+    )
+    return [Caveat("mostly-notched-windows", text)]
 
 
 def _for_beams(pair: Baseline, frequency: float) -> Reach:

@@ -4,6 +4,7 @@ The noise of a narrow band is drawn as that of one bin, with the covariance Σ u
 cost does not depend on the number of bins.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ from stochpe.physics.overlap import highest_order
 from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.rings import RingResponse
 from stochpe.searches.noise import weight_root
+from stochpe.searches.peaks import DRAWS_AT_ONCE
 from stochpe.searches.radiometer.beams import Weights
 
 #: The highest frequencies are left out, up to this part of all the weight.
@@ -38,7 +40,8 @@ def noise_series(
                 replace(one, frequency=one.frequency[some], moment=one.moment[some] / unit**2)
             )
     orders = max(_orders(one)[-1] for one in groups)
-    batches = min(-(-count * dec.size * (orders + 1) // _BATCH), count)
+    most = np.clip(_BATCH // (dec.size * (orders + 1)), 1, DRAWS_AT_ONCE)
+    batches = math.ceil(count / most)
     with progress("Drawing noise", batches * len(groups)) as advance:
         for size in np.diff(np.linspace(0, count, batches + 1).round().astype(int)):
             total = np.zeros((orders + 1, dec.size, size), np.complex64)
@@ -46,6 +49,7 @@ def noise_series(
                 _project(group, _draw(group, size, random), dec, total)
                 advance()
             yield total.T
+            del total  # before the next is made
 
 
 def _orders(bands: Weights) -> list[int]:

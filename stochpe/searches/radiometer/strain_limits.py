@@ -51,6 +51,15 @@ def h0_limit(snr: Floats, sigma: Floats, asymmetry: Floats | None, width: Floats
     return np.sqrt(sigma) * np.exp(map_coordinates(table, places, order=1, mode="nearest"))
 
 
+def for_whole_window(limit: Floats, summed: Floats) -> Floats:
+    """Allow for a window of which only the part `summed` has data, as the LVK does.
+
+    A source that is spread over the window has that part of its h₀² in the sum. A window that is
+    mostly notched, or beyond the band, gets no limit.
+    """
+    return np.where(summed > 0.5, limit / np.sqrt(summed), np.nan)
+
+
 @lru_cache(maxsize=8192)
 def _row(q_index: int | None, width_index: int | None, nodes: int) -> Floats:
     """Return ln(limit / √σ) at each SNR of the table."""

@@ -3,10 +3,13 @@
 import os
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from pathlib import Path
 from types import ModuleType
 
 from stochpe.errors import UnreadableError
+from stochpe.physics.detectors import Baseline
+from stochpe.physics.naming import baseline_in_name
 from stochpe.segments.formats import dataset, frames, isotropic, pygwb, pystoch, simulation
 
 FORMATS = (dataset, frames, pystoch, pygwb, simulation, isotropic)
@@ -34,6 +37,22 @@ def recognise(path: str) -> ModuleType | None:
     if found is None and (cut_archive or _DATA_NAME.fullmatch(os.path.basename(path))):
         raise UnreadableError(path, "it is empty, cut short or not what its name says")
     return found
+
+
+def other_spectra(paths: Sequence[str], found: Collection[Baseline]) -> list[str]:
+    """Return those of some unrecognised files that are isotropic spectra in a less plain form.
+
+    One that lies among other data may be a copy or a by-product of that. So it counts only if its
+    name gives a baseline that is not among those that were `found`.
+    """
+    known = {baseline.in_standard_order() for baseline in found}
+
+    def is_new(path: str) -> bool:
+        named = baseline_in_name(Path(path).stem)
+        return not known or (named is not None and named.in_standard_order() not in known)
+
+    candidates = [path for path in paths if not is_side_file(path) and is_new(path)]
+    return list(filter(isotropic.recognises_other_form, candidates))
 
 
 def is_side_file(path: str) -> bool:

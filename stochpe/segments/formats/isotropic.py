@@ -6,26 +6,28 @@ the CSD aC and the weight 1 / (2a²σ²) has the same, so they take the same pat
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from stochpe.arrays import Floats, Ints
+from stochpe.arrays import Bools, Floats, Ints
 from stochpe.caveats import Remarks
 from stochpe.errors import StochpeError
-from stochpe.files.tables import (
-    MAX_TABLE_BYTES,
-    content_lines,
-    first_row,
-    is_number,
-    lines_above,
-    parse_table,
-    split_fields,
-    titles_of,
+from stochpe.files.arrays import NUMPY_MARK, table_text
+from stochpe.files.columns import (
+    FREQUENCY,
+    SCALE,
+    Columns,
+    parse_columns,
+    read_columns,
+    split_cells,
 )
-from stochpe.files.text import decode, read_text
+from stochpe.files.tables import content_lines, is_number, lines_above, split_fields
+from stochpe.files.text import ZIP_MARK, decode, read_head
 from stochpe.limits import MAX_FREQUENCIES
 from stochpe.physics.detectors import DETECTORS
 from stochpe.physics.grid import Grid
@@ -46,9 +48,16 @@ _LEAST_SIGMA = 1e-18
 _LEAST_ROUGHNESS, _ENOUGH_BINS = 0.05, 8
 _SIGMA = r"_?(?:sigma|σ|std|stdev|err|error)(?:_\w+)?(?:\(f\))?"
 _SQUARED = rf"(?:{_SIGMA}(?:\^2|\*\*2|²)(?:\(f\))?|var(?:iance)?(?:_\w+)?(?:\(\w\))?)"
-_SCALE = re.compile(
-    r"\b1e[+-]?\d+|10(?:\^|\*\*)\S*\d|10⁻\w+|(?<![a-z\d])h_?0?(?:\^2|\*\*2|²|2(?![\w.]))"
-)
+_SOME_ERROR = f"{_SIGMA}|var|unc|delta|^(d.|sd)$"
+_ESTIMATE = r"(c|y|omega|ω|cc|point[ _]?est\w*|pt_?est\w*|estimate)(_\w+)?(\(f\))?$"
+#: The titles of a column that is 1 in a bin to use, and of one that is 1 in a bin to leave out.
+_KEEPS = r"(freq\w*[ _])?(mask|use|used|keep|good|valid|include\w*)$"
+_DROPS = r"(is_)?(notch\w*|bad|veto\w*|exclude\w*|masked|drop\w*)$"
+_STATED_HUBBLE_CONSTANT = re.compile(r"h_?0 *(?:=|:|of) *(\d\d+(?:\.\d+)?)")
+_EXPECTED = "f, C(f), sigma(f)"
+_HEAD_BYTES = 20_000
+#: A larger array is not opened to see whether it is a spectrum.
+_MOST_BYTES_TRIED = 100_000_000
 _NO_MEASUREMENT = re.compile(
     r"(?<![a-z])([ap]sd\d?|orf|gamma|overlap|start|stop|end|high)(?![a-z])"
 )
@@ -61,7 +70,8 @@ class IsotropicSpectrum:
     times: Floats
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
-        grid, estimate, sigma = _read(self.path, Remarks())
+        columns = read_columns(self.path, "spectrum", _EXPECTED, MAX_FREQUENCIES)
+        grid, estimate, sigma = _read(columns, Remarks())
         frequency = grid.frequencies[bins]
         with np.errstate(all="ignore"):
             unit = power_per_omega(frequency, self.header.details["hubble_constant"])
@@ -70,38 +80,76 @@ class IsotropicSpectrum:
         yield Segments(csd[np.newaxis].astype(np.complex128), weight[np.newaxis])
 
 
+class _Layout(NamedTuple):
+    """The numbers of a table's columns, other than that of the frequency."""
+
+    estimate: int
+    sigma: int
+    flag: int | None = None
+
+
 def recognises(path: str, head: bytes) -> bool:
     """Look for rows of three numbers. Reading reports any row that is otherwise."""
     text = decode(head)
-    rows = [split_fields(line) for _, line in content_lines(text[:20000])]
+    rows = [split_fields(line) for _, line in content_lines(text[:_HEAD_BYTES])]
     numeric = sum(len(row) == 3 and all(map(is_number, row)) for row in rows)
     return "\0" not in text and numeric >= max(2, len(rows) / 4)
 
 
+def recognises_other_form(path: str) -> bool:
+    """Look for a spectrum that has further columns, or is compressed, or is NumPy's."""
+    columns = _first_rows(path)
+    return bool(columns and not _holds_times(columns) and _find_layout(columns))
+
+
+def _first_rows(path: str) -> Columns | None:
+    """Return the start of a file that is mostly a table, less any rows that do not fit it."""
+    try:
+        head = read_head(path, NAME, _HEAD_BYTES)
+        if not head.startswith((NUMPY_MARK, ZIP_MARK)):
+            text = decode(head)
+        else:
+            text = table_text(path, NAME, _MOST_BYTES_TRIED)[:_HEAD_BYTES]
+        rows = {line: split_cells(line) for _, line in content_lines(text)}
+        counts = {line: sum(map(is_number, cells)) for line, cells in rows.items()}
+        [(usual, _)] = Counter(filter(None, counts.values())).most_common(1) or [(0, 0)]
+        fitting = [line for line, count in counts.items() if count == usual > 1]
+        if "\0" in text or len(fitting) < max(2, len(rows) / 4):
+            return None
+        heading = [f"# {line}" for line in lines_above(text)]
+        # The last row may have been cut short.
+        return parse_columns("\n".join(heading + fitting[:-1]), path, _EXPECTED, MAX_FREQUENCIES)
+    except StochpeError:
+        return None
+
+
 def why_not_data(paths: Sequence[str]) -> str | None:
-    """Say what to export, if one of the first of these files is a table of another width."""
+    """Say what to export, if one of the first of these files is some other table."""
     for path in filter(os.path.isfile, paths[:10]):
-        with open(path, "rb") as file:
-            text = decode(file.read(20000))
-        if "\0" not in text and (width := len(first_row(text))) > 1 and width != 3:
+        read_head(path, "input", _HEAD_BYTES)  # which refuses one that cannot be unpacked
+        if columns := _first_rows(path):
             return (
-                f"{path} is a table with {width} columns of numbers, and no data that stochpe "
-                "knows. If it is an isotropic spectrum, export exactly three: f, the real part "
-                "of C(f), and sigma(f), in units of Omega."
+                f"{path} is a table with {columns.width} columns of numbers, and no data that "
+                "stochpe knows. If it is an isotropic spectrum, export exactly three: f, the real "
+                "part of C(f), and sigma(f), in units of Omega. Or title those f, C and sigma."
             )
     return None
 
 
 def open_sources(path: str, scan: Scan) -> list[IsotropicSpectrum]:
-    grid, _, _ = _read(path, remarks := Remarks())
+    remarks = Remarks()
+    columns = read_columns(path, "spectrum", _EXPECTED, MAX_FREQUENCIES)
+    grid, _, _ = _read(columns, remarks)
     named = baseline_in_name(Path(path).stem)
     flag = match_baseline(scan.options.baseline or "", DETECTORS.values())
     # These spectra are real, so the detectors' order does not matter.
     agree = named and flag and named.in_standard_order() == flag.in_standard_order()
     baseline, note = scan.baseline(flag if agree else named, "its name")
     hubble_constant = scan.take("hubble_constant") or _USUAL_HUBBLE_CONSTANT
+    _doubt_hubble_constant(columns, hubble_constant, remarks)
     assumptions = (
         note,
+        *remarks.assumptions,
         f"C and sigma are in units of Omega for H0 = {hubble_constant:g} (--hubble-constant)",
     )
     header = Header(
@@ -119,19 +167,23 @@ def open_sources(path: str, scan: Scan) -> list[IsotropicSpectrum]:
     return [IsotropicSpectrum(header, path, stand_in_times(np.zeros(1)))]
 
 
-def _read(path: str, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
-    text = read_text(path, "spectrum", MAX_TABLE_BYTES)
-    table = parse_table(text, path, ("f", "C(f)", "sigma(f)"), MAX_FREQUENCIES)
-    frequency, measured, third = table.values.T
-    titles = titles_of(text, 3)
-    _refuse_other_tables(table.values, titles)
-    _doubt_units(text, path, remarks)
-    table.require(np.isfinite(frequency) & (frequency >= 0), "the frequency must be in Hz.")
-    table.require(np.diff(frequency, prepend=-1) > 0, "the frequencies must rise. Sort the rows.")
-    table.require(~(third < 0), "sigma is negative. The columns must be f, C, sigma.")
+def _read(columns: Columns, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
+    """Return the bins, and C and sigma in each. Sigma is infinite in a bin that has no data."""
+    _refuse_other_tables(columns)
+    if (layout := _find_layout(columns)) is None:
+        raise StochpeError(f"Its columns do not say which are {_EXPECTED}. Title them so.")
+    columns, _, frequency = columns.along_frequency()
+    path, table = columns.path, columns.table
+    _doubt_units(columns, remarks)
+    table.require(np.diff(frequency, prepend=-1) > 0, "this frequency is given twice.")
+    third = columns.numbers(layout.sigma)
+    used = _used_rows(columns, layout.flag, remarks)
+    table.require(~(third < 0) | ~used, "sigma is negative. The columns must be f, C, sigma.")
+    title = columns.name(layout.sigma) if columns.named(FREQUENCY) else ""
     grid, index = Grid.through(frequency)
     estimate, sigma = np.zeros(grid.count), np.full(grid.count, np.inf)
-    estimate[index], sigma[index] = measured, _as_sigma(third, titles, path, remarks)
+    estimate[index[used]] = columns.numbers(layout.estimate)[used]
+    sigma[index[used]] = _as_sigma(third[used], title, path, remarks)
     usable = (sigma > 0) & np.isfinite(sigma)
     if not usable.any():
         raise StochpeError("No row has a finite, positive sigma. The columns must be f, C, sigma.")
@@ -145,16 +197,62 @@ def _read(path: str, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
     return grid, estimate, sigma
 
 
-def _refuse_other_tables(values: Floats, titles: list[str]) -> None:
+def _find_layout(columns: Columns) -> _Layout | None:
+    """Tell the columns apart by their titles or, if there are no others, by their places."""
+    axis = columns.named(FREQUENCY)[:1]
+    others = columns.candidates(axis or [0])
+    flags = [n for n in others[2:] if np.isin(columns.table.values[:, n], (0, 1)).all()]
+    if axis:
+        titled_flags = [n for n in others if n in columns.named(f"{_KEEPS}|{_DROPS}")]
+        errors = [n for n in others if re.search(_SOME_ERROR, columns.name(n))]
+        flags = titled_flags or [n for n in flags if n not in errors]
+        errors = [n for n in errors if columns.name(n) == "sigma"] or errors
+        estimates = [n for n in columns.named(_ESTIMATE) if n in others and n not in errors]
+        if len(estimates) == len(errors) == 1 and len(flags) <= 1:
+            return _Layout(estimates[0], errors[0], *flags)
+    values = [n for n in others if n not in flags]
+    if len(values) != 2 or len(flags) > 1:
+        return None
+    if axis and errors == values[:1]:
+        values.reverse()
+    return _Layout(values[0], values[1], *flags)
+
+
+def _used_rows(columns: Columns, flag: int | None, remarks: Remarks) -> Bools:
+    """Read a column of 1 and 0, as the O4a release has for the bins to use."""
+    if flag is None:
+        return np.ones(len(columns.table.values), bool)
+    values = columns.numbers(flag)
+    columns.table.require(np.isin(values, (0, 1)), f"column {flag + 1} must be 1 or 0.")
+    mark = 0 if flag in columns.named(_DROPS) else 1
+    used = values == mark
+    remarks.assume(f"column {flag + 1} of the spectrum is {mark} in each bin to use")
+    if used.mean() < 0.5:
+        remarks.doubt(
+            "spectrum-mask",
+            f"Column {flag + 1} of {columns.path} is read as {mark} in a bin to use, which leaves "
+            f"only {used.mean():.0%} of them. If it marks the notches, the result is from those "
+            f"alone: title it {'notched' if mark else 'use'}.",
+        )
+    return used
+
+
+def _holds_times(columns: Columns) -> bool:
+    values = columns.table.values
+    return bool(((values > EARLIEST_GPS) & (values < 2**31)).all(axis=0).any())
+
+
+def _refuse_other_tables(columns: Columns) -> None:
     """Many tables have three columns. One that is no measurement must not become a detection."""
-    if (np.isfinite(values) & (values > EARLIEST_GPS) & (values < 2**31)).all(axis=0).any():
+    first, *names = (columns.name(n) for n in range(columns.width))
+    if _holds_times(columns):
         what = "it holds GPS times"
     elif (
-        _name_columns(titles)
-        and not re.search(f"{_SIGMA}|var|unc|delta|^(d.|sd)$", titles[2])
-        and any(map(_NO_MEASUREMENT.search, titles[1:]))
+        _names_columns(first)
+        and not any(re.search(_SOME_ERROR, name) for name in names)
+        and any(map(_NO_MEASUREMENT.search, names))
     ):
-        what = f"its columns are titled {', '.join(titles)}"
+        what = f"its columns are titled {', '.join(columns.titles)}"
     else:
         return
     raise StochpeError(
@@ -162,26 +260,39 @@ def _refuse_other_tables(values: Floats, titles: list[str]) -> None:
     )
 
 
-def _name_columns(titles: list[str]) -> bool:
-    """Tell three titles from a comment of three words."""
-    return bool(titles and re.match(r"(f|freq\w*|hz|low\w*|index|start)(\b|_)", titles[0]))
+def _names_columns(line: str) -> bool:
+    """Tell titles from a comment of as many words."""
+    return bool(re.match(r"(f|freq\w*|hz|low\w*|index|start)(\b|_)", line))
 
 
-def _doubt_units(text: str, path: str, remarks: Remarks) -> None:
+def _doubt_units(columns: Columns, remarks: Remarks) -> None:
     """A factor on both C and sigma changes every limit, and no test of the scatter can see it."""
-    for line in lines_above(text):
-        line = line.lstrip("#%/ \t\"'").lower()
-        if _name_columns([line]) and "=" not in line and (scale := _SCALE.search(line)):
-            remarks.doubt(
-                "spectrum-units",
-                f"The titles of {path} mention {scale[0]}, but C and sigma are read as plain "
-                "Omega. If they are scaled, every limit is wrong by as much: convert them.",
-            )
+    lines = [line.lstrip("\"'") for line in columns.heading.lower().split("\n")]
+    lines = [line for line in lines if _names_columns(line) and "=" not in line]
+    if columns.named(FREQUENCY):
+        lines.append(" ".join(columns.titles).lower())
+    for scale in filter(None, map(SCALE.search, lines)):
+        remarks.doubt(
+            "spectrum-units",
+            f"The titles of {columns.path} mention {scale[0]}, but C and sigma are read as plain "
+            "Omega. If they are scaled, every limit is wrong by as much: convert them.",
+        )
 
 
-def _as_sigma(column: Floats, titles: list[str], path: str, remarks: Remarks) -> Floats:
+def _doubt_hubble_constant(columns: Columns, used: float, remarks: Remarks) -> None:
+    stated = list(map(float, _STATED_HUBBLE_CONSTANT.findall(columns.heading.lower())))
+    if stated and all(abs(one / used - 1) > 1e-3 for one in stated):
+        remarks.doubt(
+            "spectrum-units",
+            f"The heading of {columns.path} has H0 = {stated[-1]:g}, but it is read with "
+            f"{used:g}. Omega is then {(used / stated[-1]) ** 2:.4g} times what it should be. Give "
+            f"--hubble-constant {stated[-1]:g}.",
+        )
+
+
+def _as_sigma(column: Floats, name: str, path: str, remarks: Remarks) -> Floats:
     """Undo what the column's title says was done to sigma."""
-    title = re.sub(r"[\s\\${}]", "", titles[2]) if _name_columns(titles) else ""
+    title = name.replace(" ", "")
     multiple = re.fullmatch(rf"(\d+(?:\.\d+)?|two)[*x×·-]?{_SIGMA}", title)
     factor = float(multiple[1].replace("two", "2")) if multiple else 1.0
     with np.errstate(divide="ignore"):
@@ -195,7 +306,7 @@ def _as_sigma(column: Floats, titles: list[str], path: str, remarks: Remarks) ->
             return column
     remarks.doubt(
         "sigma-column",
-        f"The third column of {path} is titled '{titles[2]}', so sigma is taken to be {how}. If "
+        f"The third column of {path} is titled '{name}', so sigma is taken to be {how}. If "
         "the column is sigma itself, every error is wrong by as much: title it sigma.",
     )
     return sigma

@@ -17,7 +17,6 @@ from stochpe.arrays import Bools, Complexes, Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.files.settings import read_toml
 from stochpe.files.text import decode
-from stochpe.models.model import caveats_of
 from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.intervals import around, overlapping, union
 from stochpe.physics.overlap import Overlap, overlap
@@ -145,6 +144,7 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
             groups = {
                 int(one): np.bincount(place, sets == one).astype(float) for one in np.unique(sets)
             }
+        remarks = simulation.remarks_on(baseline)
         header = Header(
             NAME,
             path or "a simulation",
@@ -153,10 +153,8 @@ def _pieces(simulation: Simulation, path: str) -> Iterator[SimulatedPiece]:
             simulation.grid,
             duration,
             observed=observed,
-            assumptions=tuple(
-                dict.fromkeys(n for one in pair for n in simulation.curves[one.name].assumptions)
-            ),
-            caveats=tuple(caveats_of(simulation.injection.model) if simulation.injection else ()),
+            assumptions=tuple(remarks.assumptions),
+            caveats=tuple(remarks.caveats),
             details=details,
         )
         for first in range(0, shared.size, SEGMENTS_PER_SOURCE):

@@ -12,12 +12,15 @@ import numpy as np
 import pydantic
 
 from stochpe.arrays import Floats
+from stochpe.caveats import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.files.settings import Settings, context
 from stochpe.limits import MAX_LMAX, MAX_SEGMENTS, check_orders
+from stochpe.models.angles import looks_like_radians
 from stochpe.models.injected import Injected, injectable
 from stochpe.models.model import (
     Model,
+    caveats_of,
     parse_model,
     signals_of,
 )
@@ -27,6 +30,9 @@ from stochpe.physics.grid import Grid
 from stochpe.physics.naming import find_detectors
 from stochpe.physics.overlap import sidereal_orders
 from stochpe.segments.noise_curves import DEFAULT_CURVES, NoiseCurve, load_curve
+
+#: In degrees and in radians. No detector's arms are so near each other, or so steep.
+_LEAST_OPENING, _MOST_TILT = 10.0, 0.05
 
 
 class _Site(Settings):
@@ -92,6 +98,16 @@ class Simulation:
         key = (int(self.settings.start), zlib.crc32(name.encode()), *tile)
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=key))
 
+    def remarks_on(self, baseline: Baseline) -> Remarks:
+        """Return what there is to say of a baseline's sites and curves, and of the injection."""
+        remarks = Remarks()
+        for detector in (baseline.first, baseline.second):
+            remarks.add(self.curves[detector.name].remarks)
+            remarks.caveats += _about_site(detector)
+        if self.injection:
+            remarks.caveats += caveats_of(self.injection.model)
+        return remarks
+
     def describe(self) -> dict[str, Any]:
         return self.settings.model_dump(exclude={"injection", "noise_curves"}) | {
             "noise_curves": {name: curve.describe() for name, curve in self.curves.items()},
@@ -141,6 +157,24 @@ def _own_detectors(sites: Mapping[str, _Site]) -> dict[str, Detector]:
     return {
         name.upper(): Detector(name.upper(), **site.model_dump()) for name, site in sites.items()
     }
+
+
+def _about_site(site: Detector) -> list[Caveat]:
+    """Warn of angles that are in the wrong unit."""
+    opening = abs((site.yarm_azimuth_deg - site.xarm_azimuth_deg + 90) % 180 - 90)
+    tilt = max(abs(site.xarm_tilt_rad), abs(site.yarm_tilt_rad))
+    in_degrees = "Its position and azimuths are in degrees, not radians"
+    if opening < _LEAST_OPENING:
+        doubt = f"has arms only {opening:.2g} degrees from one line. {in_degrees}"
+    elif looks_like_radians(site.longitude_deg, site.latitude_deg):
+        place = f"latitude {site.latitude_deg:g} and longitude {site.longitude_deg:g}"
+        doubt = f"lies at {place}, in the sea. {in_degrees}"
+    elif tilt > _MOST_TILT:
+        doubt = f"has an arm that climbs by {np.degrees(tilt):.2g} degrees. Tilts are in radians"
+    else:
+        return []
+    text = f"The site {site.name} {doubt}. Convert them, or every result is for another detector."
+    return [Caveat("site-angles", text)]
 
 
 def _injection_lmax(model: Model) -> int:

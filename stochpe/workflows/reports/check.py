@@ -8,6 +8,8 @@ from stochpe.report.tables.data import check_table
 from stochpe.report.writer import Report
 from stochpe.searches.checks.survey import Survey
 
+NOTCH_TITLES = "# low, high, description"
+
 
 def write(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools], kept: str) -> None:
     """`kept` is a notch list that the new one is to extend."""
@@ -21,8 +23,8 @@ def write(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools], kep
     text = "".join(
         f"{low:.12g}, {high:.12g}, outlier in {name}\n" for low, high, name in sorted(rows)
     )
-    start = kept.rstrip() or "# low, high, description"
-    (report.folder / "notches.txt").write_text(f"{start}\n{text}", "utf-8")
+    start = kept.rstrip() or NOTCH_TITLES
+    report.path("notches.txt").write_text(f"{start}\n{text}", "utf-8")
 
     report.page.paragraph(report.summary["verdict"])
     report.table("baselines", check_table(report.summary))

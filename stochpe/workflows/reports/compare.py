@@ -7,23 +7,29 @@ from stochpe.report import citations
 from stochpe.report.figures.evidence import lmax_figure, ranking_figure
 from stochpe.report.symbols import LMAX
 from stochpe.report.tables import Summary
-from stochpe.report.tables.posteriors import best_lmax_line, every_fit_table, ranking_table
+from stochpe.report.tables.posteriors import (
+    best_lmax_line,
+    best_model_line,
+    comparison_table,
+    every_fit_table,
+    scan_table,
+)
 from stochpe.report.writer import Report
 
 
 def write_comparison(report: Report) -> None:
     fits = report.summary["models"]
-    report.page.paragraph(f"The best model is {report.summary['best']}.")
-    report.table("ranking", ranking_table(fits, "name", "Model"))
-    report.figure("compare", ranking_figure(fits), "How far each model is behind the best.")
+    report.page.paragraph(best_model_line(report.summary))
+    report.table("ranking", comparison_table(report.summary))
+    report.figure("compare", ranking_figure(fits), "How far each model is behind the highest.")
     _write_fits(report, fits, "name", "Model")
 
 
 def write_scan(report: Report) -> None:
     fits = report.summary["scan"]
-    report.page.paragraph((best_lmax_line(report.summary), "."))
-    report.table("ranking", ranking_table(fits, "lmax", LMAX))
-    plot = lmax_figure(fits, report.summary["best_lmax"])
+    report.page.paragraph(best_lmax_line(report.summary))
+    report.table("ranking", scan_table(report.summary))
+    plot = lmax_figure(fits, report.summary["preferred"])
     report.figure("scan-lmax", plot, ("The Bayes factor at each ", LMAX, "."))
     _write_fits(report, fits, "lmax", LMAX)
 

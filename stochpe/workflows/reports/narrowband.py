@@ -21,12 +21,13 @@ def write(report: Report, found: xr.Dataset, search: Search) -> None:
     report.cite(citations.RADIOMETER)
     bins = found.to_dataframe().reset_index().astype({"instrumental": int})
     sound = bins[bins["instrumental"] == 0]
+    limited = sound.dropna(subset="h0_upper_limit_95")
     if len(sound) == len(bins):
         del bins["instrumental"]
     if not summary["nside"]:
         plot = limit_figure(found, search.grid.step)._replace(numbers=bins)
         report.figure("spectrum", plot, f"The limit and the SNR in each bin. {_LEVEL}")
-        report.table("limits", strain_limits_table(_by_octave(sound), summary))
+        report.table("limits", strain_limits_table(_by_octave(limited), summary))
         report.table("candidates", candidates_table(summary))
         return
 

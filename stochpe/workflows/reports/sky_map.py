@@ -18,7 +18,7 @@ _LIMITS = {
     "c_ell_clean_upper_limit_95": "From the clean map, whose cut removes power",
 }
 #: Each map's title, the label of its colour bar, and the peak that it shows.
-MAPS = {
+_MAPS = {
     "dirty": ("Dirty map", r"$X$ [sr]", None),
     "dirty_snr": ("Dirty map over its sigma", "SNR", "peak"),
     "clean": ("Clean map", PER_STERADIAN, None),
@@ -52,7 +52,7 @@ def write(report: Report, found: xr.Dataset) -> None:
         ("LMAX", about["lmax"]),
         *unit_cards(about),
     ]
-    for name, (title, quantity, peak) in MAPS.items():
+    for name, (title, quantity, peak) in _MAPS.items():
         pixels, unit = found[name].values, found[name].attrs.get("units", "")
         path = report.healpix(name, pixels, name.upper(), unit.replace("1/sr", "sr-1"), cards)
         ringed = about[peak] if peak and about["lmax"] else None

@@ -1,4 +1,4 @@
-"""The columns and header of a FITS table that holds a sky."""
+"""The columns and header of a FITS table."""
 
 import warnings
 import zlib
@@ -10,13 +10,15 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
+from stochpe.files.text import read_head
 
+FITS_MARK = b"SIMPLE  ="
 #: HEALPix's own programs write a map with this many pixels a row.
 _ROW_LENGTHS = (1, 1024)
 
 
 @dataclass(frozen=True, eq=False)
-class SkyTable:
+class FitsTable:
     """The first table of a file. Missing integers are NaN."""
 
     #: Those that hold real numbers, by their names in upper case, and the names of all of them.
@@ -45,15 +47,10 @@ def _require_nside(header: Mapping[str, object], column: str) -> None:
 
 
 def is_fits(file: Path) -> bool:
-    """Judge by the content. FITS is the only kind of sky file that may be compressed."""
-    try:
-        with file.open("rb") as stream:
-            return stream.read(6).startswith((b"SIMPLE", b"\x1f\x8b"))
-    except OSError as error:
-        raise StochpeError(f"It cannot be opened: {error.strerror}. Check the path.") from None
+    return read_head(file, "file", len(FITS_MARK)) == FITS_MARK
 
 
-def read_fits(file: Path) -> SkyTable:
+def read_fits(file: Path) -> FitsTable:
     from astropy.io import fits
 
     try:
@@ -74,7 +71,9 @@ def read_fits(file: Path) -> SkyTable:
                         _require_nside(table.header, name)
                     blank = table.header.get(f"TNULL{number + 1}")
                     columns[name] = np.where(values == blank, np.nan, values).astype(np.float64)
-            return SkyTable(columns, names, dict(parts[0].header) | dict(table.header), len(tables))
+            return FitsTable(
+                columns, names, dict(parts[0].header) | dict(table.header), len(tables)
+            )
     except (
         *(OSError, ValueError, TypeError, LookupError, EOFError, AttributeError, AssertionError),
         *(zlib.error, fits.VerifyError),

@@ -1,0 +1,63 @@
+"""Angles are in degrees, and most of the field's other codes have radians."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from stochpe.caveats import Caveat
+from stochpe.errors import StochpeError
+from stochpe.models.priors import Parameter, is_bilbys, is_free
+
+#: As 6.28 and 1.57 are, a bound is this near to a multiple of π/2, for its size.
+_NEAR = 1e-3
+_IN_DEGREES = "Angles are in degrees, not radians"
+
+
+def looks_like_radians(longitude: float, latitude: float) -> bool:
+    """Say whether two angles lie in the 0.1% of the sphere that radians would put them in."""
+    is_small = -math.pi <= longitude <= 2 * math.pi and abs(latitude) <= math.pi / 2
+    return is_small and any(round(angle, 1) != round(angle, 9) for angle in (longitude, latitude))
+
+
+def about_direction(ra_deg: float, dec_deg: float) -> list[Caveat]:
+    if not looks_like_radians(ra_deg, dec_deg):
+        return []
+    text = (
+        f"The direction is RA {ra_deg:g} and Dec {dec_deg:g} degrees. {_IN_DEGREES}: if those are "
+        f"radians, give {math.degrees(ra_deg):.3f} and {math.degrees(dec_deg):.3f}."
+    )
+    return [Caveat("angle-units", text)]
+
+
+def check_angle(name: str, parameter: Parameter) -> None:
+    """Refuse a prior of Bilby's that is surely in radians."""
+    if not name.endswith("_deg"):
+        return
+    unit = str(getattr(parameter, "unit", "")).lower()
+    if is_bilbys(parameter, "Cosine", "Sine") or unit.startswith("rad"):
+        raise StochpeError(
+            f"{name} is in degrees, but Bilby's {type(parameter).__name__} prior is in radians. "
+            'For any direction, use Uniform(0, 360) and {"prior": "cosine"}.'
+        )
+
+
+def about_angles(parameters: Mapping[str, Parameter], direction: Sequence[str]) -> list[Caveat]:
+    """Warn of a direction, whose two parameters are named, that seems to be in radians."""
+    ra, dec = (parameters.get(name) for name in direction)
+    if isinstance(ra, float) and isinstance(dec, float):
+        return about_direction(ra, dec)
+    found = []
+    for name, prior in zip(direction, (ra, dec), strict=True):
+        if prior is not None and is_free(prior) and _spans_radians(prior.minimum, prior.maximum):
+            text = (
+                f"The prior of {name} covers only {prior.minimum:.3g} to {prior.maximum:.3g} "
+                f"degrees. {_IN_DEGREES}, so the rest of the sky is not searched. Convert it."
+            )
+            found.append(Caveat("angle-units", text))
+    return found
+
+
+def _spans_radians(low: float, high: float) -> bool:
+    if not -math.pi * (1 + _NEAR) <= low < high <= 2 * math.pi * (1 + _NEAR):
+        return False
+    quarters = [bound / (math.pi / 2) for bound in (low, high)]
+    return all(math.isclose(one, round(one), rel_tol=_NEAR) for one in quarters)

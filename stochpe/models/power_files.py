@@ -1,0 +1,99 @@
+"""Tables of the angular power spectrum, which may hold C_ℓ times a function of ℓ."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from stochpe.arrays import Floats
+from stochpe.caveats import Remarks
+from stochpe.errors import StochpeError
+from stochpe.files.columns import SCALE, ColumnChoice, Columns, read_columns
+from stochpe.files.fits import is_fits
+from stochpe.limits import MAX_FIELD_LMAX
+
+ELL = re.compile(r"(l|ells?|ℓ|multipoles?|degree)$")
+_MOST_ROWS = 100_000
+_C_ELL = r"c_?(l|ell|ℓ)s?"
+#: These match what `_compact` leaves of a title.
+_FACTORS = {
+    "l(l+1)": lambda ell: ell * (ell + 1),
+    "(2l+1)": lambda ell: 2 * ell + 1,
+    "(l+1/2)": lambda ell: ell + 0.5,
+}
+_DIVISOR = r"(?:/\(?([24])pi\)?)?"
+_SCALED = re.compile(rf"({'|'.join(map(re.escape, _FACTORS))}){_DIVISOR}cl\w*{_DIVISOR}")
+_SOME_FACTOR = re.compile(r"l\+1|l\^2|^lcl|/\(?[24]pi")
+_ROOT = re.compile(r"(sqrt|√)\(?cl|cl\)?\^(\(?1/2|0?\.5|½)")
+
+
+def read_power(file: Path, column: ColumnChoice, remarks: Remarks) -> tuple[int, Floats]:
+    """Return the first ℓ of a table, and C_ℓ from ℓ = 0 up."""
+    columns = read_columns(file, "table of C_l", "l, C_l", _MOST_ROWS, ELL)
+    table, axis = columns.table, columns.named(ELL)[:1]
+    if not axis and (columns.width == 1 or is_fits(file)):  # as healpy has them
+        ell = np.arange(len(table.values), dtype=np.float64)
+    else:
+        axis = axis or [0]
+        ell = columns.numbers(axis[0])
+    chosen = columns.choose(column, axis, _C_ELL)
+    values = columns.numbers(chosen)
+    table.require(np.isfinite(ell) & np.isfinite(values), "the values must be finite.")
+    table.require((ell % 1 == 0) & (ell >= 0), "l must be a whole number, from 0 up.")
+    table.require(values >= 0, "C_l cannot be negative.")
+    power = _as_power(ell, values, columns, chosen, remarks)
+
+    order = np.argsort(ell, kind="stable")
+    follows = np.empty(ell.size, bool)
+    follows[order] = np.diff(ell[order], prepend=ell.min() - 1) == 1
+    table.require(follows, "every l in the table's range needs one row.")
+    first = ell[np.isfinite(power)].min(initial=np.inf)
+    if first > MAX_FIELD_LMAX:
+        raise StochpeError(f"{file}: a field must start by l = {MAX_FIELD_LMAX}. Extend the table.")
+    return int(first), np.pad(power[order][ell[order] >= first], (int(first), 0))
+
+
+def _as_power(
+    ell: Floats, values: Floats, columns: Columns, chosen: int, remarks: Remarks
+) -> Floats:
+    """Undo what the title, or else the heading, says was done to C_ℓ. ℓ(ℓ+1) leaves none at 0."""
+    title = columns.titles[chosen]
+    if scale := SCALE.search(title.lower()):
+        remarks.doubt(
+            "power-column",
+            f"The title '{title}' in {columns.path} mentions {scale[0]}, which is not applied. If "
+            "the column is scaled, epsilon is wrong by the root of that: convert it.",
+        )
+    if re.fullmatch(_C_ELL, columns.name(chosen)):
+        return values
+    said = _compact(title)
+    if re.match(r"dl(?![a-z])", said):
+        said = "l(l+1)cl/2pi"
+    elif not (_SOME_FACTOR.search(said) or _ROOT.match(said)):
+        said = _compact(columns.heading)
+    if _ROOT.match(_compact(title)):
+        how, power = "its square", values**2
+    elif (scaled := _SCALED.search(said)) and "sqrt" not in said:
+        divisor = scaled[2] or scaled[3]
+        factor = _FACTORS[scaled[1]](ell) / (int(divisor) * np.pi if divisor else 1)
+        how = f"it over {scaled[1]}" + (f"/{divisor}pi" if divisor else "")
+        power = np.divide(values, factor, out=np.full(ell.size, np.nan), where=factor > 0)
+    elif _SOME_FACTOR.search(_compact(title)) or "l(l+1)" in said:
+        raise StochpeError(
+            f"{columns.path}: its heading gives C_l a factor, such as l(l+1), in a form that is "
+            "not known. Give C_l itself, and title the columns l and C_l."
+        )
+    else:
+        return values
+    remarks.doubt(
+        "power-column",
+        f"The heading of {columns.path} says that its column is not plain C_l, so C_l is taken to "
+        f"be {how}. If the column is C_l itself, the field is wrong: title the columns l and C_l.",
+    )
+    return power
+
+
+def _compact(text: str) -> str:
+    """Write "[$\\ell(\\ell+1)/2\\pi$] C_\\ell" as "l(l+1)/2picl"."""
+    text = text.lower().replace("**", "^").replace("π", "pi").replace("²", "^2")
+    return re.sub(r"[ \t*_$\\{}\[\]]", "", re.sub(r"ell|ℓ", "l", text))

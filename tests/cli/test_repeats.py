@@ -1,0 +1,79 @@
+"""A flag that is given twice is never dropped in silence."""
+
+import json
+
+import pytest
+import typer
+
+from stochpe.cli import app, options
+
+from helpers import command
+
+COMMANDS = typer.main.get_command(app).commands
+SEARCHES = {"narrowband --target", "narrowband --direction", "map --alpha", "map --model"}
+
+
+@pytest.mark.parametrize("name", sorted(COMMANDS.keys() - {"cluster"}))  # which has no such flag
+def test_every_flag_keeps_both_values_or_names_the_one_that_it_drops(name, caplog):
+    one = COMMANDS[name]
+    flags = [flag for flag in one.params if flag.param_type_name == "option" and not flag.is_flag]
+    for flag in flags:
+        if f"{name} {flag.opts[0]}" in SEARCHES:
+            continue
+        caplog.clear()
+        words = [flag.opts[0], *["11"] * flag.nargs, flag.opts[-1], *["12"] * flag.nargs]
+        found = one.make_context(name, words, resilient_parsing=True).params[flag.name]
+        assert "12" in str(found)
+        assert ("11" in str(found)) != ("Dropped: 11" in caplog.text), flag.name
+    assert flags
+
+
+def test_one_value_twice_is_no_loss(caplog):
+    COMMANDS["precompute"].make_context(
+        "precompute", ["in", "--out=o", "--lmax", "2", "--out", "o"]
+    )
+    options.given({"calibration": ["HL=0.1", "HV=0.2", "HL=0.1"]})
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("flag", ["calibration", "channel", "sampler_option"])
+def test_one_key_twice(flag, caplog):
+    [found] = options.given({flag: ["HL=1", "HL = 2"]}).values()
+    assert str(found["HL"]) == "2"
+    assert "HL is given more than once. The last is used: 2. Dropped: 1." in caplog.text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("words", "inner", "found", "expected"),
+    [
+        (
+            "narrowband --target SN1987A --target GC",
+            "target-SN1987A",
+            lambda one: one["target"],
+            ["SN 1987A", "Galactic centre"],
+        ),
+        (
+            "narrowband --direction 10 -20 --direction 30 40",
+            "direction-10_-20",
+            lambda one: one["direction"]["ra_deg"],
+            [10, 30],
+        ),
+        (
+            "map --alpha 0 --alpha=3 --lmax 1 --nside 1",
+            "alpha-0",
+            lambda one: one["spectrum"]["alpha"],
+            [0, 3],
+        ),
+    ],
+    ids=["target", "direction", "alpha"],
+)
+def test_each_is_searched_and_the_last_is_where_it_always_was(
+    full_network, tmp_path, words, inner, found, expected
+):
+    few = ["--band", "20", "24", "--draws", "0", "--json"]
+    done = command(*words.split(), full_network.path, "--out", tmp_path, *few)
+    summaries = [json.loads((tmp_path / one / "summary.json").read_text()) for one in (inner, "")]
+    assert list(map(found, summaries)) == pytest.approx(expected)
+    assert json.loads(done.stdout) == summaries[-1]
+    assert str(tmp_path / inner) in done.stderr
