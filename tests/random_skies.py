@@ -196,17 +196,18 @@ def lvk_limits(store, alpha, lmax, maps, seed):
     kept = slice(-(2 * ell.size // 3), None)
     inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].conj().T
     root = vectors * np.sqrt(values.clip(0)) @ vectors.conj().T
-    white = np.random.default_rng(seed).normal(size=(ell.size, 2 * maps)).view(complex)
-    white = (white + sign[:, None] * white[mirror].conj()) / 2  # a real sky
+    random = np.random.default_rng(seed)
+
+    def noise_maps(count):
+        white = random.normal(size=(ell.size, 2 * count)).view(complex)
+        return inverse @ root @ ((white + sign[:, None] * white[mirror].conj()) / 2)  # real skies
 
     def power(clean):
         excess = (abs(clean) ** 2).T - inverse.diagonal().real
         return excess @ (ell[:, None] == np.arange(lmax + 1)) / (2 * np.arange(lmax + 1) + 1)
 
-    limits = []
-    for noise, measured in zip(
-        power(inverse @ root @ white).T, power(inverse @ dirty), strict=True
-    ):
+    limits, drawn = [], np.concatenate([power(noise_maps(maps // 100)) for _ in range(100)])
+    for noise, measured in zip(drawn.T, power(inverse @ dirty), strict=True):
         shifted = noise + measured
         limits.append(np.quantile(shifted[(shifted > 0) & (shifted < 10 * noise.std())], 0.95))
     return np.array(limits)

@@ -275,7 +275,8 @@ def find_titles(text: str, values: Floats, axis: re.Pattern[str]) -> list[str]:
     """Return the row of titles that names the axis, or else the nearest that is as wide."""
 
     def names_axis(titles: list[str]) -> bool:
-        return any(axis.match(_unwrapped(title)[1]) for title in titles)
+        are_units = "-" in titles
+        return not are_units and any(axis.match(_unwrapped(title)[1]) for title in titles)
 
     width = values.shape[1]
     candidates = list(tables.title_rows(text, width))

@@ -29,7 +29,7 @@ def context(where: object) -> Iterator[None]:
     except UnreadableError:
         raise
     except StochpeError as error:
-        if str(error).startswith((f"{where}, line", f"{where}:")):
+        if str(error).startswith((f"{where}, line", f"{where}:", f"{where} has")):
             raise
         raise StochpeError(f"{where}: {error}") from None
 

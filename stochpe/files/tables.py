@@ -245,8 +245,13 @@ def to_numbers(rows: list[list[str]], lines: list[int], path: str) -> Floats:
     """Convert the fields, taking commas as decimal marks only where they can be nothing else."""
     commas = [(n, f) for n, row in zip(lines, rows, strict=True) for f in row if "," in f]
     if commas:
-        has_points = any("." in field for row in rows for field in row)
-        if has_points or all(_COULD_BE_THOUSANDS.fullmatch(field) for _, field in commas):
+        if any("." in field for row in rows for field in row):
+            raise StochpeError(
+                f"{path}, line {commas[0][0]}: {commas[0][1]!r} has a comma, which may mark "
+                "decimals or thousands, and other numbers have a point. Write all with a decimal "
+                "point and no grouping."
+            )
+        if all(_COULD_BE_THOUSANDS.fullmatch(field) for _, field in commas):
             raise StochpeError(
                 f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} may mark decimals or "
                 "thousands. Write numbers with a decimal point and no grouping."

@@ -96,7 +96,7 @@ def read_text_spectrum(
     columns.table.require(np.diff(frequency, prepend=-1) > 0, "this frequency is given twice.")
     named = [baseline_in_name(title) for title in columns.titles]
     others = [n for n, one in enumerate(named) if one and one.in_standard_order() != pair]
-    if column is None and len(others) == columns.width - 1:
+    if column is None and 0 < len(others) == columns.width - 1:
         raise StochpeError(
             f"{file} is given for {pair.name}, but holds {columns.listed(others)}. Check it."
         )

@@ -1,5 +1,6 @@
 """Reading notch lists and veto lists, in the layouts that the field's tools write."""
 
+import csv
 import re
 from collections.abc import Iterator
 from itertools import pairwise
@@ -40,12 +41,18 @@ _NO_TITLE_OF_GATES = re.compile(r"freq|snr|(?<!half.)dur|length|cat|flag|amp|sig
 #: The detectors record nothing above this, so a larger number is a time or a log's entry.
 _HIGHEST_FREQUENCY = 8192.0
 _TITLE_OF_INTERVALS = re.compile(r"(low|min|start|begin).*(high|max|end|stop)", re.IGNORECASE)
+_EDGES = (
+    r"((f|freq\w*|gps|t)[ _]?)?(low|min|start|begin)([ _]?(f|freq\w*|gps|time))?",
+    r"((f|freq\w*|gps|t)[ _]?)?(high|max|end|stop)([ _]?(f|freq\w*|gps|time))?",
+)
+_MOST_LINES_ABOVE = 100
+_NUMBERS_THE_ROWS = re.compile(r"|index|id|n|no\.?|num\w*|seg\w*")
 
 
 def read_notches(path: str, remarks: Remarks | None = None) -> Floats:
     """Read rows of "low, high, description" or "[low, high] Hz", or a list of lines and combs."""
     remarks = remarks or Remarks()
-    text = table_text(path, "notch list", _MAX_BYTES)
+    text = _edges_first(table_text(path, "notch list", _MAX_BYTES))
     refuse_other_forms(text, path, ("low", "high"))
     if _is_empty(text):
         _note_empty(text, f"{path} lists no notch, so it removes nothing", remarks)
@@ -77,6 +84,35 @@ def read_notches(path: str, remarks: Remarks | None = None) -> Floats:
     return notches * _unit_of_edges(text, path)
 
 
+def _edges_first(text: str) -> str:
+    """Move the columns that are titled as an interval's edges to the front, line for line."""
+    lines = text.split("\n")
+    rows = dict(content_lines(text))
+    for place, line in enumerate(lines[:_MOST_LINES_ABOVE]):
+        separator = next((mark for mark in "\t;|," if mark in line), None)
+        titles = _cells(line.lstrip("#% "), separator)
+        names = list(map(plain_title, titles))
+        edges = [n for edge in _EDGES for n, name in enumerate(names) if re.fullmatch(edge, name)]
+        if len(edges) != 2:
+            continue
+        below = {
+            number: _cells(row, separator) for number, row in rows.items() if number > place + 1
+        }
+        if edges == [0, 1] or any(len(cells) != len(titles) for cells in below.values()):
+            return text
+        notes = [n for n, name in enumerate(names) if not _NUMBERS_THE_ROWS.fullmatch(name)]
+        order = list(dict.fromkeys(edges + notes))
+        for number, cells in {place + 1: titles, **below}.items():
+            lines[number - 1] = "\t".join(cells[n] for n in order)
+        return "\n".join(lines)
+    return text
+
+
+def _cells(line: str, separator: str | None) -> list[str]:
+    cells = next(csv.reader([line], delimiter=separator)) if separator else line.split()
+    return [cell.strip() for cell in cells]
+
+
 def _unit_of_edges(text: str, path: str) -> float:
     """Return the unit in Hz that a notch list's titles give its two edges."""
     for line in reversed(lines_above(text)):
@@ -89,7 +125,7 @@ def _unit_of_edges(text: str, path: str) -> float:
 def read_vetoes(path: str, remarks: Remarks | None = None) -> Floats:
     """Read rows of GPS "start end", segwizard's "index start end duration", or gates."""
     remarks = remarks or Remarks()
-    text = table_text(path, "veto list", _MAX_BYTES)
+    text = _edges_first(table_text(path, "veto list", _MAX_BYTES))
     refuse_other_forms(text, path, ("GPS start", "end"))
     if _is_empty(text):
         _note_empty(text, f"{path} lists no interval, so it vetoes nothing", remarks)

@@ -11,7 +11,7 @@ from benchmarks.directional import timed
 from benchmarks.fitting import O3_SIZE, store
 
 import random_skies as trials
-from helpers import power_law
+from helpers import power_law, uneven_run
 from random_skies import NETWORK, Blank
 
 
@@ -91,3 +91,14 @@ def shot_noise(bench):
             show("    The median of found / true", np.median(ratios))
             show("    Below the 95% limit", 100 * np.mean(levels < 0.95), "%")
             show("    Above the 5% limit", 100 * np.mean(levels > 0.05), "%")
+
+
+def clean_limits(bench):
+    data = uneven_run(np.arange(20.0, 500, 2), "H1L1")
+    path = stochpe.precompute(data, bench.scratch / "uneven", lmax=16, workers=1, force=True)
+    for alpha, lmax in [(0, 3), (2 / 3, 4), (3, 16)]:
+        options = {"alpha": alpha, "lmax": lmax, "keep_fraction": 2 / 3, "nside": 1, "draws": 0}
+        found = stochpe.sky_map(path, **options)["c_ell_clean_upper_limit_95"].values
+        expected = trials.lvk_limits(path, alpha, lmax, 2_000_000, seed=0)
+        worst = abs(found / expected - 1).max()
+        show(f"The largest difference at lmax {lmax}", 100 * worst, "%", target="<= 2")

@@ -119,3 +119,21 @@ def limits(bench):
             data, (h0, _, _) = lines.sinusoids("H1L1", seed)
             inside += lines.covered(data, h0, seed, reduce).tolist()
     show(f"Of {len(inside):,} limits, those that cover the truth", np.mean(inside), target="0.95")
+
+
+def windows(bench):
+    with workers(1) as client:
+
+        def reduce(data, **options):
+            out = bench.scratch / "store"
+            return stochpe.precompute(data, out, scheduler=client, force=True, **options)
+
+        runs = [lines.windows_covered(seed, reduce, 3000, 200) for seed in range(10)]
+    left, inside, at_edges = map(np.concatenate, zip(*runs, strict=True))
+    kinds = {
+        "9 to 12 of their 17 bins": inside[left < 13],
+        "13 to 17": inside[left >= 13],
+        "the band's edge in them": at_edges,
+    }
+    for name, some in kinds.items():
+        show(f"Of {some.size:,} windows with {name}, those that cover", some.mean(), target="0.95")

@@ -6,7 +6,7 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.caveats import Remarks
-from stochpe.quality.interval_lists import read_notches, read_vetoes
+from stochpe.quality.exclusions import read_notches, read_vetoes
 
 from helpers import GPS, assert_moments, overlapping_run, warnings_of
 
@@ -164,3 +164,20 @@ def test_what_a_list_leaves_to_say_reaches_the_result(reduce, tmp_path, caplog):
     assert found["warnings"] == []
     for found in (warnings_of(store, notch=flagged), warnings_of(reduce(data, notch=flagged))):
         assert ["further columns" in text for text in found] == [True]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'why,high,low\n"mains, first",{1},{0}\n',
+        "# index f_min f_max\n0 {0} {1}\n",
+        "end;start\n{1};{0}\n",
+        ",name,start,stop\n0,a,{0},{1}\n",
+        "# from start to end\n{0} {1}\n",
+    ],
+)
+def test_titles_say_which_columns_are_the_edges(tmp_path, text):
+    for read, edges in [(read_notches, [59.5, 60.5]), (read_vetoes, [1.24e9, 1.24e9 + 100])]:
+        (tmp_path / "list").write_text(text.format(*edges))
+        assert read(str(tmp_path / "list"), remarks := Remarks()).tolist() == [edges]
+        assert not remarks.caveats

@@ -173,3 +173,11 @@ def test_a_xylophone_gives_its_interferometers_together(tmp_path):
     np.savetxt(path := tmp_path / "ET", np.c_[FREQUENCY, high, both, low])
     np.testing.assert_allclose(noise(path), both[1:-1] ** 2)
     np.testing.assert_allclose(noise(path, column=3), low[1:-1] ** 2)
+
+
+def test_a_mask_with_no_values_is_refused(tmp_path):
+    write_spectrum(
+        tmp_path / "HL", np.random.default_rng(0).normal(size=40), title="f C sigma mask"
+    )
+    with pytest.raises(StochpeError, match="'mask' has no values"):
+        stochpe.info(tmp_path / "HL")

@@ -77,7 +77,7 @@ def test_layouts_of_a_notch_list(saved, text):
         ("59,5,60,5,mains\n", "decimal"),
         ("1,020;1,080\n", "decimals or thousands"),
         ("999.5;1,080\n", "decimals or thousands"),
-        (",low,high,why\n0,59.5,60.5,mains\n1,89.9,90.1,x\n", "number the rows"),
+        ("0,59.5,60.5,mains\n1,89.9,90.1,x\n", "number the rows"),
         ("Notes on this run\n", "no rows"),
         ("59.5 60.5\n" * 100_001, "limit of 100,000"),
     ],

@@ -15,12 +15,14 @@ from stochpe.segments.options import InputOptions
 from stochpe.segments.stationarity import delta_sigma, sensitivity_kernel
 
 from helpers import (
+    LOG_UNIFORM,
     amplitude,
     assert_close,
     assert_same_products,
     ell_and_m,
     point,
     power_law,
+    summary,
     write_frames,
 )
 
@@ -175,3 +177,17 @@ def test_info_describes_each_route(folder, route, name, live_time):
     found = stochpe.info(folder / route)["baselines"][name]
     assert (found["band"], found["live_time"], found["masked"]) == ([20, 100], live_time, [])
     assert found["sidereal_coverage"] == pytest.approx(239 / 898, abs=0.01)
+
+
+def test_the_o3_spectra_in_the_layout_of_the_o4a_release(reference, reduce, tmp_path):
+    for path in (reference / "o3").glob("C_O3_*.dat"):
+        frequency, estimate, sigma = np.loadtxt(path, skiprows=1).T
+        used = np.isfinite(sigma)
+        estimate[~used], sigma[~used] = 1e-3, 1e-6  # a notched bin has values too
+        np.savetxt(tmp_path / path.name, np.c_[frequency, estimate, sigma, used])
+    model = power_law(alpha=2 / 3, epsilon=LOG_UNIFORM)
+    found = summary(stochpe.fit(reduce(tmp_path, 0), model, engine="quadrature"))
+    assert found["parameters"]["epsilon"]["upper_limit_95"] == pytest.approx(
+        2.763e-9, rel=2e-3, abs=0
+    )
+    assert not found["warnings"]

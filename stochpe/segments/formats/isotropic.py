@@ -26,7 +26,7 @@ from stochpe.files.columns import (
     read_columns,
     split_cells,
 )
-from stochpe.files.tables import content_lines, is_number, lines_above, split_fields
+from stochpe.files.tables import content_lines, is_number, lines_above, split_fields, title_rows
 from stochpe.files.text import ZIP_MARK, decode, read_head
 from stochpe.limits import MAX_FREQUENCIES
 from stochpe.physics.detectors import DETECTORS
@@ -112,6 +112,7 @@ def _first_rows(path: str) -> Columns | None:
             text = table_text(path, NAME, _MOST_BYTES_TRIED)[:_HEAD_BYTES]
         rows = {line: split_cells(line) for _, line in content_lines(text)}
         counts = {line: sum(map(is_number, cells)) for line, cells in rows.items()}
+        counts = {line: n for line, n in counts.items() if n and is_number(rows[line][0])} or counts
         [(usual, _)] = Counter(filter(None, counts.values())).most_common(1) or [(0, 0)]
         fitting = [line for line, count in counts.items() if count == usual > 1]
         if "\0" in text or len(fitting) < max(2, len(rows) / 4):
@@ -126,7 +127,12 @@ def _first_rows(path: str) -> Columns | None:
 def why_not_data(paths: Sequence[str]) -> str | None:
     """Say what to export, if one of the first of these files is some other table."""
     for path in filter(os.path.isfile, paths[:10]):
-        read_head(path, "input", _HEAD_BYTES)  # which refuses one that cannot be unpacked
+        head = read_head(path, "input", _HEAD_BYTES)  # which refuses one that cannot be unpacked
+        if not head.strip():
+            return f"{path} is empty. Export it again."
+        first = next((line for _, line in content_lines(head.decode(errors="replace"))), "")
+        if len(cells := split_fields(first.lower())) > 2 and FREQUENCY.match(cells[0]):
+            read_columns(path, "spectrum", _EXPECTED, MAX_FREQUENCIES)  # which names any fault
         if columns := _first_rows(path):
             return (
                 f"{path} is a table with {columns.width} columns of numbers, and no data that "
@@ -221,6 +227,13 @@ def _find_layout(columns: Columns) -> _Layout | None:
 def _used_rows(columns: Columns, flag: int | None, remarks: Remarks) -> Bools:
     """Read a column of 1 and 0, as the O4a release has for the bins to use."""
     if flag is None:
+        for titles in title_rows(columns.heading, columns.width + 1):
+            if FREQUENCY.match(titles[0].lower()) and re.match(
+                f"{_KEEPS}|{_DROPS}", titles[-1].lower()
+            ):
+                raise StochpeError(
+                    f"Its column '{titles[-1]}' has no values. Fill it, or remove it."
+                )
         return np.ones(len(columns.table.values), bool)
     values = columns.numbers(flag)
     columns.table.require(np.isin(values, (0, 1)), f"column {flag + 1} must be 1 or 0.")
