@@ -24,7 +24,7 @@ from stochpe.models.model import (
     random_signals,
     signals_of,
 )
-from stochpe.models.priors import Priors, is_conditional, is_joint
+from stochpe.models.priors import Priors, is_bilbys, is_conditional, is_joint
 from stochpe.models.signal import Signal, Values
 
 #: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
@@ -68,6 +68,8 @@ def obstacle(model: Model) -> str | None:
             return f"the prior of {name} is {'joint' if is_joint(prior) else 'conditional'}"
         if has_spike(prior):
             return f"the prior of {name} is discrete, or has a spike"
+        if is_bilbys(prior, "SymmetricLogUniform"):  # whose minimum is not its lowest value
+            return f"the prior of {name} is a SymmetricLogUniform, which has a gap"
     if not isinstance(model.priors().get(amplitude), Uniform | LogUniform):
         return f"{amplitude} needs a uniform or log-uniform prior"
     return None

@@ -1,7 +1,7 @@
 """A table of some quantity against frequency or ℓ, read by its titles.
 
 Its rows and columns may be in any order, among any others. A title that says that a column is a
-logarithm, or is in other units, is obeyed or refused, and never passed over.
+logarithm, or is in other units, is obeyed or refused.
 """
 
 import re
@@ -27,9 +27,13 @@ _BESIDE = re.compile(
     r"(?<![a-z])(sig(ma)?|σ|std(ev)?|err(or)?s?|unc\w*|var(iance)?|delta|low(er)?|upp?(er)?|high|"
     r"min|max|mask|flag)(?![a-z])"
 )
-#: The "log" of a comment such as "log spaced" is none.
+#: What tells the titles of columns from a comment that has as many words.
+_QUANTITY = (
+    r"(?:freq\w*|f|nu|omega\w*|ω|[ap]sd|strain|sigma|c_?(?:l|ell|ℓ)|[sh]_?[hcn]|[chmy])(?![a-z])"
+)
+#: The "log" of "log spaced" is none, and nor is the "ln" of "LNGS".
 _LOGARITHM = re.compile(
-    r"(log_?10|lg|ln|log)_?(\(.*\)|(?!_?(?:spac|scal|grid|bin|normal|uni|arith)).+)"
+    rf"(log_?10|lg|ln|log)_?(\(.*\)|{_QUANTITY}.*|(?<=10)(?!_?(?:spac|scal|grid|bin|sampl|uni)).+)"
 )
 _NO_FREQUENCY = re.compile(r"(k|z|t|period|time|redshift|wavenumber|wavelength)([(/].*)?")
 _PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "n": 1e-9}
@@ -42,6 +46,7 @@ _TRUTHS = {"true": "1", "false": "0"}
 _FEW = 8
 #: More words than this make a comment, and no title.
 _MOST_WORDS = 4
+_MOST_LINES_ABOVE = 100
 
 
 @dataclass(frozen=True)
@@ -176,7 +181,9 @@ class Columns:
 
 def unit_in_hertz(title: str, path: str) -> float:
     """Return the size of the unit that a frequency's title states."""
-    if re.search(r"rad[/ ]|[a-z] ?/ ?\(?(\d|f)|mhz|MHZ", title) or SCALE.search(title.lower()):
+    if re.search(r"rad[/ ]|[a-z] ?/ ?\(?(?!1 ?Hz)(\d|f)|mhz|MHZ", title) or SCALE.search(
+        title.lower()
+    ):
         raise StochpeError(
             f"{path}: its frequencies are titled '{title}'. Give them in Hz, and title them so."
         )
@@ -293,4 +300,26 @@ def find_titles(text: str, values: Floats, axis: re.Pattern[str]) -> list[str]:
                 candidates.append(separated[:width])
             elif width == 2 and len(rest) <= _MOST_WORDS:
                 candidates.append([first, " ".join(rest)])
-    return next(filter(names_axis, candidates), candidates[0] if candidates else [""] * width)
+    uncommented = [line for _, line in tables.content_lines(text[:100_000])][:_MOST_LINES_ABOVE]
+    sure = list(tables.title_rows("\n".join(uncommented), width))
+    candidates = [one for one in candidates if one in sure or _are_titles(one, axis)]
+    found = next(filter(names_axis, candidates), candidates[0] if candidates else [""] * width)
+    return _with_units(found, text)
+
+
+def _are_titles(words: list[str], axis: re.Pattern[str]) -> bool:
+    """Say whether a comment's words are titles, and not such prose as "kHz detector"."""
+    names = [_unwrapped(word)[1] for word in words]
+    has_axis = any(axis.match(name) and not re.fullmatch("[km]?hz", name) for name in names)
+    return has_axis or any(re.match(_QUANTITY, name) or "(" in name for name in names[1:])
+
+
+def _with_units(titles: list[str], text: str) -> list[str]:
+    """Join the titles to a row of units, such as "[kHz] [1]", that is just above the numbers."""
+    last = next((line for line in reversed(tables.lines_above(text)) if line), "")
+    units = re.split(r"[,;|\s]+", last)
+    if len(units) != len(titles) or not re.fullmatch(r"[\[(]?[kKMGmuµn]Hz[\])]?", units[0]):
+        return titles
+    if not any(titles) or units == titles:
+        return titles
+    return [f"{title} [{unit.strip('[]()')}]" for title, unit in zip(titles, units, strict=True)]

@@ -17,6 +17,8 @@ LEDGER = ".stochpe-files.json"
 _STAMPS = ".checksums"
 #: What a file browser or NFS leaves in any folder.
 _LITTER = (".DS_Store", "._", ".nfs")
+#: The files of a folder that was copied have times which differ by up to this.
+_SECONDS_TO_COPY = 1.0
 _MAPS = ("dirty", "dirty_snr", "clean", "sigma", "snr")
 #: Release 0.1 kept no ledger. A key of its summary tells the command, and so the files.
 _FIRST_RELEASE = {
@@ -61,7 +63,13 @@ class Ledger:
             _attributes(path).get("format") != "stochpe-all-sky" or added_to(path)
         ):
             return False
-        return any(name in names for names in self.names.values())
+        is_listed = any(name in names for names in self.names.values())
+        return is_listed and not self._has_changed_since_its_run(path)
+
+    def _has_changed_since_its_run(self, path: Path) -> bool:
+        """Tell from its time, for want of a stamp. A run writes its ledger and summary last."""
+        last = self.folder / (LEDGER if (self.folder / LEDGER).exists() else SUMMARY)
+        return path.stat().st_mtime > last.stat().st_mtime + _SECONDS_TO_COPY
 
     def is_free(self, name: str) -> bool:
         """Say whether a file of this name can be written without any loss to the user."""
@@ -81,8 +89,12 @@ class Ledger:
         names = {other: sorted(set(some) - written) for other, some in self.names.items()}
         names[command] = sorted(written - {SUMMARY})
         listed = {name for some in names.values() for name in some}
-        stamps = {name: stamp for name, stamp in self.stamps.items() if name in listed}
-        stamps |= {name: _stamp(new / name) for name in sorted(written)}
+        stamps = {name: _stamp(new / name) for name in sorted(written)}
+        for name in sorted(listed - written):
+            older = (
+                _stamp(self.folder / name) if name not in self.stamps and self.owns(name) else ""
+            )
+            stamps[name] = self.stamps.get(name, older)
         return {**names, _STAMPS: stamps}
 
 

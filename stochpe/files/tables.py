@@ -137,7 +137,8 @@ def split_titles(line: str, separator: str) -> list[str]:
     line = re.sub(r"^(columns?|fields)\s*[:=]", "", line, flags=re.IGNORECASE)
     line = re.sub(r"\b(log_?10|log|ln) (?=\w)", r"\1_", line, flags=re.IGNORECASE)
     hidden = _GROUPED.sub(lambda group: "x" * len(group[0]), line)
-    joints = r" +(?=[\[(][^ ,;|\t]*[\])](?:[\s,;|]|$)|\[)| */ *| in (?=[kmM]?Hz)"
+    unit = r"(?:\[[^\]]*\]|\([^ ,;|\t]*\))(?:[\s,;|]|$)"
+    joints = rf" +(?={unit})| */ *| in (?=[kmM]?Hz)"
     for joint in re.finditer(joints, line):
         hidden = hidden[: joint.start()] + "x" * len(joint[0]) + hidden[joint.end() :]
     cuts = [0, *(end for cut in re.finditer(separator, hidden) for end in cut.span()), len(line)]

@@ -164,7 +164,7 @@ class Likelihood(bilby.Likelihood):
         if len(first) < SAMPLES:
             return
         self._first, filters = None, self._projection.filters
-        caveats = about_idle(idle_parameters(filters, first))
+        caveats = about_idle(idle_parameters(filters, first, least=SAMPLES // 2))
         if _typical_values(filters.model) is None:
             caveats += _about_losses(filters, _across(first))
         self._warnings += warn(caveat for caveat in caveats if caveat.text not in self._warnings)
@@ -176,7 +176,7 @@ def _before_sampling(filters: Filters) -> list[Caveat]:
     if typical is None:
         return []
     found = _about_losses(filters, typical)
-    samples = [{**typical[0], **one} for one in prior_samples(model, SAMPLES)]
+    samples = [{**typical[0], **one} for one in prior_samples(model, SAMPLES, ends=True)]
     return found + about_idle(idle_parameters(filters, samples))
 
 

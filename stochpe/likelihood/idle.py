@@ -17,14 +17,14 @@ SAMPLES, _STARTS = 16, 3
 _ROUNDING = 1e-10
 
 
-def idle_parameters(filters: Filters, samples: Sequence[Values]) -> list[str]:
-    """Return those that vary among some samples of the prior, and to no effect on the signal."""
+def idle_parameters(filters: Filters, samples: Sequence[Values], least: int = 2) -> list[str]:
+    """Return those that take `least` or more values among the samples, and to no effect."""
     model = filters.model
     acting = interdependent(parameters_of(model))
     used = set()
     for signal, response in zip(signals_of(model), filters.responses, strict=True):
         for name in signal.shape_parameter_names:
-            if len({one[name] for one in samples}) < SAMPLES / 2 or name in acting:
+            if len({one[name] for one in samples}) < least or name in acting:
                 continue
             used.add(name)
             if signal.magnetic or _acts(name, signal, response, filters, samples):

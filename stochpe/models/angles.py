@@ -5,10 +5,12 @@ from collections.abc import Mapping, Sequence
 
 from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
-from stochpe.models.priors import Parameter, is_bilbys, is_free
+from stochpe.models.priors import Parameter, is_bilbys, is_free, share_outside
 
 #: As 6.28 and 1.57 are, a bound is this near to a multiple of π/2, for its size.
 _NEAR = 1e-3
+#: A prior in radians has no more than this part in tails beyond their range.
+_SOME = 0.2
 _IN_DEGREES = "Angles are in degrees, not radians"
 
 
@@ -53,7 +55,16 @@ def about_angles(parameters: Mapping[str, Parameter], direction: Sequence[str]) 
                 f"degrees. {_IN_DEGREES}, so the rest of the sky is not searched. Convert it."
             )
             found.append(Caveat("angle-units", text))
-    return found
+    if found or ra is None or dec is None or not all(map(is_free, (ra, dec))):
+        return found
+    beyond = share_outside(ra, -math.pi, 2 * math.pi), share_outside(dec, -math.pi / 2, math.pi / 2)
+    if max(beyond) < _SOME:
+        text = (
+            f"The priors of {' and '.join(direction)} keep within a few degrees of (0, 0). "
+            f"{_IN_DEGREES}: if they are in radians, convert them."
+        )
+        return [Caveat("angle-units", text)]
+    return []
 
 
 def _spans_radians(low: float, high: float) -> bool:

@@ -24,7 +24,8 @@ _FACTORS = {
 _DIVISOR = r"(?:/\(?([24])pi\)?)?"
 _SCALED = re.compile(rf"({'|'.join(map(re.escape, _FACTORS))}){_DIVISOR}cl\w*{_DIVISOR}")
 _SOME_FACTOR = re.compile(r"l\+1|l\^2|^lcl|/\(?[24]pi")
-_ROOT = re.compile(r"(sqrt|√)\(?cl|cl\)?\^(\(?1/2|0?\.5|½)")
+_ROOT = re.compile(r"(?:sqrt|√)\(?(.*?cl.*?)\)?|\(?(.*?cl.*?)\)?\^\(?(?:1/2|0?\.5|½)\)?")
+_D_ELL = r"d_?(l|ell|ℓ)(?![a-z])"
 
 
 def read_power(file: Path, column: ColumnChoice, remarks: Remarks) -> tuple[int, Floats]:
@@ -66,25 +67,24 @@ def _as_power(
         )
     if re.fullmatch(_C_ELL, columns.name(chosen)):
         return values
-    said = _compact(title)
-    if re.match(r"dl(?![a-z])", said):
-        said = "l(l+1)cl/2pi"
-    elif not (_SOME_FACTOR.search(said) or _ROOT.match(said)):
-        said = _compact(columns.heading)
-    if _ROOT.match(_compact(title)):
-        how, power = "its square", values**2
-    elif (scaled := _SCALED.search(said)) and "sqrt" not in said:
+    said = "l(l+1)cl/2pi" if re.match(_D_ELL, columns.name(chosen)) else _compact(title)
+    root = _ROOT.fullmatch(said)
+    squared = root and (root[1] or root[2])
+    if squared or _SOME_FACTOR.search(said):
+        scaled = _SCALED.fullmatch(squared or said)
+        if not scaled and squared != "cl":
+            raise StochpeError(
+                f"{columns.path}: the title '{title}' gives C_l a factor or a power in a form that "
+                "is not known. Give C_l itself, and title the columns l and C_l."
+            )
+    elif not (scaled := _factor_in_heading(columns, remarks)):
+        return values
+    how, power = ("its square", values**2) if squared else ("it", values)
+    if scaled:
         divisor = scaled[2] or scaled[3]
         factor = _FACTORS[scaled[1]](ell) / (int(divisor) * np.pi if divisor else 1)
-        how = f"it over {scaled[1]}" + (f"/{divisor}pi" if divisor else "")
-        power = np.divide(values, factor, out=np.full(ell.size, np.nan), where=factor > 0)
-    elif _SOME_FACTOR.search(_compact(title)) or "l(l+1)" in said:
-        raise StochpeError(
-            f"{columns.path}: its heading gives C_l a factor, such as l(l+1), in a form that is "
-            "not known. Give C_l itself, and title the columns l and C_l."
-        )
-    else:
-        return values
+        how += f" over {scaled[1]}" + (f"/{divisor}pi" if divisor else "")
+        power = np.divide(power, factor, out=np.full(ell.size, np.nan), where=factor > 0)
     remarks.doubt(
         "power-column",
         f"The heading of {columns.path} says that its column is not plain C_l, so C_l is taken to "
@@ -93,7 +93,27 @@ def _as_power(
     return power
 
 
+def _factor_in_heading(columns: Columns, remarks: Remarks) -> re.Match[str] | None:
+    """Find the factor of a heading such as "dimensionless [l(l+1)/2pi] C_l", as CLASS writes it."""
+    heading = _compact(columns.heading)
+    scaled = _SCALED.search(heading)
+    if (
+        scaled
+        and not re.search(r"sqrt|√", heading)
+        and heading[scaled.end() :][:1] not in list("=~∝^)/")
+    ):
+        return scaled
+    if "l(l+1)" in heading:
+        remarks.doubt(
+            "power-column",
+            f"The heading of {columns.path} mentions l(l+1), but its column is read as plain C_l. "
+            "If it has that factor, the field is wrong. Title the columns l and C_l, or D_l.",
+        )
+    return None
+
+
 def _compact(text: str) -> str:
     """Write "[$\\ell(\\ell+1)/2\\pi$] C_\\ell" as "l(l+1)/2picl"."""
     text = text.lower().replace("**", "^").replace("π", "pi").replace("²", "^2")
+    text = re.sub(r"np\.|math\.|\(f\)|\^\{?[a-z]+\}?", "", text)
     return re.sub(r"[ \t*_$\\{}\[\]]", "", re.sub(r"ell|ℓ", "l", text))

@@ -80,7 +80,8 @@ def _from_columns(file: Path, field: ColumnChoice) -> Floats:
     axis = re.compile(f"({_INDEX_NAME.pattern})$", re.IGNORECASE)
     columns = read_columns(file, "map", "a pixel's value", _MAX_TEXT_PIXELS, axis)
     values = columns.table.values
-    if columns.width == 4 and not values[0, :2].any() and not _numbers_pixels(values[:, 0]):
+    lists_pixels = len(values) >= 12 and _numbers_pixels(values[:, 0])
+    if columns.width == 4 and not values[0, :2].any() and not lists_pixels:
         raise StochpeError(_HARMONICS)
     numbering = [n for n in range(columns.width) if _numbers_pixels(values[:, n])]
     index = (columns.named(axis) or numbering)[:1] if columns.width > 1 else []

@@ -14,6 +14,7 @@ from stochpe.limits import MAX_FREQUENCIES
 
 _OMEGA = r"omega|ω"
 _OMEGA_ITSELF = rf"(h_?0?\^?2[ *_]?)?({_OMEGA})(_?gw)?(\(f\))?([ *_]?h_?0?\^?2)?"
+_OF_OMEGA = r"sqrt|√|(\^|\*\*)\(?-?[\d.]|[²³]|[/*] ?\(?f(?![a-z])|^f ?\*|^1/"
 #: The titles of other quantities y, each with the a and b for which Ω ∝ f^a y^b.
 _STRAINS = {
     r"h_?c(\(f\))?(\^2|\*\*2|²)": (2, 1),
@@ -77,6 +78,11 @@ def _as_omega(
     """Convert a column that is titled as a strain, and doubt one that only seems to be."""
     title = columns.titles[chosen] if columns.named(FREQUENCY) else ""
     if re.search(_OMEGA, title.lower()):
+        if re.search(_OF_OMEGA, re.sub(r"h_?0?(\^2|\*\*2|²)", "", columns.name(chosen))):
+            raise StochpeError(
+                f"{columns.path}: its column '{title}' is a function of Omega. Give Omega itself, "
+                "and title it so."
+            )
         return values
     for pattern, (of_frequency, of_value) in _STRAINS.items():
         if title and re.match(pattern, columns.name(chosen)):

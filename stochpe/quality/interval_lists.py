@@ -100,12 +100,24 @@ def _edges_first(text: str) -> str:
         }
         if edges == [0, 1] or any(len(cells) != len(titles) for cells in below.values()):
             return text
+        # A comment such as "# Notches: low high" has as many words as three columns have titles.
+        may_be_prose = separator is None or place + 1 not in rows
+        is_numbered = _NUMBERS_THE_ROWS.fullmatch(names[0])
+        if may_be_prose and not is_numbered and all(map(_begins_with_edges, below.values())):
+            return text
         notes = [n for n, name in enumerate(names) if not _NUMBERS_THE_ROWS.fullmatch(name)]
         order = list(dict.fromkeys(edges + notes))
         for number, cells in {place + 1: titles, **below}.items():
             lines[number - 1] = "\t".join(cells[n] for n in order)
         return "\n".join(lines)
     return text
+
+
+def _begins_with_edges(cells: list[str]) -> bool:
+    try:
+        return float(cells[0]) <= float(cells[1])
+    except ValueError:
+        return False
 
 
 def _cells(line: str, separator: str | None) -> list[str]:

@@ -34,7 +34,7 @@ _BETWEEN_ASD_AND_PSD = 1e-30
 _SUMS_TO = 0.05
 #: No detector's strain is as noisy as this at its best, in 1/√Hz. A curve of Ω is far above it.
 _NOISIEST = 1e-20
-_CHARACTERISTIC = r"h_?[cn](?![a-z])|.*char\w*[ _.]*(strain|noise|amp)"
+_CHARACTERISTIC = r"h_?[cn](?![a-z])|.*char\w*[ _.]*(strain|noise|amp)|(sqrt|√)\(?f[ *]*(s|psd)"
 _NO_STRAIN = r"omega|ω|displacement|(?<![a-z])m ?/ ?(\\?sqrt|√|rt|hz)|m(\^2|²) ?/ ?hz"
 
 

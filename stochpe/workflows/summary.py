@@ -23,6 +23,7 @@ from stochpe.likelihood.projection import Projection
 from stochpe.models.model import (
     amplitude_names,
     describe_model,
+    fixed_values,
     parameters_of,
     prior_samples,
     signals_of,
@@ -64,7 +65,11 @@ class Review:
         model = self.projection.model
         if set(self.priors) <= set(amplitude_names(model)):
             return []
-        return idle_parameters(self.projection.filters, prior_samples(model, SAMPLES))
+        # A parameter may act only in a small part of its prior, where the posterior then is.
+        best = fixed_values(model) | self.best
+        return idle_parameters(
+            self.projection.filters, [best, *prior_samples(model, SAMPLES, ends=True)]
+        )
 
     @cached_property
     def detected(self) -> dict[str, bool]:

@@ -174,6 +174,8 @@ def test_what_a_list_leaves_to_say_reaches_the_result(reduce, tmp_path, caplog):
         "end;start\n{1};{0}\n",
         ",name,start,stop\n0,a,{0},{1}\n",
         "# from start to end\n{0} {1}\n",
+        "# columns: fmin fmax\n{0} {1} power\n",
+        "# GPS, start, end\n{0}, {1}, glitch\n",
     ],
 )
 def test_titles_say_which_columns_are_the_edges(tmp_path, text):

@@ -1,9 +1,11 @@
 """No command replaces or deletes what stochpe did not write there itself."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -136,17 +138,25 @@ def test_a_run_replaces_its_own_files_and_none_that_came_meanwhile(tmp_path):
     assert (tmp_path / "a").is_symlink()
 
 
-@pytest.mark.parametrize("ledger", [None, {"map": ["clean.fits", "all-sky.zarr"]}])
+@pytest.mark.parametrize("ledger", [None, {"map": ["clean.fits", "snr.png", "all-sky.zarr"]}])
 def test_the_files_of_an_earlier_release_are_known_for_ours(tmp_path, ledger):
     (tmp_path / "summary.json").write_text('{"peaks": {}, "versions": {"stochpe": "0.1.0"}}')
     (tmp_path / "all-sky.zarr").mkdir()
-    for name in ("clean.fits", "corner.png", "all-sky.zarr/mine"):
+    for name in ("clean.fits", "snr.png", "corner.png", "all-sky.zarr/mine"):
         (tmp_path / name).write_text("old")
     if ledger:
         (tmp_path / LEDGER).write_text(json.dumps(ledger))
-    with output.results(output.prepare(tmp_path), {}, "map"):
-        pass
-    assert set(contents(tmp_path)) == {LEDGER, "summary.json", "corner.png", "all-sky.zarr/mine"}
+    os.utime(tmp_path / "snr.png", (time.time() + 5,) * 2)  # as if it were edited later
+    for name in ("check", "map"):
+        with output.results(output.prepare(tmp_path), {}, name):
+            pass
+    assert set(contents(tmp_path)) == {
+        LEDGER,
+        "summary.json",
+        "snr.png",
+        "corner.png",
+        "all-sky.zarr/mine",
+    }
 
 
 def test_check_leaves_the_users_notches_and_names_its_own(reduce, tmp_path):

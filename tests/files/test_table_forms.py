@@ -136,6 +136,11 @@ def test_each_form_of_a_measured_spectrum_with_its_mask(reduce, tmp_path, form):
         ("ln(f) ln(Omega)", np.log([FREQUENCY, OMEGA]), False),
         ("l l(l+1)C_l/2pi", [ELL, ELL * (ELL + 1) * C_ELL / (2 * np.pi)], True),
         ("ell D_ell", [ELL, ELL * (ELL + 1) * C_ELL / (2 * np.pi)], True),
+        ("f Omega\n[kHz] [1]", [FREQUENCY / 1000, OMEGA], False),
+        ("l Dl_TT", [ELL, ELL * (ELL + 1) * C_ELL / (2 * np.pi)], True),
+        ("l ell*(ell+1)*C_ell/(2*np.pi)", [ELL, ELL * (ELL + 1) * C_ELL / (2 * np.pi)], True),
+        ("l l(l+1)C_l^{GW}(f)/2pi", [ELL, ELL * (ELL + 1) * C_ELL / (2 * np.pi)], True),
+        ("l [l(l+1)C_l/2pi]^(1/2)", [ELL, (ELL * (ELL + 1) * C_ELL / (2 * np.pi)) ** 0.5], True),
         ("l sqrt(C_l)", [ELL, C_ELL**0.5], True),
     ],
 )
@@ -148,6 +153,27 @@ def test_a_title_is_obeyed(network, tmp_path, titles, columns, doubted):
         ratio(network, read(tmp_path / "plain"))
     )
     assert ("is taken to" in str(likelihood.meta_data["warnings"])) == doubted
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_comment_is_not_taken_for_titles(network, tmp_path, kind):
+    columns, answer = KINDS[kind]
+    np.savetxt(tmp_path / "plain", pd.DataFrame(columns))
+    expected = answer(network, tmp_path / "plain")
+    for comment in [
+        *("Model LN2", "model ln-parabola", "ET LNGS", "LNGS site", "kHz detector"),
+        *("aLIGO logbook", "Time averaged", "Frequency spectrum, log sampled", "freq/1Hz value"),
+        *("scale invariant: l(l+1)C_l = const", "C_l = A / (l(l+1))", "Multiply by l(l+1)/2pi"),
+    ]:
+        np.savetxt(tmp_path / "commented", pd.DataFrame(columns), header=comment)
+        assert np.all(answer(network, tmp_path / "commented") == expected), comment
+
+
+@pytest.mark.parametrize("title", ["Omega/f^3", "sqrt(Omega)", "Omega^2"])
+def test_a_function_of_omega_is_refused(tmp_path, title):
+    np.savetxt(tmp_path / "table", np.c_[FREQUENCY, OMEGA], header=f"f {title}")
+    with pytest.raises(StochpeError, match="function of Omega"):
+        Model(tabulated(tmp_path / "table"))
 
 
 def test_column_chooses_among_several(network, tmp_path):
@@ -173,6 +199,13 @@ def test_a_xylophone_gives_its_interferometers_together(tmp_path):
     np.savetxt(path := tmp_path / "ET", np.c_[FREQUENCY, high, both, low])
     np.testing.assert_allclose(noise(path), both[1:-1] ** 2)
     np.testing.assert_allclose(noise(path, column=3), low[1:-1] ** 2)
+
+
+@pytest.mark.parametrize("titles", ["f Im(C) sigma", "f snr sigma", "f C/sigma sigma"])
+def test_a_column_that_is_no_estimate_is_refused(tmp_path, titles):
+    write_spectrum(tmp_path / "HL", np.random.default_rng(0).normal(size=40), title=titles)
+    with pytest.raises(StochpeError, match=r"is not C\(f\)"):
+        stochpe.info(tmp_path / "HL")
 
 
 def test_a_mask_with_no_values_is_refused(tmp_path):

@@ -141,6 +141,7 @@ def test_a_likelihood_refuses_a_negative_break_from_the_users_own_prior(spectrum
         (prior.Uniform(0, 2 * np.pi), 10, True),
         (100, uniform(-1.57, 1.57), True),
         (4.276, -0.273, True),
+        (prior.Gaussian(4.276, 0.1), uniform(-0.4, -0.1), True),
         (uniform(0, 360), uniform(-1, 1), False),
         (0, 0, False),
     ],
@@ -172,3 +173,25 @@ def test_a_factor_that_the_normalisation_cancels_is_named(spectrum):
 def test_a_likelihood_warns_of_a_cut_sky_whether_or_not_alpha_is_free(network, alpha):
     likelihood = stochpe.Likelihood(network, power_law("galactic-plane", alpha))
     assert "cuts the model's sky" in str(likelihood.meta_data["warnings"])
+
+
+def test_a_break_that_acts_in_a_small_part_of_its_prior_is_not_called_idle(spectrum):
+    model = broken(0, -3, uniform(20, 5000), LOG_UNIFORM)
+    assert "no effect" not in str(stochpe.Likelihood(spectrum[0], model).meta_data["warnings"])
+    assert "no effect" not in str(summary(stochpe.fit(spectrum[0], model, engine="quadrature")))
+
+
+@pytest.mark.slow
+def test_a_prior_that_reaches_below_its_stated_minimum(spectrum):
+    store, ratio = spectrum
+    model = power_law(alpha=prior.SymmetricLogUniform(0.1, 3), epsilon=LOG_UNIFORM)
+    with pytest.raises(StochpeError, match="SymmetricLogUniform"):
+        stochpe.fit(store, model, engine="quadrature")
+    result = stochpe.fit(store, power_law(epsilon=prior.SymmetricLogUniform(1e-8, 1e-5)), **QUICK)
+    amplitudes = np.outer([-1, 1], np.geomspace(1e-8, 1e-5, 5000)).reshape(-1, 1)
+    weights = np.exp(ratio(lambda f: amplitudes))
+    error = summary(result)["log_bayes_factor_error"]
+    assert abs(result.log_bayes_factor - np.log(weights.mean())) < 4 * error
+    assert (result.posterior["epsilon"] < 0).mean() == pytest.approx(
+        weights[:5000].sum() / weights.sum(), abs=0.1
+    )

@@ -150,7 +150,7 @@ def test_other_files_are_refused(tmp_path):
         ("alm.npy", "healpix", {}, "complex"),
         ("plm", "healpix", {}, "holds harmonics"),
         ("map", "harmonics", {}, "holds a map"),
-        ("map", "healpix", {"field": 0}, "column of a FITS file"),
+        ("map", "healpix", {"field": 1}, "field is 1, but must be"),
     ]:
         with pytest.raises(StochpeError, match=message):
             model_of(tmp_path / name, kind, **more)

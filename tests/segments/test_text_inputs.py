@@ -25,6 +25,11 @@ FREQUENCY = np.arange(20.0, 60.0)
         ("freq C_over_gamma dC", np.array, False),
         ("f cross_psd uncertainty", np.array, False),
         ("Frequency [Hz]\t\tC(f)\t\tsigma(f)", np.array, False),
+        ("f C 1/sigma", np.reciprocal, True),
+        ("f C weight", lambda sigma: sigma**-2, True),
+        ("Time averaged spectrum", np.array, False),
+        ("Frequency uncertainty included", np.array, False),
+        ("Frequency, sigma weighted", np.array, False),
         ("quoted at 2sigma", np.array, False),
     ],
 )

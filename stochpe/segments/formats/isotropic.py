@@ -50,6 +50,7 @@ _SIGMA = r"_?(?:sigma|σ|std|stdev|err|error)(?:_\w+)?(?:\(f\))?"
 _SQUARED = rf"(?:{_SIGMA}(?:\^2|\*\*2|²)(?:\(f\))?|var(?:iance)?(?:_\w+)?(?:\(\w\))?)"
 _SOME_ERROR = f"{_SIGMA}|var|unc|delta|^(d.|sd)$"
 _ESTIMATE = r"(c|y|omega|ω|cc|point[ _]?est\w*|pt_?est\w*|estimate)(_\w+)?(\(f\))?$"
+_NO_ESTIMATE = r"\||(im(ag\w*)?|abs|snr|coh\w*)(?![a-z])|.*/ ?(sigma|σ)"
 #: The titles of a column that is 1 in a bin to use, and of one that is 1 in a bin to leave out.
 _KEEPS = r"(freq\w*[ _])?(mask|use|used|keep|good|valid|include\w*)$"
 _DROPS = r"(is_)?(notch\w*|bad|veto\w*|exclude\w*|masked|drop\w*)$"
@@ -178,6 +179,11 @@ def _read(columns: Columns, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
     _refuse_other_tables(columns)
     if (layout := _find_layout(columns)) is None:
         raise StochpeError(f"Its columns do not say which are {_EXPECTED}. Title them so.")
+    if columns.named(FREQUENCY) and layout.estimate in columns.named(_NO_ESTIMATE):
+        raise StochpeError(
+            f"Its column '{columns.titles[layout.estimate]}' is not C(f), the real estimate in "
+            "units of Omega. Give that, and title it C."
+        )
     columns, _, frequency = columns.along_frequency()
     path, table = columns.path, columns.table
     _doubt_units(columns, remarks)
@@ -209,7 +215,7 @@ def _find_layout(columns: Columns) -> _Layout | None:
     others = columns.candidates(axis or [0])
     flags = [n for n in others[2:] if np.isin(columns.table.values[:, n], (0, 1)).all()]
     if axis:
-        titled_flags = [n for n in others if n in columns.named(f"{_KEEPS}|{_DROPS}")]
+        titled_flags = [n for n in columns.named(f"{_KEEPS}|{_DROPS}") if len(others) > 2]
         errors = [n for n in others if re.search(_SOME_ERROR, columns.name(n))]
         flags = titled_flags or [n for n in flags if n not in errors]
         errors = [n for n in errors if columns.name(n) == "sigma"] or errors
@@ -219,7 +225,8 @@ def _find_layout(columns: Columns) -> _Layout | None:
     values = [n for n in others if n not in flags]
     if len(values) != 2 or len(flags) > 1:
         return None
-    if axis and errors == values[:1]:
+    # The words of a comment may pass for titles, but no sigma is negative.
+    if axis and errors == values[:1] and not (columns.table.values[:, values[0]] < 0).any():
         values.reverse()
     return _Layout(values[0], values[1], *flags)
 
@@ -313,8 +320,10 @@ def _as_sigma(column: Floats, name: str, path: str, remarks: Remarks) -> Floats:
             sigma, how = column / factor, f"that column over {factor:g}"
         elif re.fullmatch(_SQUARED, title):
             sigma, how = np.sqrt(column), "that column's square root"
-        elif re.fullmatch(rf"(1/|inv(erse)?_?){_SQUARED}", title):
+        elif re.fullmatch(rf"(1/|inv(erse)?_?){_SQUARED}|weights?", title):
             sigma, how = column**-0.5, "1 over that column's square root"
+        elif re.fullmatch(rf"(1/|inv(erse)?_?){_SIGMA}", title):
+            sigma, how = 1 / column, "1 over that column"
         else:
             return column
     remarks.doubt(
