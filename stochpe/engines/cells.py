@@ -56,7 +56,7 @@ class Axis:
     def quantiles(self, middle: Floats, width: Floats) -> Floats:
         """Return the prior's CDF at cells' two edges."""
         if not self.is_free:
-            return np.outer([0.0, 1.0], np.ones(middle.size))
+            return np.array([np.zeros(middle.size), np.ones(middle.size)])
         low, high = middle - width / 2, middle + width / 2
         first, last = low < self.ends[0] + width / 2, high > self.ends[1] - width / 2
         return self.cdf(np.array([np.where(first, -np.inf, low), np.where(last, np.inf, high)]))

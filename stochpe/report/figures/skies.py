@@ -53,7 +53,7 @@ def _colour_scale(pixels: Floats, may_be_logarithmic: bool) -> Normalize:
     if high - low <= 1e-9 * abs(high):
         return Normalize(min(2 * high, 0), max(2 * high, 0) if high else 1)
     if may_be_logarithmic and 0 < _SPAN * low < high:  # some directions are hardly seen
-        return LogNorm(low, np.nanquantile(pixels, 0.99))
+        return LogNorm(low, float(np.nanquantile(pixels, 0.99)))
     return Normalize(low, high)
 
 

@@ -67,7 +67,7 @@ def about_map(
         ):
             shape = signal.shape(frequencies_of(model, output.frequency), fixed_values(model))
             omega = np.outer(shape, np.arange(len(every)) == len(tested))
-            fits.append(Fitted(output, omega, np.outer(shape, np.ones(len(tested)))))
+            fits.append(Fitted(output, omega, np.repeat(shape[:, np.newaxis], len(tested), axis=1)))
     outputs, shapes = [one.output for one in fits], [one.shape[:, 0] for one in fits]
     turn = about_turn(outputs, shapes, every[0], fixed_values(model), "the map's peak")
     caveats = about_fit(fits, list(tested), found.sizes["mode"]) + turn
