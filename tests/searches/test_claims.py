@@ -110,4 +110,5 @@ def test_more_draws_take_no_more_memory(full_network, name):
             tracemalloc.stop()
 
     SEARCHES[name](full_network, 10)
-    assert peak(10_000) < 1.2 * peak(1000)
+    # A draw's noise takes many kilobytes. Only a few numbers may be kept of each.
+    assert (peak(5000) - peak(1000)) / 4000 < 256

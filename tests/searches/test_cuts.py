@@ -183,6 +183,7 @@ def test_c_ell_kept_is_what_survives_of_skies_at_each_ell(reduce, injected):
         through = clean(monopole + mode / np.linalg.norm(mode))["clean_lm"] - found["clean_lm"]
         survives[ell[index]] += 4 * np.pi * np.sum(abs(through.values) ** 2) / (2 * ell[index] + 1)
     np.testing.assert_allclose(found["c_ell_kept"], survives, atol=1e-9)
-    [warning] = found.attrs["warnings"]
+    warning, noiseless = found.attrs["warnings"]
+    assert "no noise in it" in noiseless
     assert f"keeps only {survives.min():.1%} at l = {survives.argmin()}" in warning
     assert clean(monopole, 1e-12).attrs["warnings"] == []

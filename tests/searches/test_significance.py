@@ -27,7 +27,7 @@ def whitened(data, ra, dec, kind="tensor"):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("circular", [0, 0.8])
-def test_drawn_noise_has_the_covariance_of_the_cells(reduce, circular):
+def test_drawn_noise_has_the_covariance_of_the_cells(reduce, monkeypatch, circular):
     """Each draw is given one unit of white noise, so their products add up to the covariance."""
 
     class Units:
@@ -45,6 +45,7 @@ def test_drawn_noise_has_the_covariance_of_the_cells(reduce, circular):
     [sums] = read_broadband(select_data(store), [model], for_noise=True)
     assert sums.weights.frequency.size < 100
     dec, ra = np.array([-0.3, -0.27, 0.4, 1.5]), np.array([1.0, 1.04, 1.2, 4.0])
+    monkeypatch.setattr("stochpe.searches.radiometer.draws.DRAWS_AT_ONCE", 20000)  # in one batch
     [series] = noise_series([sums.weights], dec, 1.0, 20000, Units())
     scores = at_angles(series, ra).reshape(len(series), -1)
 
