@@ -128,7 +128,9 @@ def test_ctrl_c(folder, client, name):
     assert status == (0 if name == "cluster" else 130)  # a signal is a cluster's usual end
     if advice == "goes on":
         [job] = [one for one in stochpe.status(scheduler=client)["jobs"] if str(folder) in str(one)]
-        assert stochpe.cancel(job["id"], scheduler=client)["state"] == "cancelled"
+        stochpe.cancel(job["id"], scheduler=client)  # which may return while a busy job goes on
+        [ended] = stochpe.status(job["id"], scheduler=client, timeout=120)["jobs"]
+        assert ended["state"] == "cancelled"
 
 
 @pytest.mark.slow

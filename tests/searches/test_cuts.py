@@ -186,4 +186,4 @@ def test_c_ell_kept_is_what_survives_of_skies_at_each_ell(reduce, injected):
     warning, noiseless = found.attrs["warnings"]
     assert "no noise in it" in noiseless
     assert f"keeps only {survives.min():.1%} at l = {survives.argmin()}" in warning
-    assert clean(monopole, 1e-12).attrs["warnings"] == []
+    assert clean(monopole, 1e-12).attrs["warnings"] == [noiseless]
