@@ -29,6 +29,10 @@ SPECTRA = [
     {"kind": "broken-power-law", "alpha_1": 1, "alpha_2": -1, "break_frequency": 33},
     {"kind": "millisecond-pulsars", "mu": 4, "sigma": 0.5},
 ]
+SMOOTH_SPECTRA = [
+    {"kind": "smooth-broken-power-law", "alpha_1": 3, "alpha_2": -2, "break_frequency": 33},
+    {"kind": "log-normal", "peak_frequency": 40, "sigma": 0.4},
+]
 SIMULATION = {
     "detectors": ["H1", "L1"],
     "seed": 5,
@@ -98,7 +102,8 @@ def results(folder, **cluster):
     stochpe.compare(store, pair, folder / "compare", **quick)
     stochpe.scan_lmax(store, pair["b"], folder / "scan", **quick)
     sampled = {"seed": 1, "sampler_options": {"nlive": 50}, **SELECTION}
-    fit = stochpe.fit(store, pair["b"], folder / "fit", **sampled)
+    stochpe.fit(store, pair["b"], folder / "fit", **sampled)
+    integrated = stochpe.fit(store, pair["b"], folder / "integrated", **quick)
     sky = stochpe.sky_map(store, model(), folder / "map", nside=2, **SELECTION)
     found = keys(stochpe.info(redrawn), "info") | {f"map[{name}]" for name in sky.variables}
     found |= keys(stochpe.estimate(store, model(), **SELECTION), "estimate")
@@ -118,15 +123,74 @@ def results(folder, **cluster):
         "skies": [value for one in SKIES for value in estimate(store, one)],
         "spectra": [value for one in SPECTRA for value in estimate(store, "isotropic", one)],
         "noise seed": estimate(redrawn),
-        "sampler seed": [fit.log_bayes_factor, fit.posterior["epsilon"].median()],
+        "quadrature": [integrated.log_bayes_factor],
         "likelihood": [free.log_likelihood_ratio({"epsilon": 1e-7, "dec_deg": 5.0})],
         "map": sky["c_ell"].values.tolist(),
     }
     return found, numbers
 
 
+def later_results(folder, **cluster):
+    """The same for what the second release added."""
+    store = stochpe.precompute(SIMULATION, folder / "full", lmax=3, full_resolution=True, **cluster)
+    unfolded = SIMULATION | {"folded": False, "days": 0.5}
+    epochs = stochpe.precompute_epochs(unfolded, folder / "epochs", epochs=2, lmax=2, **cluster)
+    draws = {"draws": 20, "seed": 1}
+    stochpe.check(store, out=folder / "check")
+    maps = stochpe.radiometer(store, out=folder / "radiometer", alpha=[0, 3], nside=2, **draws)
+    stochpe.narrowband(store, folder / "target", target="sco-x1", **draws)
+    stochpe.narrowband(store, folder / "all-sky", all_sky=True, nside=1, **draws, **cluster)
+    stochpe.sky_map(epochs, out=folder / "cross", alpha=0, epochs=True, nside=2, **draws)
+    field = model({"kind": "gaussian-field", "highest_ell": 2})
+    stochpe.fit(store, field, folder / "field", engine="quadrature")
+    direction = {"ra_deg": {"prior": "uniform", "minimum": 0, "maximum": 360}}
+    direction["dec_deg"] = {"prior": "cosine"}
+    few = {"seed": 1, "sampler_options": {"nlive": 50}}
+    stochpe.fit(store, model(SKIES[0] | direction), folder / "direction", **few)
+
+    found = keys(stochpe.info(store), "full info") | {
+        f"radiometer[{one}]" for one in maps.variables
+    }
+    for name in ("check", "radiometer", "target", "all-sky", "cross", "field", "direction"):
+        found |= keys(json.loads((folder / name / "summary.json").read_text()), name)
+        files = [*(folder / name).glob("*"), *(folder / name).glob("*/*.*")]
+        found |= {str(path.relative_to(folder)) for path in files}
+    for name, group in (("full", "H1L1"), ("all-sky/all-sky.zarr", None)):
+        opened = xr.open_zarr(folder / name, group=group, consolidated=False)
+        found |= {f"{name}[{key}{one.dims}]" for key, one in opened.variables.items()}
+        found |= keys(opened.attrs, name)
+
+    def ratios(settings, **values):
+        likelihood = stochpe.Likelihood(store, settings)
+        return [likelihood.log_likelihood_ratio({"epsilon": 1e-7} | values)]
+
+    def fixed_sky(sky="isotropic", spectrum=SPECTRUM, **waves):
+        return stochpe.Model(stochpe.Component(sky=sky, spectrum=spectrum, **waves))
+
+    point, free_index = SKIES[0] | {"dec_deg": None}, {"kind": "power-law"}
+    numbers = {
+        "exact point": ratios(model(point, free_index), dec_deg=-8.0, alpha=0.5),
+        "field": ratios(model({"kind": "gaussian-field"}, free_index), alpha=0.5),
+        "modes": [
+            value
+            for waves in ({"polarisation": "vector"}, {"polarisation": "scalar"}, {"circular": 0.5})
+            for value in ratios(fixed_sky(SKIES[0], **waves))
+        ],
+        "smooth spectra": [
+            value for one in SMOOTH_SPECTRA for value in ratios(fixed_sky(spectrum=one))
+        ],
+        "radiometer": maps["snr"].values.ravel()[::7].tolist(),
+    }
+    return found, numbers
+
+
+def record(folder, **cluster):
+    names, numbers = results(folder, **cluster)
+    later_names, later_numbers = later_results(folder, **cluster)
+    return names | later_names | arguments() | flags(), numbers | later_numbers
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        names, numbers = results(Path(scratch), workers=1)
-    record = {"names": sorted(names | arguments() | flags()), "numbers": numbers}
-    json.dump(record, sys.stdout, indent=0)
+        names, numbers = record(Path(scratch), workers=1)
+    json.dump({"names": sorted(names), "numbers": numbers}, sys.stdout, indent=0)
