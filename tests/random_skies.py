@@ -5,16 +5,15 @@ import numpy as np
 from scipy.special import sph_harm_y
 
 import stochpe
-from stochpe.engines.fields import sky_moments
-from stochpe.engines.quadrature import integrate_posterior
-from stochpe.likelihood.broadband import in_real_harmonics
+from stochpe.inference.quadrature import integrate_posterior
+from stochpe.inference.random_skies import sky_moments
 from stochpe.likelihood.projection import project
-from stochpe.physics.real_harmonics import on_pixels
+from stochpe.likelihood.sampled_skies import in_real_harmonics
+from stochpe.physics.harmonics import on_pixels
 from stochpe.searches import maps
 from stochpe.searches.cross_epochs import cross_power
-from stochpe.searches.injection import with_signal
-from stochpe.searches.noise import Noise
-from stochpe.searches.power_limits import power_limits
+from stochpe.searches.injection import Noise, with_signal
+from stochpe.searches.maps import power_limits
 from stochpe.store.selection import InMemory, joined, select_data
 
 from helpers import GPS, component, ell_and_m, power_law, power_of_omega, uniform

@@ -3,8 +3,8 @@
 import numpy as np
 
 import stochpe
-from stochpe.engines.choice import Engine
-from stochpe.engines.localise import localise
+from stochpe.inference.engines import Engine
+from stochpe.inference.localise import localise
 from stochpe.likelihood.projection import project
 from stochpe.store.selection import select_data
 

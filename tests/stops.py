@@ -22,13 +22,13 @@ MODEL = power_law("isotropic", GAUSSIAN, LOG_UNIFORM)
 RUN = {"detectors": ["H1", "L1"], "seed": 1, "days": 40, "band": [20, 100]}
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["distributed.dashboard.scheduler", "stochpe.engines.nested", "stochpe.reduction.precompute"]
+    ["distributed.dashboard.scheduler", "stochpe.inference.nested", "stochpe.reduction.precompute"]
 )
 
 
 def sample(store, seed, checkpoints=None, every=0.05, processes=1):
     """Run dynesty as `fit` does, but draw no report. Return ln B and its error."""
-    from stochpe.engines.choice import Engine
+    from stochpe.inference.engines import Engine
     from stochpe.likelihood.projection import project
     from stochpe.store.selection import select_data
 

@@ -9,7 +9,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show, wrapped
 from stochpe.cli.startup import load_workers_early
-from stochpe.files.ownership import path_in
+from stochpe.io.ownership import path_in
 from stochpe.report.tables import data, maps, posteriors
 
 
@@ -141,7 +141,7 @@ def sky_map(
 ) -> None:
     """Make dirty and clean sky maps, and the angular power spectrum."""
     found = stochpe.sky_map(**o.given(locals()))
-    from stochpe.workflows.sky_map import summarise_map
+    from stochpe.commands.sky_map import summarise_map
 
     summary = summarise_map(found)
     tables = maps.map_peaks_table, maps.power_table, maps.power_limits_table

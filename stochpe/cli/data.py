@@ -74,7 +74,7 @@ def precompute(
     """
     arguments = o.given(locals())
     load_workers_early(scheduler)
-    from stochpe.reduction.info import describe_store
+    from stochpe.commands.info import describe_store
 
     show(describe_store(stochpe.precompute(**arguments)), as_json)
 
@@ -105,7 +105,7 @@ def precompute_epochs(
     """
     arguments = o.given(locals())
     load_workers_early(scheduler)
-    from stochpe.reduction.info import describe_store
+    from stochpe.commands.info import describe_store
 
     stores = {str(one.path): describe_store(one) for one in stochpe.precompute_epochs(**arguments)}
     warnings = dict.fromkeys(text for one in stores.values() for text in one["warnings"])

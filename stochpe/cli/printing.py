@@ -5,7 +5,7 @@ import textwrap
 from pathlib import Path
 
 from stochpe.display import Text, plain
-from stochpe.files.ownership import path_in
+from stochpe.io.ownership import path_in
 from stochpe.report.tables import Table
 
 _WIDTH = 100

@@ -9,7 +9,7 @@ import stochpe
 from stochpe.cli import options as o
 from stochpe.cli.printing import show
 from stochpe.cli.startup import load_workers_early
-from stochpe.report.tables.radiometer import candidates_table, sky_limits_table, spectra_peaks_table
+from stochpe.report.tables.maps import candidates_table, sky_limits_table, spectra_peaks_table
 
 
 def radiometer(
@@ -76,6 +76,6 @@ def narrowband(
 ) -> None:
     """Seek a line in every bin, and limit its h0."""
     if workers:
-        load_workers_early(scheduler, "stochpe.searches.radiometer.blocks")
+        load_workers_early(scheduler, "stochpe.searches.narrowband")
     summary = stochpe.narrowband(**o.given(locals())).attrs
     show(summary, as_json, candidates_table(summary), out=out)

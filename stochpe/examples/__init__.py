@@ -5,8 +5,8 @@ from importlib import resources
 from pathlib import Path
 
 from stochpe.errors import StochpeError, suggest
-from stochpe.files.ownership import set_aside
-from stochpe.files.writing import writing
+from stochpe.io.ownership import set_aside
+from stochpe.io.writing import writing
 from stochpe.log import logger
 
 STARTERS = {

@@ -1,30 +1,40 @@
-"""Matched filters: each baseline's data, summed over the modes of some skies, bin by bin."""
+"""Matched filters: each baseline's data, summed over the modes of some skies, bin by bin.
+
+What a model states for each baseline, set against the baselines that the data has.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from stochpe.arrays import Floats, Ints
-from stochpe.likelihood.baselines import calibration_widths
+from stochpe.arrays import Bools, Floats, Ints
+from stochpe.errors import StochpeError
+from stochpe.models.components import Frequencies, Values
+from stochpe.models.magnetic import MagneticNoise, names_of
 from stochpe.models.model import (
     Model,
     fixed_values,
     free_names,
     frequencies_of,
+    sampled_calibration,
     signals_of,
+    with_values,
 )
-from stochpe.models.responses import Response, Template, joint_reach, responses_of
-from stochpe.models.signal import Frequencies, Values
 from stochpe.models.skies import isotropic
-from stochpe.physics.day import EquivalentDay
+from stochpe.physics.detectors import DETECTORS, find_baseline
 from stochpe.physics.grid import Band
-from stochpe.physics.moments import Reach
-from stochpe.physics.overlap import Overlap
+from stochpe.physics.moments import (
+    EquivalentDay,
+    Reach,
+    inner,
+)
 from stochpe.physics.sidereal import SIDEREAL_DAY
-from stochpe.physics.templates import inner, power_per_omega
+from stochpe.physics.units import power_per_omega
+from stochpe.response.overlap import Overlap
+from stochpe.response.skies import Response, Template, joint_reach, responses_of
 from stochpe.store.false_weight import for_polarisations
 from stochpe.store.schema import Products
 from stochpe.store.selection import (
@@ -259,3 +269,74 @@ def _spread_bins(frequency: Floats) -> Ints:
         ]
     )
     return np.unique(np.searchsorted(frequency, wanted))
+
+
+_T = TypeVar("_T")
+
+
+def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
+    """Check a model against data, and sample nothing that belongs to a baseline that it lacks."""
+    settle_model(data, model)
+    model = with_values(model, dict.fromkeys(_idle_couplings(model, data), 0.0))
+    if names := sampled_calibration(model):
+        used = _by_baseline(data, {key: key for key in names}, None).values()
+        model.calibration = {key: model.calibration[key] for key in names if key in used}
+    return model
+
+
+def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
+    present = {one.record.baseline for one in data}
+    idle: set[str] = set()
+    needed: set[str] = set()
+    for signal in signals_of(model):
+        if not signal.magnetic:
+            needed.update(signal.shape_parameter_names)
+            continue
+        for name, one in signal.magnetic.spectra.items():
+            (needed if name in present else idle).update(map(signal.full_name, names_of(one.pair)))
+    return idle - needed
+
+
+def calibration_names(data: Sequence[BaselineData], model: Model) -> dict[str, str | None]:
+    """Return the parameter of each baseline whose calibration is sampled."""
+    return _by_baseline(data, sampled_calibration(model), None)
+
+
+def calibration_widths(
+    data: Sequence[BaselineData], stated: Mapping[str, float]
+) -> dict[str, float]:
+    return _by_baseline(data, stated, 0.0)
+
+
+def _by_baseline(
+    data: Sequence[BaselineData], stated: Mapping[str, _T], default: _T
+) -> dict[str, _T]:
+    """Return each baseline's entry. The model may also name baselines that are not in use."""
+    known = DETECTORS | {one.name: one for some in data for one in some.record.detectors}
+    found = {find_baseline(name, known).in_standard_order().name: v for name, v in stated.items()}
+    if len(found) < len(stated):
+        raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
+    return {one.record.baseline: found.get(one.record.baseline, default) for one in data}
+
+
+def require_magnetic_cover(filters: Filters) -> None:
+    """Refuse magnetic noise that is known in no bin of the data."""
+    for noise in filter(None, (signal.magnetic for signal in signals_of(filters.model))):
+        if any(magnetic_noise_is_known(noise, output).any() for output in filters.outputs):
+            continue
+        known = ", ".join(
+            "{} from {:g} to {:g} Hz".format(name, *one.span) for name, one in noise.spectra.items()
+        )
+        low, high = filters.frequencies.hertz[[0, -1]]
+        raise StochpeError(
+            f"The magnetic file covers none of the data's band: it has {known}, and the data has "
+            f"{', '.join(filters.by_baseline())} from {low:g} to {high:g} Hz. Check its "
+            "frequencies and baselines, or leave the magnetic noise out."
+        )
+
+
+def magnetic_noise_is_known(noise: MagneticNoise, output: FilterOutput) -> Bools:
+    record = output.data.record
+    if record.baseline not in noise.spectra:
+        return np.zeros(output.frequency.size, bool)
+    return noise.spectra[record.baseline].covers(output.frequency, record.grid.step)

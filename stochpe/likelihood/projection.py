@@ -8,16 +8,14 @@ from typing import Protocol
 import numpy as np
 
 from stochpe.errors import StochpeError
-from stochpe.likelihood.broadband import FixedSpectrum
 from stochpe.likelihood.filters import Filters, match
-from stochpe.likelihood.marginal import Marginal
-from stochpe.likelihood.on_bins import OnBins
-from stochpe.likelihood.on_knots import OnKnots
+from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.sampled_skies import FixedSpectrum, OnBins, OnKnots
 from stochpe.likelihood.templates import OnTemplates, splits_of
 from stochpe.likelihood.terms import Seen, Term, calibrated
+from stochpe.models.components import Values
 from stochpe.models.model import Model, fixed_values, free_names, random_signals, signals_of
-from stochpe.models.responses import Drawn, InHarmonics
-from stochpe.models.signal import Values
+from stochpe.response.skies import Drawn, InHarmonics
 from stochpe.store.selection import BaselineData
 
 #: Above this ln L, rounding in sums over knots nears 0.01.

@@ -10,13 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.likelihood.on_knots import OnKnots, Piece
+from stochpe.likelihood.sampled_skies import OnKnots, Piece
+from stochpe.models.components import Values
 from stochpe.models.model import signals_of
-from stochpe.models.signal import Values
-from stochpe.physics.day import day_sums
-from stochpe.physics.moments import central_orders
-from stochpe.physics.point import POWER_ORDERS
+from stochpe.physics.moments import central_orders, day_sums
 from stochpe.physics.rings import as_series
+from stochpe.response.point import POWER_ORDERS
 
 
 @dataclass

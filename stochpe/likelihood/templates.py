@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.likelihood.bands import Bands
+from stochpe.likelihood.compression import Bands
 from stochpe.likelihood.filters import FilterOutput, Filters, matched_filter
 from stochpe.likelihood.terms import FixedSkies, SumOfSquares
+from stochpe.models.components import Frequencies, Values
 from stochpe.models.model import fixed_values, free_names, frequencies_of, signals_of
-from stochpe.models.signal import Frequencies, Values
-from stochpe.models.splits import Split, break_of, is_smooth, split
+from stochpe.response.skies import Split, break_of, is_smooth, split
 
 #: With a break, the bands keep 20 numbers a bin for each pair of templates, which limits them.
 _MOST_WITH_BREAKS = 2

@@ -1,18 +1,320 @@
-"""Components as a user states them, and their checking."""
+"""A component's polarisation. A tensor one may have a degree Π of circular polarisation.
+
+One component of a background, evaluated: P_ℓm(f) = s(f) P̄_ℓm(f).
+
+Components as a user states them, and their checking.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from stochpe.arrays import Complexes, Floats
 from stochpe.errors import StochpeError
-from stochpe.files.settings import context, known_keys
-from stochpe.models.factors import FILE_KEYS, parse_sky, parse_spectrum
-from stochpe.models.magnetic import parse_magnetic
-from stochpe.models.polarisation import Polarisation
-from stochpe.models.priors import NAME, parse_parameter
-from stochpe.models.signal import Signal
-from stochpe.models.ties import follow_ties
+from stochpe.io.settings import choose, context, known_keys
+from stochpe.models import skies
+from stochpe.models.factors import FILE_KEYS, Factor, parse_sky, parse_spectrum
+from stochpe.models.magnetic import MagneticNoise, parse_magnetic
+from stochpe.models.priors import NAME, Parameter, describe_parameter, follow_ties, parse_parameter
+from stochpe.models.random_skies import RandomSky, ShotNoise
+from stochpe.models.skies import Contrast
+from stochpe.physics.harmonics import lmax_of, mode_count
+from stochpe.physics.polarisation import Mode, Shares
+
+KINDS: dict[str, Mode] = {"tensor": "tensor", "vector": "vector", "scalar": "scalar"}
+
+
+def _constant(frequency: Floats, circular: float) -> float:
+    return circular
+
+
+@dataclass(frozen=True, eq=False)
+class Polarisation:
+    kind: Mode = "tensor"
+    circular: Factor | None = None
+    #: The full name of each of the latter's parameters.
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, kind: object, circular: object) -> "Polarisation":
+        mode = KINDS[choose(kind, KINDS, "polarisation")]
+        given = circular.get("kind") if isinstance(circular, Mapping) else circular
+        if callable(given) and not hasattr(given, "rescale"):
+            factor = parse_spectrum(circular)
+        elif (degree := parse_parameter(circular)) == 0:
+            return cls(mode)
+        else:
+            factor = Factor(_constant, ("frequency",), {"circular": degree}, {})
+        if mode != "tensor":
+            raise StochpeError(f"Only a tensor component can be circular, and this is {mode}.")
+        return cls(mode, factor)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return self.circular.parameters if self.circular else {}
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        return (self.kind, "circular") if self.circular else (self.kind,)
+
+    @property
+    def varies(self) -> bool:
+        """Whether Π depends on frequency."""
+        return self.circular is not None and self.circular.function is not _constant
+
+    def shares(self, frequency: Floats, values: Mapping[str, float]) -> Shares:
+        if self.circular is None:
+            return {self.kind: 1.0}
+        own = {name: values[full] for name, full in self.names.items()}
+        degree = self.circular.function(frequency, **own)
+        if np.shape(degree) not in ((), frequency.shape) or not np.all(np.abs(degree) <= 1):
+            raise StochpeError("circular must lie from -1 to 1, at each frequency.")
+        return {self.kind: 1.0, "circular": degree}
+
+    def key(self, fixed: Mapping[str, float]) -> tuple[object, ...]:
+        """Return what two components have in common only if they are always polarised alike."""
+        values = (fixed.get(name, name) for name in self.names.values())
+        return self.kind, self.circular and self.circular.function, *values
+
+    def describe(self) -> dict[str, object]:
+        found: dict[str, object] = {"polarisation": self.kind}
+        if self.circular and self.varies:
+            found["circular"] = self.circular.describe()
+        elif self.circular:
+            found["circular"] = describe_parameter(self.parameters["circular"])
+        return found
+
+
+TENSOR = Polarisation()
+
+Values = Mapping[str, float]
+#: Skies that have no power above some ℓ, so that no more of a store need be read.
+_HIGHEST_ELL = {skies.isotropic: 0, skies.dipole: 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """Where a component is wanted, and the reference frequency at which its epsilon is defined."""
+
+    hertz: Floats
+    reference: float
+
+    @cached_property
+    def with_reference(self) -> Floats:
+        """Both in one array, so that a user's function may scale what it returns as it likes."""
+        joined = np.append(self.hertz, self.reference)
+        joined.flags.writeable = False
+        return joined
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A component whose settings have been checked. `values` holds parameters by full name."""
+
+    name: str | None
+    prefix: str
+    epsilon: Parameter
+    spectrum: Factor
+    sky: Factor
+    polarisation: Polarisation = TENSOR
+    #: By its own name, each parameter that takes another's value, and that one's full name.
+    ties: Mapping[str, str] = field(default_factory=dict)
+
+    def full_name(self, name: str) -> str:
+        """Return the name under which `values` holds one of its parameters."""
+        return self.ties.get(name) or self.prefix + name
+
+    @cached_property
+    def amplitude_name(self) -> str:
+        return self.full_name("epsilon")
+
+    @property
+    def direction_names(self) -> list[str]:
+        return [self.full_name("ra_deg"), self.full_name("dec_deg")]
+
+    @property
+    def break_name(self) -> str | None:
+        """The parameter that is the break of a built-in spectrum, if it has one."""
+        has_break = self.spectrum.is_built_in and "break_frequency" in self.spectrum.parameters
+        return self.full_name("break_frequency") if has_break else None
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """Those that it gives a number or a prior, or leaves open."""
+        return {self.prefix + name: value for name, value in self.stated if name not in self.ties}
+
+    @property
+    def stated(self) -> list[tuple[str, Parameter]]:
+        """All its parameters, by their own names."""
+        tables = (self.spectrum.parameters, self.sky.parameters, self.polarisation.parameters)
+        return [("epsilon", self.epsilon), *(item for table in tables for item in table.items())]
+
+    @property
+    def sky_parameter_names(self) -> list[str]:
+        """The parameters on which its response depends: its sky's pattern, and its polarisation."""
+        return [*self.pattern_parameter_names, *self.polarisation.names.values()]
+
+    @property
+    def pattern_parameter_names(self) -> list[str]:
+        """Those of the pattern, which may include the spectrum's."""
+        names = list(map(self.full_name, self.sky.parameters))
+        return names + self.spectrum_parameter_names * ("spectrum" in self.sky.inputs)
+
+    @property
+    def spectrum_parameter_names(self) -> list[str]:
+        return list(map(self.full_name, self.spectrum.parameters))
+
+    @property
+    def wave_parameter_names(self) -> list[str]:
+        """Those of its spectrum and its polarisation, which hold in every direction."""
+        return [*self.spectrum_parameter_names, *self.polarisation.names.values()]
+
+    @property
+    def shape_parameter_names(self) -> list[str]:
+        """All but its amplitude, each once."""
+        return list(dict.fromkeys([*self.spectrum_parameter_names, *self.sky_parameter_names]))
+
+    @property
+    def sky_name(self) -> str:
+        return f"the sky of {self.name}" if self.name else "the model's sky"
+
+    @property
+    def random_sky(self) -> RandomSky | None:
+        return self.sky.function if isinstance(self.sky.function, RandomSky) else None
+
+    @property
+    def is_shot_noise(self) -> bool:
+        return isinstance(self.sky.function, ShotNoise)
+
+    @property
+    def sky_varies(self) -> bool:
+        """Whether the sky, or its polarisation, depends on frequency."""
+        return "frequency" in self.sky.inputs or self.polarisation.varies
+
+    @property
+    def magnetic(self) -> MagneticNoise | None:
+        return self.sky.function if isinstance(self.sky.function, MagneticNoise) else None
+
+    @property
+    def has_real_sky(self) -> bool:
+        """Whether it is one real sky at all frequencies. A user's coefficients need not be."""
+        known = self.sky.is_built_in or isinstance(self.sky.function, Contrast)
+        return not self.sky_varies and ("ra" in self.sky.inputs or known)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is known to have no narrow feature in frequency, but at most a kink."""
+        plain_sky = self.sky.is_built_in or not self.sky_varies
+        return self.spectrum.is_built_in and plain_sky and not self.polarisation.varies
+
+    def spectrum_key(self, fixed: Values) -> tuple[object, ...]:
+        """Return what two components have in common only if their spectra are always the same."""
+        values = (fixed.get(name, name) for name in self.spectrum_parameter_names)
+        origin = self.spectrum.origin
+        return origin.get("sha256", self.spectrum.function), origin.get("column"), *values
+
+    def highest_ell(self, lmax: int) -> int:
+        known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
+        if self.random_sky and self.random_sky.highest_ell is not None:
+            known.append(self.random_sky.highest_ell)
+        return 0 if self.magnetic else min([lmax, *known])
+
+    def reaches(self, lmax: int) -> bool:
+        """Whether its sky has any power up to this ℓ."""
+        return not self.random_sky or self.random_sky.lowest_ell <= lmax
+
+    def require_reach(self, lmax: int) -> None:
+        if not self.reaches(lmax):
+            raise StochpeError(f"lmax is {lmax}, below all the power of {self.sky_name}. Raise it.")
+
+    def angular_power(self, lmax: int, values: Values) -> Floats:
+        """Return a random sky's C_ℓ / ε², from ℓ = 0 up."""
+        return np.asarray(self.sky.function(lmax, **self.values_of(self.sky, values)))
+
+    def shape(self, at: Frequencies, values: Values, at_reference: float = 1.0) -> Floats:
+        """Return the spectrum, scaled to have this value at the reference frequency."""
+        shape = self._spectrum(values, at.with_reference)
+        if not 0 < abs(shape[-1]) < np.inf:
+            own = "".join(
+                f", with {k} = {v:g}" for k, v in self.values_of(self.spectrum, values).items()
+            )
+            raise StochpeError(
+                f"The spectrum is {shape[-1]:g} at {at.reference:g} Hz{own}, so epsilon cannot be "
+                "defined there. Set reference_frequency to where it has power, or narrow a prior."
+            )
+        return shape[:-1] * (at_reference / shape[-1])
+
+    def omega(self, at: Frequencies, values: Values) -> Floats:
+        """Return Ω_GW(f), integrated over the sky."""
+        return self.shape(at, values, values[self.amplitude_name])
+
+    def harmonics(self, lmax: int, at: Frequencies, values: Values) -> Complexes:
+        """Return P̄_ℓm, of shape (mode,) or (frequency, mode). It may stop short of `lmax`.
+
+        P̄₀₀ is 1 at the reference frequency.
+        """
+        sky = np.asarray(self._sky(lmax, at.with_reference, values), np.complex128, order="C")
+        count = sky.shape[-1] if sky.ndim else 0
+        if sky.shape[:-1] not in ((), at.with_reference.shape) or not 0 < count == mode_count(
+            lmax_of(count)
+        ):
+            raise StochpeError(
+                f"The sky's function returned shape {sky.shape}. Return (lmax + 1)^2 coefficients, "
+                "or one row of them for each frequency."
+            )
+        at_reference = sky if sky.ndim == 1 else sky[-1]
+        monopole = at_reference[0].real
+        if not (monopole > 1e-12 * abs(at_reference).max() and np.isfinite(sky.sum())):
+            raise StochpeError(
+                "The sky must be finite, with positive total power, as epsilon is that total."
+            )
+        return (sky if sky.ndim == 1 else sky[:-1])[..., : mode_count(lmax)] / monopole
+
+    def describe(self) -> dict[str, Any]:
+        name = {"name": self.name} if self.name else {}
+        if self.magnetic:
+            return name | {"magnetic": self.sky.describe()}
+        return name | {
+            "sky": self.sky.describe(),
+            "spectrum": self.spectrum.describe(),
+            "epsilon": describe_parameter(self.epsilon),
+            **self.polarisation.describe(),
+        }
+
+    def values_of(self, factor: Factor, values: Values) -> dict[str, float]:
+        """Return the arguments of its spectrum's or its sky's function."""
+        return {name: values[self.full_name(name)] for name in factor.parameters}
+
+    def _spectrum(self, values: Values, frequency: Floats) -> Floats:
+        shape = self.spectrum.function(frequency, **self.values_of(self.spectrum, values))
+        if np.shape(shape) != frequency.shape:
+            if np.ndim(shape):
+                raise StochpeError("The spectrum's function must return one value per frequency.")
+            return np.full(frequency.shape, shape, dtype=np.float64)
+        return np.asarray(shape)
+
+    def _sky(self, lmax: int, frequency: Floats, values: Values) -> Any:
+        offered = {
+            "lmax": lmax,
+            "frequency": frequency,
+            "spectrum": partial(self._spectrum, values),
+        }
+        arguments = {name: offered[name] for name in self.sky.inputs if name in offered}
+        sky = partial(self.sky.function, **arguments, **self.values_of(self.sky, values))
+        if "lmax" in arguments:
+            return sky()
+
+        def project(**more: Any) -> Complexes:
+            return skies.from_brightness(lambda ra, dec: sky(ra=ra, dec=dec, **more), lmax)
+
+        if "frequency" not in arguments:
+            return project()
+        batches = np.array_split(frequency, -(-frequency.size // 128))
+        return np.concatenate([project(frequency=batch[:, None, None]) for batch in batches])
 
 
 @dataclass(frozen=True, kw_only=True)

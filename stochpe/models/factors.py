@@ -12,12 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.caveats import Caveat
+from stochpe.diagnostics.register import Caveat
 from stochpe.errors import StochpeError
-from stochpe.files.settings import choose, context, known_keys
-from stochpe.models import contrast, fields, skies, sky_files, spectra, spectrum_files
+from stochpe.io import sky_files, spectrum_files
+from stochpe.io.settings import choose, context, known_keys
+from stochpe.models import skies, spectra
 from stochpe.models.fingerprint import fingerprint
 from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
+from stochpe.models.random_skies import GaussianField, gaussian_field, shot_noise
+from stochpe.models.skies import Contrast, read_contrast
 
 #: A function that takes no `frequency` or `lmax` takes settings, and returns the factor's own.
 SPECTRA: dict[str, Callable[..., Any]] = {
@@ -37,13 +40,13 @@ SKIES: dict[str, Callable[..., Any]] = {
     "millisecond-pulsars": skies.pulsar_disc,
     "harmonics": sky_files.read_harmonics,
     "healpix": sky_files.read_healpix,
-    "contrast": contrast.read_contrast,
-    "gaussian-field": fields.gaussian_field,
-    "shot-noise": fields.shot_noise,
+    "contrast": read_contrast,
+    "gaussian-field": gaussian_field,
+    "shot-noise": shot_noise,
 }
 #: The settings that name files.
 FILE_KEYS = ("file", "mask")
-_FROM_FILES = (sky_files.TabulatedSky, spectrum_files.TabulatedSpectrum, fields.GaussianField)
+_FROM_FILES = (sky_files.TabulatedSky, spectrum_files.TabulatedSpectrum, GaussianField)
 #: Begins the kind of a function that the user gave.
 _USERS = "Python: "
 #: The arguments that stochpe fills in, where a sky's function has them.
@@ -68,7 +71,7 @@ class Factor:
 
     def describe(self) -> dict[str, Any]:
         own = {name: describe_parameter(p) for name, p in self.parameters.items()}
-        if isinstance(self.function, contrast.Contrast):
+        if isinstance(self.function, Contrast):
             own["masked_fraction"] = self.function.masked
         if self.origin.get("kind", "").startswith(_USERS):
             own["fingerprint"] = fingerprint(self.function)

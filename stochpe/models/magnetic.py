@@ -12,15 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.caveats import Remarks
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
-from stochpe.files.columns import ColumnChoice
-from stochpe.files.settings import HubbleConstant, Settings, context, known_keys
+from stochpe.io.columns import ColumnChoice
+from stochpe.io.magnetometers import Magnetometers, read_matlab, read_text_spectrum
+from stochpe.io.settings import HubbleConstant, Settings, context, known_keys
 from stochpe.models.factors import Factor
-from stochpe.models.magnetic_files import Magnetometers, read_matlab, read_text_spectrum
 from stochpe.models.priors import parse_parameter
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.naming import find_baseline
+from stochpe.physics.detectors import Baseline, find_baseline
 
 _PIVOT = 10.0
 _COUPLINGS = ("kappa", "beta")

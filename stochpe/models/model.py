@@ -10,26 +10,22 @@ from typing import Annotated, Any
 import pydantic
 
 from stochpe.arrays import Floats
-from stochpe.caveats import Caveat
 from stochpe.errors import StochpeError
-from stochpe.files.settings import HubbleConstant, Settings, context, known_keys, read_toml
-from stochpe.files.text import PathLike
+from stochpe.io.settings import HubbleConstant, Settings, context, known_keys, read_toml
+from stochpe.io.text import PathLike
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
-from stochpe.models.angles import about_angles, check_angle
-from stochpe.models.components import Component, as_signals, parse_component
-from stochpe.models.contrast import Contrast
+from stochpe.models.components import Component, Frequencies, Signal, as_signals, parse_component
 from stochpe.models.dependence import dependent_groups, draws_from, interdependent, marginals
 from stochpe.models.priors import (
     Gaussian,
     Parameter,
     Prior,
     Priors,
+    is_bilbys,
     is_free,
     share_outside,
     unit_points,
 )
-from stochpe.models.signal import Frequencies, Signal
-from stochpe.models.skies import dipole
 
 #: The fractional error of each baseline that is named.
 CalibrationErrors = dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]]
@@ -239,32 +235,6 @@ def lone_field(model: Model) -> str | None:
     return min(names, key=lambda name: name not in free, default=None)
 
 
-def caveats_of(model: Model) -> list[Caveat]:
-    """Return the doubts about the model's values, and the files that it names."""
-    parameters = parameters_of(model)
-    factors = [one for signal in model._signals for one in (signal.spectrum, signal.sky)]
-    found = [caveat for factor in factors for caveat in factor.caveats]
-    for signal in model._signals:
-        if isinstance(sky := signal.sky.function, Contrast):
-            name = signal.full_name("strength")
-            found += sky.about_strength(name, parameters[name])
-        elif signal.sky.function is dipole:
-            found += _about_dipole(signal.full_name("strength"), parameters)
-        found += about_angles(parameters, signal.direction_names)
-    return list(dict.fromkeys(found))
-
-
-def _about_dipole(name: str, parameters: Mapping[str, Parameter]) -> list[Caveat]:
-    if share_outside(parameters[name], -1, 1) <= _FAR_TAIL:
-        return []
-    text = (
-        f"A dipole has negative power unless {name} lies from -1 to 1, and the model lets it go "
-        "beyond. No background is like that. Keep within the range, unless you mean only to test "
-        "the strength against zero."
-    )
-    return [Caveat("negative-sky", text)]
-
-
 def sampled_calibration(model: Model) -> dict[str, str]:
     """Return the parameter of each entry in the calibration table that has no closed form."""
     widths = model.calibration if random_signals(model) else {}
@@ -323,3 +293,15 @@ def describe_model(model: Model) -> dict[str, Any]:
         "calibration": model.calibration,
         "component": [signal.describe() for signal in model._signals],
     }
+
+
+def check_angle(name: str, parameter: Parameter) -> None:
+    """Refuse a prior of Bilby's that is surely in radians."""
+    if not name.endswith("_deg"):
+        return
+    unit = str(getattr(parameter, "unit", "")).lower()
+    if is_bilbys(parameter, "Cosine", "Sine") or unit.startswith("rad"):
+        raise StochpeError(
+            f"{name} is in degrees, but Bilby's {type(parameter).__name__} prior is in radians. "
+            'For any direction, use Uniform(0, 360) and {"prior": "cosine"}.'
+        )

@@ -1,8 +1,11 @@
-"""A parameter's value: a number, a prior, another's name, or left to the user's own sampler."""
+"""A parameter's value: a number, a prior, another's name, or left to the user's own sampler.
+
+Parameters that take another's value, which they name in place of a number or a prior.
+"""
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any, Self
 
@@ -11,7 +14,7 @@ import pydantic
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.files.settings import Settings, choose
+from stochpe.io.settings import Settings, choose, context
 from stochpe.models.fingerprint import fingerprint
 
 NAME = re.compile(r"[A-Za-z]\w*")
@@ -203,3 +206,25 @@ def state_prior(parameter: Parameter) -> dict[str, str | float]:
         kind += f" over {', '.join(parameter.dist.names)}"
     numbers = {k: float(v) for k, v in given.items() if isinstance(v, Real) and math.isfinite(v)}
     return {"prior": kind, **numbers}
+
+
+def follow_ties(parameters: Mapping[str, Parameter], amplitudes: Collection[str]) -> dict[str, str]:
+    """Return, for each parameter, the one at the end of its chain of names. That may be itself."""
+    ends = {}
+    for start in parameters:
+        chain = [start]
+        while isinstance(named := parameters[chain[-1]], str):
+            with context(chain[-1]):
+                chain.append(choose(named, parameters, "parameter"))
+            if chain[-1] in chain[:-1]:
+                raise StochpeError(
+                    f"Parameters take their values from each other in a circle: "
+                    f"{' = '.join(chain[chain.index(chain[-1]) :])}. Give one a number or a prior."
+                )
+        ends[start] = end = chain[-1]
+        if (start in amplitudes) != (end in amplitudes):
+            raise StochpeError(
+                f"{start} takes the value of {end}, but only one of them is an epsilon. An "
+                "amplitude shares its value only with another amplitude."
+            )
+    return ends

@@ -14,7 +14,7 @@ from typing import Any
 
 from stochpe import version
 from stochpe.errors import StochpeError
-from stochpe.files.text import read_text
+from stochpe.io.text import read_text
 from stochpe.limits import MAX_SETTINGS_BYTES
 from stochpe.log import count, logger
 

@@ -11,13 +11,13 @@ from typing import Any
 import zarr
 
 from stochpe.errors import StochpeError
-from stochpe.files import sealed
-from stochpe.files.text import PathLike
-from stochpe.files.workspace import job_folder, partial_folder, unfinished_job
-from stochpe.files.writing import digest, read_json, write_json
+from stochpe.io import sealed
+from stochpe.io.ownership import job_folder, partial_folder, unfinished_job
+from stochpe.io.text import PathLike
+from stochpe.io.writing import digest, read_json, write_json
 from stochpe.log import count, logger
 from stochpe.segments.inputs import Catalogue
-from stochpe.segments.options import InputOptions
+from stochpe.segments.source import InputOptions
 from stochpe.version import __version__
 
 

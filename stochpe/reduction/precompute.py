@@ -1,7 +1,7 @@
 """Reducing segments to a store: plan the parts, reduce each, assemble the chunks, finish."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,98 +9,30 @@ from typing import Any
 import numpy as np
 
 from stochpe.errors import StochpeError
-from stochpe.files.settings import spelling_forgiven
-from stochpe.files.text import PathLike
-from stochpe.files.workspace import workspace
-from stochpe.files.writing import check_space, discard
+from stochpe.io.text import PathLike
+from stochpe.io.writing import check_space, discard
 from stochpe.limits import check_lmax, check_orders
 from stochpe.log import logger
-from stochpe.physics.grid import Band
 from stochpe.physics.moments import Sums
-from stochpe.physics.overlap import sidereal_orders
-from stochpe.quality.exclusions import FileLists
 from stochpe.reduction import job as jobs
-from stochpe.reduction import partials, records
-from stochpe.reduction.cluster import check_choice, connect
-from stochpe.reduction.plan import Part, plan_parts
+from stochpe.reduction import records
+from stochpe.reduction.parts import (
+    ChunkNote,
+    Part,
+    assemble_chunk,
+    chunk_note,
+    plan_parts,
+    read_tally,
+    reduce_part,
+)
 from stochpe.reduction.tasks import run_tasks
+from stochpe.response.overlap import sidereal_orders
 from stochpe.segments.inputs import Catalogue, Inputs, open_inputs
-from stochpe.segments.options import InputOptions
 from stochpe.segments.series import Series
+from stochpe.segments.source import InputOptions
 from stochpe.segments.stream import Tally
 from stochpe.store import schema, write
-from stochpe.store.read import Store
 from stochpe.store.schema import Record
-
-
-@spelling_forgiven
-def precompute(
-    inputs: Inputs,
-    out: PathLike,
-    *,
-    lmax: int,
-    full_resolution: bool = False,
-    workers: int | None = None,
-    scheduler: Any = None,
-    force: bool = False,
-    band: Band | None = None,
-    notch: FileLists = None,
-    veto: FileLists = None,
-    stationarity_cut: float | str | None = "default",
-    skip_unreadable: bool = False,
-    baseline: str | None = None,
-    window: str | None = None,
-    bias: float | None = None,
-    segment_duration: float | None = None,
-    hubble_constant: float | None = None,
-    channel: Mapping[str, str] | None = None,
-    true_bin_times: bool = False,
-) -> Store:
-    """Reduce cross-spectral densities to a store on a Dask cluster, and return the store.
-
-    If an earlier call with the same inputs and settings was interrupted, this finishes its work.
-
-    Parameters
-    ----------
-    inputs
-        One or more of: a file, a folder or a pattern; an `xarray.Dataset` in the segment layout;
-        a dictionary of a simulation's settings.
-    out
-        Where the store goes. The workers must see the inputs and this at the same paths.
-    lmax
-        The highest ℓ. The store also serves every lower one.
-    full_resolution
-        Also keep every sidereal order that any sky has, so that a point source is not cut in ℓ.
-    workers
-        The size of the local cluster to start.
-    scheduler
-        A running cluster instead: a `distributed.Client`, a cluster, an address or a scheduler
-        file. By default the program's own client is used, if it has one.
-    force
-        Replace an existing store, or an unfinished job with other settings.
-    band, notch, veto
-        The frequencies to keep, and lists of frequencies and of times to leave out.
-    stationarity_cut
-        The largest change in sigma that a segment may have, by default 0.2. None makes no cut.
-    skip_unreadable
-        Leave out damaged files, and record which.
-    baseline, window, bias, segment_duration, hubble_constant, channel
-        For what a file does not state. docs/inputs.md says which formats need which.
-    true_bin_times
-        Correct the drift of gwfolding's time stamps, which the LVK's tools take as they are.
-    """
-    check_choice(workers, scheduler)
-    settings = InputOptions.among(locals())
-    catalogue, job = open_for_precompute(inputs, out, lmax, full_resolution, settings)
-    with workspace(out, job, force) as folder:
-        run = Run(catalogue, int(lmax), bool(full_resolution), folder, settings.skip_unreadable)
-        with connect(workers, scheduler, len(run.parts)) as client:
-            run.reduce(client)
-            run.assemble(client)
-        jobs.check_unchanged(catalogue, job)
-        run.finish()
-    logger.info("Wrote %s", out)
-    return Store(out)
 
 
 def open_for_precompute(
@@ -150,10 +82,9 @@ class Run:
         self.tallies: dict[str, Tally] = {
             part.name: tally
             for part in self.parts
-            if (tally := partials.read_tally(folder, part))
-            and (skip_unreadable or not tally.unreadable)
+            if (tally := read_tally(folder, part)) and (skip_unreadable or not tally.unreadable)
         }
-        self.notes: dict[Path, partials.ChunkNote] = {}
+        self.notes: dict[Path, ChunkNote] = {}
         for path in (self._note_path(series, chunk) for series, chunk in self.chunks):
             if len(self.tallies) < len(self.parts):
                 path.unlink(missing_ok=True)
@@ -208,18 +139,18 @@ class Run:
 
     def _reduce_task(self, part: Part) -> Callable[[], Tally]:
         selection = self.series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))
-        return partial(partials.reduce_part, selection, part, self.bare[part.baseline], self.folder)
+        return partial(reduce_part, selection, part, self.bare[part.baseline], self.folder)
 
-    def _assemble_task(self, series: Series, chunk: slice) -> Callable[[], partials.ChunkNote]:
+    def _assemble_task(self, series: Series, chunk: slice) -> Callable[[], ChunkNote]:
         parts = [part for part in self._parts_of(series) if part.covers(chunk)]
         record = self.bare[series.baseline.name]
-        return partial(partials.assemble_chunk, record, chunk, parts, self.folder)
+        return partial(assemble_chunk, record, chunk, parts, self.folder)
 
     def _parts_of(self, series: Series) -> list[Part]:
         return [part for part in self.parts if part.baseline == series.baseline.name]
 
     def _note_path(self, series: Series, chunk: slice) -> Path:
-        return partials.chunk_note(self.folder, series.baseline.name, chunk)
+        return chunk_note(self.folder, series.baseline.name, chunk)
 
     def _declare(self, root: Path) -> dict[str, str]:
         self.notes.clear()

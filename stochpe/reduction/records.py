@@ -6,17 +6,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from stochpe.arrays import Bools, Floats
-from stochpe.caveats import warn
+from stochpe.diagnostics.inputs import about_skipped, about_weights
+from stochpe.diagnostics.register import warn
 from stochpe.errors import UnusableError
 from stochpe.log import count, logger
-from stochpe.physics import bin_times
 from stochpe.physics.intervals import around, union
-from stochpe.physics.sidereal import SIDEREAL_DAY, sidereal_angle
-from stochpe.quality import doubts
-from stochpe.segments.fingerprints import distinct
+from stochpe.physics.sidereal import GWFOLDING_FORMATS, SIDEREAL_DAY, sidereal_angle
 from stochpe.segments.series import Series
 from stochpe.segments.source import Header
-from stochpe.segments.stream import Tally
+from stochpe.segments.stream import Tally, distinct
 from stochpe.store.schema import Input, Record, named_caveats
 
 #: Each count of something left out: what it counts, and why.
@@ -73,7 +71,7 @@ def full_record(
         dict(bare or bare_record(series))
         | {
             "inputs": _inputs(series),
-            "caveats": series.caveats + doubts.about_weights(counts),
+            "caveats": series.caveats + about_weights(counts),
             "counts": counts,
             "observed": series.observed(used).tolist(),
             "dated": all(header.dated for header in series.headers),
@@ -111,7 +109,7 @@ def _inputs(series: Series) -> list[Input]:
 
 def _about_stamps(series: Series, header: Header) -> dict[str, float]:
     return (
-        {"stamp_drift": series.drift.get(header, 0.0)} if header.format in bin_times.FORMATS else {}
+        {"stamp_drift": series.drift.get(header, 0.0)} if header.format in GWFOLDING_FORMATS else {}
     )
 
 
@@ -137,7 +135,7 @@ def left_out(counts: Mapping[str, int]) -> list[str]:
 
 def report(records: Sequence[Record], unreadable: Mapping[str, str]) -> None:
     """Tell the user what is doubtful or was left out, and refuse if nothing is left."""
-    warn([*named_caveats(records), *doubts.about_skipped(unreadable)])
+    warn([*named_caveats(records), *about_skipped(unreadable)])
     for record in records:
         if reasons := left_out(record.counts):
             logger.info("%s: left out %s", record.baseline, "; ".join(reasons))

@@ -1,18 +1,25 @@
-"""Running tasks on a Dask client. Each leaves its result on disk, and returns only a small note."""
+"""Running tasks on a Dask client. Each leaves its result on disk, and returns only a small note.
 
+What a worker's process needs for its tasks to be both repeatable and fast.
+"""
+
+import ctypes
 import queue
+import threading
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from stochpe import version
 from stochpe.errors import StochpeError
 from stochpe.log import progress, watcher
 from stochpe.reduction.cluster import wrong_version
-from stochpe.reduction.tuning import tuned_process
 
 _T = TypeVar("_T")
 #: The scheduler holds no more of one job's tasks than this, however long the run.
@@ -97,3 +104,42 @@ def run_tasks(
         for future in in_flight:
             future.release()
     return results
+
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_lock, _limit, _running = threading.Lock(), ExitStack(), 0
+
+
+@contextmanager
+def tuned_process() -> Iterator[None]:
+    """While any task runs, use one BLAS thread, and keep freed memory for the next block.
+
+    The last bits of a matrix product depend on how many threads share it. And Dask has glibc hand
+    back every freed array at once, after which each new block pays for fresh pages.
+    """
+    global _running
+    with _lock:
+        if not _running:
+            _limit.enter_context(_blas().limit(limits=1))
+            if glibc := _glibc():
+                glibc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+                glibc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        _running += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _running -= 1
+            if not _running:
+                _limit.close()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@cache
+def _glibc() -> Any:
+    library = ctypes.CDLL(None)
+    return library if hasattr(library, "gnu_get_libc_version") else None

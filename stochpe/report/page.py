@@ -1,15 +1,41 @@
-"""A self-contained HTML page. Whatever text it is given stays text."""
+"""The papers that a report asks its reader to cite.
+
+A self-contained HTML page. Whatever text it is given stays text.
+"""
 
 import base64
 import json
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from stochpe.display import Text, html, plain
-from stochpe.report.citations import Citation
 from stochpe.report.tables import Table
+
+
+class Citation(NamedTuple):
+    what: str
+    authors: str
+    arxiv: str
+
+
+METHOD = Citation("The method", "Tsukada, Jaraba, Agarwal and Floden", "2208.14421")
+BILBY = Citation("Bilby", "Ashton et al.", "1811.02042")
+DYNESTY = Citation("dynesty", "Speagle", "1904.02180")
+HEALPIX = Citation("HEALPix", "Górski et al.", "astro-ph/0409513")
+SENSITIVITY = Citation("The sensitivity curve", "Thrane and Romano", "1310.5300")
+HARMONIC_MAPS = Citation("Maps in spherical harmonics", "Thrane et al.", "0910.0858")
+RADIOMETER = Citation("The radiometer", "Mitra et al.", "0708.2728")
+EPOCHS = Citation("Angular power across epochs", "Kouvatsos et al.", "2312.09110")
+MAGNETIC = Citation("Magnetic noise", "Meyers et al.", "2008.00789")
+
+
+def of_engine(name: str) -> list[Citation]:
+    """Quadrature too takes its priors from Bilby."""
+    return [BILBY, DYNESTY] if name == "dynesty" else [BILBY]
+
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;

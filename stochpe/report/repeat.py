@@ -7,8 +7,8 @@ import shlex
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from stochpe.io.exclusions import as_file_list
 from stochpe.models.model import Model
-from stochpe.quality.exclusions import as_file_list
 
 #: These change where the work is done, and not its result.
 _OF_THE_CLUSTER = ("workers", "scheduler")

@@ -1,5 +1,9 @@
-"""The one writer of results: each table, figure and map goes to its files, and onto one page."""
+"""The headers of FITS files.
 
+The one writer of results: each table, figure and map goes to its files, and onto one page.
+"""
+
+import json
 import shutil
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,17 +12,36 @@ import numpy as np
 import pandas as pd
 
 from stochpe.arrays import Floats
-from stochpe.display import Text
-from stochpe.files.ownership import path_in
-from stochpe.report import citations
-from stochpe.report.citations import Citation
+from stochpe.display import Text, as_ascii
+from stochpe.io.ownership import path_in
 from stochpe.report.figures.style import Plot
-from stochpe.report.headers import Card, provenance_cards
 from stochpe.report.latex import table_latex
-from stochpe.report.page import Page
+from stochpe.report.page import HEALPIX, METHOD, Citation, Page
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Summary, Table
 from stochpe.report.tables.data import data_table
+
+#: A keyword, its value, and perhaps a comment.
+Card = tuple[str, str | float] | tuple[str, str | float, str]
+
+
+def unit_cards(about: Summary) -> list[Card]:
+    """Return what the values of Ω_GW in a map depend on."""
+    return [
+        ("FREF", about["reference_frequency"], "reference frequency in Hz"),
+        ("H0", about["hubble_constant"], "km/s/Mpc"),
+    ]
+
+
+def provenance_cards(summary: Summary) -> list[Card]:
+    """Return a result's warnings and its data's provenance."""
+    warnings, data = summary["warnings"], summary["data"]
+    return [
+        ("NWARN", len(warnings)),
+        *((f"WARN{number}", as_ascii(text)) for number, text in enumerate(warnings, start=1)),
+        *((f"DATA{number}", json.dumps(one)) for number, one in enumerate(data, start=1)),
+    ]
+
 
 #: A spreadsheet takes text that starts with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
@@ -41,7 +64,7 @@ class Report:
         self.folder, self.summary = folder, summary
         self.page = Page(f"stochpe {call.command}")
         self._call, self._free_name = call, free_name
-        self._citations = [citations.METHOD]
+        self._citations = [METHOD]
 
     def path(self, name: str) -> Path:
         return self.folder / self._free_name(name)
@@ -98,7 +121,7 @@ class Report:
             column_units=[unit],
             extra_header=[*cards, *provenance_cards(self.summary)],
         )
-        self.cite(citations.HEALPIX)
+        self.cite(HEALPIX)
         return path
 
     def finish(self) -> None:

@@ -14,8 +14,7 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.physics.harmonics import lmax_of, mode_count
-from stochpe.physics.real_harmonics import per_degree
+from stochpe.physics.harmonics import lmax_of, mode_count, per_degree
 from stochpe.searches.maps import Cut, best_fit, clean_sky, eigenmodes
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.

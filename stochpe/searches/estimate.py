@@ -1,86 +1,25 @@
-"""The maximum-likelihood amplitudes of a model whose spectra and skies are fixed."""
+"""The maximum-likelihood amplitudes of a model whose spectra and skies are fixed.
 
-from collections.abc import Collection
-from typing import Any
+The power-law-integrated sensitivity curve (Thrane and Romano, arXiv:1310.5300).
+"""
+
+from collections.abc import Collection, Sequence
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 
 from stochpe.arrays import Floats
-from stochpe.caveats import warn
 from stochpe.errors import StochpeError, no_spectrum
-from stochpe.files.settings import spelling_forgiven
-from stochpe.likelihood.filters import Filters, match
-from stochpe.likelihood.losses import about_losses, require_magnetic_cover
-from stochpe.models.components import Component
+from stochpe.likelihood.filters import Filters, match, require_magnetic_cover
+from stochpe.models.components import Component, Signal
 from stochpe.models.model import (
     Model,
-    ModelLike,
     amplitude_names,
-    as_model,
     fixed_values,
     free_names,
-    random_signals,
     signals_of,
 )
-from stochpe.models.responses import ExactPoint
-from stochpe.models.signal import Signal
-from stochpe.physics.grid import Band
-from stochpe.quality.exclusions import FileLists
-from stochpe.searches.checks.assumptions import about_ignored_calibration
-from stochpe.searches.checks.fits import about_model
-from stochpe.searches.checks.strength import about_strength
-from stochpe.store.read import Stores
-from stochpe.store.selection import select_data, settle_lmax, standing_caveats
-
-
-@spelling_forgiven
-def estimate(
-    stores: Stores,
-    model: ModelLike,
-    *,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
-) -> dict[str, Any]:
-    """Return each best amplitude and its sigma, as `stochpe estimate --json` prints them.
-
-    All parameters but the amplitudes must be fixed. The amplitudes are estimated together, and
-    their priors and the calibration errors are ignored. The arguments are those of `Likelihood`.
-    """
-    model = as_model(model)
-    if random := random_signals(model):
-        raise StochpeError(
-            f"estimate needs a known sky, and {random[0].sky_name} is random. Use fit, or map."
-        )
-    names = amplitude_names(model)
-    _require_fixed(set(free_names(model)).difference(names), model, "estimate")
-    data = select_data(stores, baselines=baselines, band=band, notch=notch)
-    filters = match(data, model)
-    best, covariance = best_amplitudes(filters)
-    sigma = np.sqrt(np.diag(covariance))
-
-    # Noise alone gives estimates of a sigma or two, which say nothing of a signal's power.
-    detected = dict(zip(names, np.where(best > 3 * sigma, best, 0.0), strict=True))
-    caveats = [
-        *standing_caveats(data, model),
-        *about_ignored_calibration(model, "estimate"),
-        *about_model(filters, dict(zip(names, best, strict=True)), with_calibration=False),
-        *about_losses(filters, detected),
-        *about_strength(filters, detected),
-    ]
-    return {
-        "parameters": {
-            name: {"estimate": float(value), "sigma": float(error)}
-            for name, value, error in zip(names, best, sigma, strict=True)
-        },
-        "correlation": (covariance / np.outer(sigma, sigma)).tolist(),
-        "reference_frequency": model.reference_frequency,
-        "hubble_constant": model.hubble_constant,
-        "lmax": settle_lmax(data, model.lmax),
-        "exact_points": any(isinstance(one, ExactPoint) for one in filters.responses),
-        "data": [one.describe() for one in data],
-        "warnings": warn(caveats),
-    }
+from stochpe.store.selection import BaselineData
 
 
 def _require_fixed(names: Collection[str], model: Model, command: str) -> None:
@@ -136,3 +75,30 @@ def best_amplitudes(filters: Filters) -> tuple[Floats, Floats]:
         raise StochpeError("The data cannot tell the components apart. Drop one, or raise lmax.")
     inverse = np.linalg.inv(matrix * scale) * scale
     return inverse @ vector, inverse / 2
+
+
+#: The steepest power laws are Thrane and Romano's.
+_INDICES = np.linspace(-8, 8, 65)
+_BETWEEN = np.linspace(-8, 8, 3201)
+
+
+def power_law_sensitivity(fishers: Sequence[tuple[Floats, Floats]], frequency: Floats) -> Floats:
+    """Return the envelope of the power laws Ω(f) that would be measured at 1σ.
+
+    `fishers` holds each baseline's frequencies and F(f) per unit of Ω, so 1/σ² = 2 Σ Ω² F.
+    """
+    at, fisher = map(np.concatenate, zip(*fishers, strict=True))
+    pivot = np.sqrt(at.min() * at.max())
+    log_ratio = np.log(at / pivot)
+    # ln σ is smooth in the index, so it is interpolated from a few, with its slope at each.
+    powers = (np.exp(2 * index * log_ratio) * fisher for index in _INDICES)
+    total, moment = np.array([(one.sum(), one @ log_ratio) for one in powers]).T
+    log_sigma = CubicHermiteSpline(_INDICES, -np.log(2 * total) / 2, -moment / total)(_BETWEEN)
+    return np.exp(np.max(log_sigma + np.outer(np.log(frequency / pivot), _BETWEEN), axis=1))
+
+
+def isotropic_sensitivity(data: BaselineData) -> tuple[Floats, Floats]:
+    """Return frequencies across a baseline's band, and its isotropic sensitivity there."""
+    [output] = match([data], Model(Component(sky="isotropic", spectrum="power-law"))).outputs
+    frequency = np.geomspace(output.frequency[0], output.frequency[-1], 200)
+    return frequency, power_law_sensitivity([(output.frequency, output.fisher[:, 0, 0])], frequency)

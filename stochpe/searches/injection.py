@@ -1,80 +1,107 @@
-"""Adding a signal, or drawing new noise, through the sidereal moments and with no segment read."""
+"""Gaussian noise with given weights, drawn as its sums: E[D_m conj(D_m')] = W_{m'−m}.
 
-import zlib
+Σ w|C|² is drawn too: the part that D fixes, plus a χ² for the cells' other freedoms.
+
+Adding a signal, or drawing new noise, through the sidereal moments and with no segment read.
+"""
 
 import numpy as np
 
-from stochpe.caveats import warn
+from stochpe.arrays import Complexes, Ints
 from stochpe.errors import StochpeError
-from stochpe.files.text import PathLike
-from stochpe.models.injected import Injected, in_epoch, injectable
-from stochpe.models.model import (
-    Model,
-    ModelLike,
-    as_model,
-    caveats_of,
-)
-from stochpe.models.responses import describe_cut
-from stochpe.physics.day import EquivalentDay
-from stochpe.physics.moments import central_orders
-from stochpe.physics.overlap import Overlap
-from stochpe.physics.templates import inner
-from stochpe.searches.noise import Noise, draw_many_orders
-from stochpe.store.epochs import Epoch, years_of
-from stochpe.store.false_weight import Mended, for_polarisations
-from stochpe.store.read import Store, StoredBaseline, caveats_in, groups_of, unreadable_of
-from stochpe.store.schema import Injection, Products, Record
-from stochpe.store.selection import select_data
-from stochpe.store.write import write_store
+from stochpe.models.model import Model
+from stochpe.physics.moments import EquivalentDay, Sums, central_orders, inner, weight_matrix
+from stochpe.response.injected import Injected
+from stochpe.response.overlap import Overlap
+from stochpe.store.schema import Products, Record
+
+#: Directions with less than this part of the largest eigenvalue hold only rounding error.
+_NULL = 1e-13
+#: This part of W₀ is added to it for Schur's recursion, as gaps in the day make W singular.
+_RIDGE = 1e-11
+_CELLS_AT_ONCE = 2**14
 
 
-def inject(
-    store: PathLike,
-    out: PathLike,
-    *,
-    model: ModelLike | None = None,
-    noise_seed: int | None = None,
-    force: bool = False,
-) -> Store:
-    """Write a copy of a store with a signal added, with its data replaced by new noise, or both.
+class Noise:
+    """Draws by W's Hermitian square root, which costs orders³ a bin, once."""
 
-    Parameters
-    ----------
-    model
-        The signal, with a number for every parameter. Its ℓmax may be anything up to the store's.
-        In a store of full resolution, a point has no cut in ℓ unless the model sets `lmax`. A
-        random sky is drawn from its own `seed`, or else from `noise_seed`, or else by chance.
-    noise_seed
-        If given, the data is first replaced by Gaussian noise with the store's own weights.
+    def __init__(self, sums: Sums) -> None:
+        self._sums = sums
+        values, self._vectors = np.linalg.eigh(weight_matrix(sums.weight_moment))
+        self._has_noise = values > _NULL * values[:, -1:]
+        self._sigma = np.sqrt(abs(values))
+
+    def draw(self, random: np.random.Generator) -> Sums:
+        white = _white(random, self._sums)
+        # The Hermitian square root, unlike the eigenvectors, does not depend on LAPACK's choices.
+        unit = np.einsum("fmi,fm->fi", self._vectors, white.conj()).conj() * self._has_noise
+        moment = np.einsum("fmi,fi->fm", self._vectors, self._sigma * unit)
+        return _with_power(self._sums, moment, unit, self._has_noise.sum(axis=1), random)
+
+
+def draw_many_orders(sums: Sums, random: np.random.Generator) -> Sums:
+    """Draw by W's Cholesky factor, which Schur's recursion gives for orders² a bin."""
+    white = _white(random, sums)
+    moment, total = np.zeros_like(white), sums.weight_moment[:, 0].real
+    rank, filled = np.zeros(len(white), np.int64), np.flatnonzero(total > 0)
+    for bins in np.array_split(filled, -(-filled.size * white.shape[1] // _CELLS_AT_ONCE) or 1):
+        column = sums.weight_moment[bins].conj() / total[bins, np.newaxis]
+        unit, rank[bins] = _times_cholesky(column.T.copy(), white[bins].T)
+        moment[bins] = unit.T * np.sqrt(total[bins, np.newaxis])
+    rank = np.minimum(rank, sums.cell_count)
+    counted = np.arange(white.shape[1]) < rank[:, np.newaxis]
+    drawn = _with_power(sums, moment, white * counted, rank, random)
+    # Cells with a negative weight can leave W with no such factor.
+    for bin in np.flatnonzero((rank == 0) & (sums.cell_count > 0)):
+        again = Noise(sums.at(slice(bin, bin + 1))).draw(random)
+        drawn.data_moment[bin], drawn.data_power[bin] = again.data_moment[0], again.data_power[0]
+    return drawn
+
+
+def weight_root(weight_moment: Complexes) -> Complexes:
+    """Return an L for which L Lᴴ = W_{m'−m}, in one bin. Many draws can share it."""
+    [matrix] = weight_matrix(weight_moment[np.newaxis])
+    try:
+        return np.linalg.cholesky(matrix + 100 * _RIDGE * matrix[0, 0] * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:  # some cells have a negative weight
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.sqrt(abs(values)) @ vectors.conj().T  # in which their phases cancel
+
+
+def _times_cholesky(column: Complexes, white: Complexes) -> tuple[Complexes, Ints]:
+    """Take a Toeplitz matrix's first column and some noise, both as (order, bin).
+
+    Return the matrix's lower factor times the noise, and its rank, or 0 if it is not positive.
     """
-    if model is None and noise_seed is None:
-        raise StochpeError("There is nothing to do. Give a model to inject, a noise seed, or both.")
-    if noise_seed is not None and noise_seed < 0:
-        raise StochpeError(f"The noise seed is {noise_seed}, but cannot be negative.")
-    signal = None if model is None else injectable(as_model(model), noise_seed)
-    opened = Store(store)
-    signal = signal and _for_store(signal, opened)
-    data = for_polarisations(select_data(opened), signal) if signal else []
-    mended = {one.record.baseline: one for one in data if isinstance(one, Mended)}
-    groups = {group.record.baseline: group for group in groups_of(opened)}
+    column[0] += _RIDGE
+    other, total = column.copy(), np.zeros_like(column)
+    rank, positive = np.zeros(column.shape[1], np.int64), np.ones(column.shape[1], bool)
+    for order in range(len(total)):
+        total[order:] += column * white[order]
+        rank += column[0].real ** 2 > 1e3 * _RIDGE
+        column, other = column[:-1], other[1:]
+        if len(other):
+            reflection = other[0] / column[0]
+            positive &= abs(reflection) < 1
+            reflection *= positive
+            shrink = np.sqrt(1 - abs(reflection) ** 2)
+            column -= reflection.conj() * other
+            column *= 1 / shrink
+            other *= shrink
+            other -= reflection * column
+    return total, rank * positive
 
-    def products(record: Record, bins: slice) -> Products:
-        chunk = groups[record.baseline].read_all(bins)
-        if noise_seed is not None:
-            key = [noise_seed, _identity(record), round(1e6 * chunk.frequency[0])]
-            random = np.random.default_rng(key)
-            if record.full_resolution:
-                chunk = chunk._replace(sums=draw_many_orders(chunk.sums, random))
-            else:
-                chunk = chunk._replace(sums=Noise(chunk.sums).draw(random))
-        if signal and (own := mended.get(record.baseline)):
-            return own.scaled(with_signal(own.scaled(chunk), record, signal), -1)
-        return chunk if signal is None else with_signal(chunk, record, signal)
 
-    records = [_noted(group, signal, noise_seed) for group in groups.values()]
-    write_store(out, records, products, unreadable_of([opened]), force)
-    warn(caveats_in(made := Store(out)))
-    return made
+def _white(random: np.random.Generator, sums: Sums) -> Complexes:
+    bins, orders = sums.weight_moment.shape
+    return random.standard_normal((bins, 2 * orders)).view(np.complex128) / np.sqrt(2)
+
+
+def _with_power(
+    sums: Sums, moment: Complexes, unit: Complexes, rank: Ints, random: np.random.Generator
+) -> Sums:
+    power = inner(unit, unit) + random.standard_gamma(np.maximum(sums.cell_count - rank, 0))
+    return sums._replace(data_moment=moment, data_power=power)
 
 
 def with_signal(products: Products, record: Record, model: Model) -> Products:
@@ -100,25 +127,3 @@ def _cut(model: Model, record: Record) -> Injected:
     return Injected(
         model, record.lmax if model.lmax is None else model.lmax, record.full_resolution
     )
-
-
-def _for_store(model: Model, store: Store) -> Model:
-    """The store is one epoch, whose baselines all see one shot noise."""
-    epoch = zlib.crc32(repr([_identity(group.record) for group in groups_of(store)]).encode())
-    return in_epoch(model, epoch, lambda signal: years_of([Epoch(select_data(store))], signal)[0])
-
-
-def _identity(record: Record) -> int:
-    """Return a number that differs between baselines, and between stores of different times."""
-    return zlib.crc32(repr((record.baseline, record.observed, record.fingerprints)).encode())
-
-
-def _noted(group: StoredBaseline, model: Model | None, noise_seed: int | None) -> Record:
-    record = group.record
-    note: Injection = {"into": str(group.root), "noise_seed": noise_seed, "model": None}
-    if model is not None:
-        signal = _cut(model, record)
-        note["model"] = signal.describe() | describe_cut(model, signal.lmax, record.full_resolution)
-    earlier = record.injections if noise_seed is None else []
-    caveats = list(dict.fromkeys(record.caveats + (caveats_of(model) if model else [])))
-    return record.model_copy(update={"injections": [*earlier, note], "caveats": caveats})

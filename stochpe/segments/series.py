@@ -8,16 +8,15 @@ from itertools import combinations
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
-from stochpe.caveats import Caveat, Remarks
+from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
-from stochpe.physics import bin_times
+from stochpe.io.exclusions import Exclusions, about_notches, about_vetoes, notched_bins
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Band, Grid
 from stochpe.physics.intervals import SAME_TIME, around, overlapping, union
+from stochpe.physics.sidereal import GWFOLDING_FORMATS, drift_in_a_day, lateness
 from stochpe.physics.windows import LARGEST_CORRELATION
-from stochpe.quality.exclusions import Exclusions, about_notches, about_vetoes, notched_bins
-from stochpe.segments.options import InputOptions
-from stochpe.segments.source import Header, Source
+from stochpe.segments.source import Header, InputOptions, Source
 from stochpe.segments.stream import Selection
 
 
@@ -150,15 +149,15 @@ def _times(
 ) -> tuple[Floats, dict[Header, float]]:
     times, drift = np.concatenate([source.times for source in sources]), {}
     for header in _headers(sources):
-        if header.format not in bin_times.FORMATS:
+        if header.format not in GWFOLDING_FORMATS:
             continue
         own = np.array([source.header is header for source in sources])[source_index]
-        late = bin_times.lateness(times[own], header.duration) if own.any() else None
+        late = lateness(times[own], header.duration) if own.any() else None
         if late is not None and true_bin_times:
             times[own] -= late
             drift[header] = 0.0
         elif late is not None:
-            drift[header] = bin_times.drift_in_a_day(header.duration)
+            drift[header] = drift_in_a_day(header.duration)
     return times, drift
 
 

@@ -1,15 +1,23 @@
-"""The protocol that every input format meets."""
+"""The protocol that every input format meets.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+What a user can say about inputs: what to leave out, and what the files do not state.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+import pydantic
 
 from stochpe.arrays import Complexes, Floats, Ints
-from stochpe.caveats import Caveat
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.grid import Grid
+from stochpe.diagnostics.register import Caveat, Remarks
+from stochpe.errors import StochpeError
+from stochpe.io.exclusions import FileLists, as_file_list
+from stochpe.io.settings import HubbleConstant, Settings
+from stochpe.physics.detectors import DETECTORS, Baseline, find_baseline
+from stochpe.physics.grid import Band, Grid, check_band
 
 Kind = Literal["unfolded", "folded", "isotropic"]
 #: A long input is split into sources of this many segments, so that a task carries only its own.
@@ -93,3 +101,118 @@ def weight_from_psds(factor: float, psd_1: Floats, psd_2: Floats) -> Floats:
     """Return factor / (P₁P₂). A PSD that is not positive gives a weight that is not either."""
     with np.errstate(all="ignore"):
         return np.where(psd_1 > 0, factor / (psd_1 * psd_2), 0.0)
+
+
+#: Settings that only fill in what a file does not state.
+_HINTS = ("baseline", "window", "bias", "segment_duration", "hubble_constant", "channel")
+#: Stands in for a baseline that is not known, where an input is only being described.
+UNKNOWN_BASELINE = Baseline(replace(DETECTORS["H1"], name="?"), replace(DETECTORS["L1"], name="?"))
+
+
+class InputOptions(Settings):
+    """The settings of `precompute`, `fold` and `info`, which docs/inputs.md describes."""
+
+    band: Band | None = None
+    notch: list[str] = []
+    veto: list[str] = []
+    stationarity_cut: pydantic.PositiveFloat | None = 0.2
+    skip_unreadable: bool = False
+    baseline: str | None = None
+    window: str | None = None
+    bias: float | None = pydantic.Field(None, ge=1)
+    segment_duration: pydantic.PositiveFloat | None = None
+    hubble_constant: HubbleConstant | None = None
+    channel: dict[str, str] = {}
+    true_bin_times: bool = False
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, object]) -> "InputOptions":
+        """Take those of a function's arguments that are options, and that its caller gave."""
+        given = {
+            name: arguments[name] for name in cls.model_fields if arguments.get(name) is not None
+        }
+        given["stationarity_cut"] = arguments["stationarity_cut"]  # None turns it off
+        if given["stationarity_cut"] == "default":
+            del given["stationarity_cut"]
+        return cls.of(given)
+
+    @pydantic.field_validator("notch", "veto", mode="before")
+    @classmethod
+    def _list_files(cls, files: FileLists) -> list[str]:
+        return as_file_list(files)
+
+    @pydantic.field_validator("stationarity_cut", mode="before")
+    @classmethod
+    def _allow_off(cls, cut: object) -> object:
+        return None if str(cut).lower() == "off" else cut
+
+    @pydantic.model_validator(mode="after")
+    def _check(self) -> "InputOptions":
+        check_band(self.band)
+        if self.baseline is not None:
+            find_baseline(self.baseline)
+        if self.window is not None:
+            sample_window(self.window)
+        return self
+
+
+class Scan:
+    """The options during one look through the inputs, and what that look has learnt."""
+
+    def __init__(self, options: InputOptions, *, describing: bool = False) -> None:
+        self.options = options
+        self._describing = describing
+        #: For formats to share work between files.
+        self.memo: dict[Any, Any] = {}
+        #: The files that were left out, and why.
+        self.unreadable: dict[str, str] = {}
+        #: The files that are not data.
+        self.passed_over: list[str] = []
+        #: What concerns no one input, such as a job that is missing.
+        self.remarks = Remarks()
+        self._taken: set[str] = set()
+
+    def take(self, hint: str) -> Any:
+        """Return a setting that a file does not state, or None if the user did not give it."""
+        self._taken.add(hint)
+        return getattr(self.options, hint)
+
+    def unused_hints(self) -> list[str]:
+        given = [hint for hint in _HINTS if getattr(self.options, hint)]
+        given += self.options.model_fields_set & {"stationarity_cut"}
+        return [hint for hint in given if hint not in self._taken]
+
+    def baseline(self, stated: Baseline | None, where: str) -> tuple[Baseline, str]:
+        """Settle a file's baseline from `where` or from the flag, and say which was used."""
+        flag = find_baseline(name) if (name := self.take("baseline")) else None
+        if stated and flag and stated != flag:
+            raise StochpeError(
+                f"--baseline is {flag.name}, but {where} says {stated.name}. Correct one of them."
+            )
+        if baseline := stated or flag:
+            return (
+                baseline,
+                f"the baseline is {baseline.name}, from {'--baseline' if flag else where}",
+            )
+        if self._describing:
+            return UNKNOWN_BASELINE, "no baseline, so precompute will need --baseline"
+        raise StochpeError(
+            "It does not say which detectors it is from. Give --baseline, as in --baseline H1L1."
+        )
+
+
+@lru_cache
+def sample_window(name: str) -> Floats:
+    """Return the samples of a SciPy window, named like "hann" or "tukey,0.25"."""
+    from scipy.signal import get_window
+
+    kind, *shape = name.lower().replace(",", " ").split() or [""]
+    try:
+        window = get_window((kind, *map(float, shape)) if shape else kind, 2**14)
+    except (ValueError, TypeError, IndexError):
+        window = np.zeros(1)
+    if not 0 < np.sum(window**4) < np.inf:
+        raise StochpeError(
+            f"'{name}' is not a window. Name one of SciPy's, as in hann or tukey,0.25."
+        )
+    return window

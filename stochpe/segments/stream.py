@@ -1,6 +1,12 @@
-"""From sources to weighted blocks: masking, cuts, and the correction for overlapping segments."""
+"""From sources to weighted blocks: masking, cuts, and the correction for overlapping segments.
 
-from collections.abc import Iterable, Iterator
+The stationarity ("delta sigma") cut of the isotropic search.
+
+Recognising repeated data that carries no dates, such as folded data from other tools.
+"""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import NamedTuple
@@ -8,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Bools, Complexes, Floats, Ints, unrepeated
-from stochpe.errors import StochpeError, UnreadableError
+from stochpe.errors import StochpeError, UnreadableError, UnusableError
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.windows import decorrelate
-from stochpe.segments.fingerprints import BINS_SEARCHED, fingerprints
+from stochpe.response.overlap import isotropic_overlap
 from stochpe.segments.source import Segments, Source, rows_per_block
-from stochpe.segments.stationarity import delta_sigma, sensitivity_kernel
 
 #: Folding tools mark an empty cell with a PSD product near the largest float.
 _SMALLEST_WEIGHT = 1e-200
@@ -188,3 +193,70 @@ def _with_neighbours(
             return
         yield before, current, following and _Rows._make(array[:1] for array in following)
         before, current = _Rows._make(array[-1:].copy() for array in current), following
+
+
+SPECTRAL_INDICES = (-5.0, 0.0, 3.0)
+
+
+def sensitivity_kernel(baseline: Baseline, frequency: Floats) -> Floats:
+    """Return γ² f^(2α−6), of shape (frequency, α), whose sum with the weights is ∝ 1/σ²."""
+    exponents = 2 * np.array(SPECTRAL_INDICES) - 6
+    return isotropic_overlap(baseline, frequency)[:, None] ** 2 * frequency[:, None] ** exponents
+
+
+def delta_sigma(weight: Floats, local_weight: Floats, kernel: Floats) -> Floats:
+    """Return |σ − σ_local| / σ, of shape (time, α).
+
+    σ comes from the PSDs of a segment's neighbours and σ_local from its own, each with its bias.
+    """
+    usable = (weight > 0) & (local_weight > 0) & np.isfinite(local_weight)
+    with np.errstate(invalid="ignore"):
+        ratio = (np.where(usable, weight, 0) @ kernel) / (
+            np.where(usable, local_weight, 0) @ kernel
+        )
+    return abs(1 - np.sqrt(ratio))
+
+
+#: A digest is of the first few values with data, among this many bins.
+_VALUES, BINS_SEARCHED = 16, 2048
+
+
+def fingerprints(csd: Complexes, offset: int) -> list[str]:
+    """Return digests of segments that were read from the start of their input's own band.
+
+    They are taken from the real part of the CSD, so they are the same in every container, for
+    either order of the detectors, and whatever is notched later. One is from that start, which
+    other stores can match, and one from `offset`, the start of the band in use, which a cropped
+    copy can.
+    """
+    found = []
+    for row in csd.real:
+        digests = {_digest(row[start : start + BINS_SEARCHED]) for start in {0, offset}}
+        found += sorted(digests - {""})
+    return found
+
+
+def _digest(row: Floats) -> str:
+    """An empty or constant row says nothing about where it came from, and gets none."""
+    values = row[(row != 0) & np.isfinite(row)][:_VALUES]
+    return (
+        hashlib.blake2b(values.tobytes(), digest_size=8).hexdigest()
+        if np.unique(values).size > 1
+        else ""
+    )
+
+
+def distinct(found: Sequence[tuple[str, str]]) -> list[str]:
+    """Return the digests in order, or refuse if two files share one."""
+    owners: dict[str, str] = {}
+    for digest, path in found:
+        if digest in owners:
+            where = (
+                f"{path} holds" if owners[digest] == path else f"{owners[digest]} and {path} hold"
+            )
+            raise UnusableError(
+                f"{where} the same data twice, so it would count twice. Give one form of it, "
+                "with a pattern such as 'FOLDER/*.hdf5' if need be."
+            )
+        owners[digest] = path
+    return sorted(owners)

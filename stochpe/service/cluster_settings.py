@@ -11,8 +11,8 @@ import pydantic
 from dask.utils import parse_bytes
 
 from stochpe.errors import StochpeError
-from stochpe.files.settings import Settings, choose, context, read_toml
-from stochpe.files.text import PathLike
+from stochpe.io.settings import Settings, choose, context, read_toml
+from stochpe.io.text import PathLike
 
 KINDS = ("local", "slurm", "htcondor", "pbs")
 #: Batch systems have no quoting in common, so what goes into a script must need none.

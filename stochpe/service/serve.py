@@ -10,9 +10,8 @@ from typing import Any
 import dask
 
 from stochpe.errors import StochpeError
-from stochpe.files.locks import locked
-from stochpe.files.text import PathLike
-from stochpe.files.writing import write_private, writing
+from stochpe.io.text import PathLike
+from stochpe.io.writing import locked, write_private, writing
 from stochpe.log import logger
 from stochpe.reduction.cluster import CLOSED_PORTS, LOOPBACK, local_cluster, tls_security
 from stochpe.service.cluster_settings import ClusterSettings, group_id, read_cluster

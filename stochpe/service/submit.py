@@ -9,14 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from stochpe.errors import StochpeError
-from stochpe.files import sealed
-from stochpe.files.ownership import is_our_store
-from stochpe.files.text import PathLike
-from stochpe.files.workspace import is_running, last_error, partial_folder, unfinished_job
+from stochpe.io import sealed
+from stochpe.io.ownership import (
+    is_our_store,
+    is_running,
+    last_error,
+    partial_folder,
+    unfinished_job,
+)
+from stochpe.io.text import PathLike
 from stochpe.reduction.cluster import check_versions, join
 from stochpe.reduction.job import progress_on_disk
-from stochpe.service.driver import ACTIVE, JOBS, Driver, report, stop_event
-from stochpe.service.jobs import job_id, read_job
+from stochpe.service.jobs import ACTIVE, JOBS, Driver, job_id, read_job, report, stop_event
 
 Record = dict[str, Any]
 SCHEDULER_VARIABLE = "STOCHPE_SCHEDULER"

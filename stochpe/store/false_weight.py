@@ -12,15 +12,15 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from stochpe.arrays import Floats
-from stochpe.caveats import Caveat
+from stochpe.diagnostics.register import Caveat
 from stochpe.models.model import Model, signals_of
 from stochpe.physics.grid import Band
 from stochpe.physics.moments import Reach
-from stochpe.physics.overlap import isotropic_overlap
+from stochpe.response.overlap import isotropic_overlap
 from stochpe.store.schema import Products, Record
 from stochpe.store.selection import NO_OVERLAP, BaselineData, Provenance, ReachOf, joined
 
-KIND = "false-weight"
+FALSE_WEIGHT = "false-weight"
 #: Their zero is sought within this part of the distance between two, at so many places.
 _NEAR, _CANDIDATES = 0.25, 8
 #: It is taken as found if it makes ln √weight smoother by this much.
@@ -111,7 +111,7 @@ def _mend(data: BaselineData) -> Mended:
         "weight around a zero. It has been taken out, by finding those zeros in sigma, which may "
         "leave an error of a tenth of a sigma. Folded or unfolded data has none."
     )
-    doubts = [Caveat(KIND, text)] * bool(false > _WORTH_SAYING)
+    doubts = [Caveat(FALSE_WEIGHT, text)] * bool(false > _WORTH_SAYING)
     return Mended(data, frequency, ratio, [*data.caveats, *doubts])
 
 

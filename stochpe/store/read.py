@@ -1,29 +1,36 @@
-"""Opening a store. Nothing bulky is read until it is asked for, and every read is checked."""
+"""Opening a store. Nothing bulky is read until it is asked for, and every read is checked.
+
+The check that stores which are used together hold different data.
+"""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from html import escape
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.special import chdtr
 
-from stochpe.arrays import Complexes
-from stochpe.caveats import Caveat
+from stochpe.arrays import Complexes, Floats
+from stochpe.diagnostics.inputs import about_skipped, recovered
+from stochpe.diagnostics.register import Caveat
 from stochpe.display import duration_text, table_html
 from stochpe.errors import StochpeError
-from stochpe.files import sealed
-from stochpe.files.text import PathLike
-from stochpe.files.workspace import partial_folder
+from stochpe.io import sealed
+from stochpe.io.ownership import partial_folder
+from stochpe.io.text import PathLike
 from stochpe.physics import moments
+from stochpe.physics.detectors import names_baseline
 from stochpe.physics.grid import Band
 from stochpe.physics.harmonics import mode_count
+from stochpe.physics.intervals import overlapping
 from stochpe.physics.moments import Reach, Sums
-from stochpe.physics.naming import names_baseline
-from stochpe.quality import doubts
 from stochpe.store import schema
 from stochpe.store.schema import Products, Record
 
@@ -42,7 +49,7 @@ class StoredBaseline:
             record = Record.model_validate(attributes)
         except pydantic.ValidationError:
             raise sealed.DamagedError(root, f"the attributes of {name} are not valid") from None
-        caveats = doubts.recovered(attributes, record.grid.step)
+        caveats = recovered(attributes, record.grid.step)
         self.record = record.model_copy(update={"caveats": caveats})
 
     @cached_property
@@ -204,7 +211,7 @@ def unreadable_of(stores: Iterable[Store]) -> dict[str, str]:
 def caveats_in(store: Store) -> list[Caveat]:
     """Return all the doubts about a store's data."""
     records = [group.record for group in groups_of(store)]
-    return [*schema.named_caveats(records), *doubts.about_skipped(unreadable_of([store]))]
+    return [*schema.named_caveats(records), *about_skipped(unreadable_of([store]))]
 
 
 def identity_of(store: Store) -> sealed.Seal:
@@ -265,3 +272,81 @@ def _with_derived(data: xr.Dataset) -> xr.Dataset:
         for (name, variable), array in zip(schema.DERIVED.items(), (dirty_map, fisher), strict=True)
     }
     return data.assign(derived).assign_coords(mode2=data["mode"].values)
+
+
+#: Two estimates of one spectrum share data if their χ² is below this part of its mean, and could
+#: not be so low by chance.
+_SUSPICIOUS_CHI_SQUARE, _CHANCE = 0.5, 1e-9
+
+
+def check_independent(
+    groups: Sequence[StoredBaseline], band: Band | None = None
+) -> dict[str, list[Caveat]]:
+    """Refuse stores that share data, and return each baseline's doubt if they might."""
+    unchecked: dict[str, dict[str, None]] = {}
+    for one, other in combinations(groups, 2):
+        if one.record.baseline != other.record.baseline:
+            continue
+        if one.record.detectors != other.record.detectors:
+            raise StochpeError(
+                f"{one.root} and {other.root} place the detectors of {one.record.baseline} "
+                "differently. Give different detectors different names."
+            )
+        if not _share_a_band(one.record, other.record, band):
+            continue
+        if reason := _shared_data(one, other):
+            raise StochpeError(
+                f"{one.root} and {other.root} share {one.record.baseline} data, which would count "
+                f"twice: {reason}. Use only one, or remake them from separate data."
+            )
+        if not (one.record.dated and other.record.dated):
+            roots = unchecked.setdefault(one.record.baseline, {})
+            roots |= dict.fromkeys([str(one.root), str(other.root)])
+    return {name: [_undated(" and ".join(roots))] for name, roots in unchecked.items()}
+
+
+def _undated(stores: str) -> Caveat:
+    return Caveat(
+        "independence-unchecked",
+        f"The data of {stores} is not all dated, so a shared part could go unseen. It would count "
+        "twice, and make sigma too small by up to 29%. Be sure that they are from different times.",
+    )
+
+
+def _share_a_band(a: Record, b: Record, band: Band | None) -> bool:
+    low = max(*(grid.start - grid.step / 2 for grid in (a.grid, b.grid)), band[0] if band else 0)
+    high = min(
+        *(grid.end + grid.step / 2 for grid in (a.grid, b.grid)), band[1] if band else np.inf
+    )
+    return high - low >= (-1e-9 if band and band[0] == band[1] else 1e-9)
+
+
+def _shared_data(one: StoredBaseline, other: StoredBaseline) -> str | None:
+    a, b = one.record, other.record
+    times = np.reshape(a.observed, (-1, 2))
+    if (shared := overlapping(times, np.array(b.observed))).any():
+        return f"their times overlap in the stretch that starts at GPS {times[shared][0, 0]:.0f}"
+    if set(a.fingerprints) & set(b.fingerprints):
+        return "some of their folded segments or spectra are the same"
+    if not (a.dated and b.dated) and _agree_too_well(one, other):
+        return "their spectra agree far better than independent noise would allow"
+    return None
+
+
+def _agree_too_well(one: StoredBaseline, other: StoredBaseline) -> bool:
+    """Catch one data set in two forms, such as folded and unfolded, where no dates can."""
+    (f_a, mean_a, variance_a), (f_b, mean_b, variance_b) = _mean_csd(one), _mean_csd(other)
+    _, a, b = np.intersect1d(f_a.round(6), f_b.round(6), return_indices=True)
+    chi_square = np.sum((mean_a[a] - mean_b[b]) ** 2 / (variance_a[a] + variance_b[b]))
+    return bool(
+        chi_square < _SUSPICIOUS_CHI_SQUARE * a.size and chdtr(a.size, chi_square) < _CHANCE
+    )
+
+
+def _mean_csd(group: StoredBaseline) -> tuple[Floats, Floats, Floats]:
+    """Return the frequencies with data, and there the mean of Re C and its variance."""
+    weight = group.read_one("weight_moment")[:, 0].real
+    weighted = group.read_one("data_moment")[:, group.record.lmax].real
+    has_data = weight > 0
+    weight = weight[has_data]
+    return group.read_one("frequency")[has_data], weighted[has_data] / weight, 0.5 / weight

@@ -1,17 +1,17 @@
 """What a store holds, declared once. docs/store.md is its specification."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, NotRequired
+from typing import Annotated, Any, NamedTuple, NotRequired
 
 import pydantic
 from typing_extensions import TypedDict  # pydantic refuses Python 3.11's own
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.caveats import Caveat
+from stochpe.diagnostics.register import Caveat
 from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.grid import Grid
 from stochpe.physics.moments import Sums
-from stochpe.physics.overlap import sidereal_orders
+from stochpe.response.overlap import sidereal_orders
 
 FORMAT = "stochpe-store"
 #: A store is of version 1, which every release reads, unless it has full resolution.
@@ -109,6 +109,24 @@ class Injection(TypedDict):
     partial: NotRequired[bool]
 
 
+def _caveat_as_stored(caveat: Caveat) -> dict[str, str]:
+    return {"kind": caveat.code, "text": caveat.text}
+
+
+def _caveat_from_store(stored: object) -> object:
+    if isinstance(stored, dict):
+        return {"code": stored.get("kind"), "text": stored.get("text")}
+    return stored
+
+
+#: A store holds a warning's code under the key "kind".
+StoredCaveat = Annotated[
+    Caveat,
+    pydantic.BeforeValidator(_caveat_from_store),
+    pydantic.PlainSerializer(_caveat_as_stored),
+]
+
+
 class Record(pydantic.BaseModel):
     """The attributes of a baseline's group: what it is, and what went into it."""
 
@@ -123,7 +141,7 @@ class Record(pydantic.BaseModel):
     #: One entry for each input, with its format, factors and assumptions, and the settings used.
     inputs: list[Input] = []
     #: The doubts about the data, which every analysis of it repeats.
-    caveats: list[Caveat] = []
+    caveats: list[StoredCaveat] = []
     #: What was put in or redrawn afterwards, in order.
     injections: list[Injection] = []
     #: How many segments, cells and bins were used or left out, and why.
@@ -184,7 +202,7 @@ def named_caveats(records: Iterable[Record]) -> list[Caveat]:
     for record in records:
         for caveat in record.caveats:
             concerned.setdefault(caveat, {})[record.baseline] = None
-    return [Caveat(one.kind, f"{', '.join(names)}: {one.text}") for one, names in concerned.items()]
+    return [caveat.concerning(", ".join(names)) for caveat, names in concerned.items()]
 
 
 def frequency_chunks(count: int) -> list[slice]:

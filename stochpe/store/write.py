@@ -9,15 +9,15 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 
-from stochpe.files import sealed
-from stochpe.files.text import PathLike
-from stochpe.files.workspace import workspace
-from stochpe.files.writing import check_space, discard
+from stochpe.io import sealed
+from stochpe.io.ownership import workspace
+from stochpe.io.sealed import write_plain
+from stochpe.io.text import PathLike
+from stochpe.io.writing import check_space, discard
 from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import Reach
 from stochpe.store import schema
-from stochpe.store.chunks import write_plain
 from stochpe.store.schema import Products, Record, Variable
 from stochpe.version import __version__
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from stochpe.arrays import Floats
-from stochpe.caveats import Caveat
+from stochpe.commands.precompute import precompute
+from stochpe.diagnostics.register import Caveat
 from stochpe.errors import StochpeError
-from stochpe.files.settings import context
-from stochpe.files.writing import digest, read_json
+from stochpe.io.settings import context
+from stochpe.io.writing import digest, read_json
 from stochpe.log import logger
 from stochpe.models.model import Model
-from stochpe.reduction.precompute import precompute
 from stochpe.reduction.tasks import run_tasks
 from stochpe.report.figures.style import Plot
 from stochpe.segments.formats.simulation_settings import SimulationSettings, parse_simulation

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from stochpe.arrays import Bools
-from stochpe.engines import quadrature
-from stochpe.engines.choice import Engine
-from stochpe.engines.posterior import Posterior
-from stochpe.files.writing import whole_file, write_json
+from stochpe.commands.summary import Review
+from stochpe.diagnostics.models import caveats_of
+from stochpe.inference import quadrature
+from stochpe.inference.engines import Engine
+from stochpe.inference.posterior import Posterior
+from stochpe.io.writing import whole_file, write_json
 from stochpe.likelihood.projection import Projection, project
-from stochpe.models.injected import injectable
-from stochpe.models.model import Model, caveats_of, describe_model, fixed_values
+from stochpe.models.components import Values
+from stochpe.models.model import Model, describe_model, fixed_values
 from stochpe.models.priors import Priors
-from stochpe.models.signal import Values
-from stochpe.searches.injection import with_signal
-from stochpe.searches.noise import Noise
+from stochpe.response.injected import injectable
+from stochpe.searches.injection import Noise, with_signal
 from stochpe.store.selection import InMemory, joined, select_data, settle_lmax
-from stochpe.workflows.summary import Review
 
 Row = dict[str, Any]
 

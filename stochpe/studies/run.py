@@ -1,34 +1,58 @@
-"""Running studies."""
+"""Running studies.
+
+Each study's report, in a folder of its own, and the one that gathers them.
+"""
 
 import os
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stochpe.engines.choice import ENGINES
+from stochpe.commands import output
+from stochpe.commands.summary import versions
+from stochpe.diagnostics.register import warn
 from stochpe.errors import StochpeError
-from stochpe.files.settings import choose
-from stochpe.files.text import PathLike
-from stochpe.files.writing import read_json, write_json, writing
+from stochpe.inference.engines import ENGINES
+from stochpe.io.ownership import SUMMARY, Ledger, path_in
+from stochpe.io.settings import choose
+from stochpe.io.text import PathLike
+from stochpe.io.writing import read_json, write_json, writing
 from stochpe.log import logger
 from stochpe.reduction.cluster import check_choice, connect
+from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
-from stochpe.studies import calibration, lmax, networks, pulsars, recovery, selection
+from stochpe.report.tables import Summary
+from stochpe.report.tables.data import findings_table
+from stochpe.report.writer import Report
 from stochpe.studies.campaign import Campaign, Outcome
-from stochpe.studies.reports import gather, write_study
+from stochpe.studies.forecasts import NETWORKS_TITLE, PULSARS_TITLE, run_networks, run_pulsars
+from stochpe.studies.injections import (
+    BIAS_TITLE,
+    LMAX_TITLE,
+    PP_TITLE,
+    RECOVERY_TITLE,
+    SKY_TITLE,
+    SPECTRUM_TITLE,
+    run_isotropic_bias,
+    run_lmax,
+    run_pp,
+    run_recovery,
+    run_sky,
+    run_spectrum,
+)
 from stochpe.studies.settings import Setup
-from stochpe.workflows import output
 
 STUDIES: dict[str, tuple[str, Callable[[Campaign], Outcome]]] = {
-    "recovery": (recovery.TITLE, recovery.run),
-    "pp": (calibration.PP_TITLE, calibration.run_pp),
-    "isotropic-bias": (calibration.BIAS_TITLE, calibration.run_isotropic_bias),
-    "spectrum-selection": (selection.SPECTRUM_TITLE, selection.run_spectrum),
-    "sky-selection": (selection.SKY_TITLE, selection.run_sky),
-    "lmax": (lmax.TITLE, lmax.run),
-    "networks": (networks.TITLE, networks.run),
-    "pulsars": (pulsars.TITLE, pulsars.run),
+    "recovery": (RECOVERY_TITLE, run_recovery),
+    "pp": (PP_TITLE, run_pp),
+    "isotropic-bias": (BIAS_TITLE, run_isotropic_bias),
+    "spectrum-selection": (SPECTRUM_TITLE, run_spectrum),
+    "sky-selection": (SKY_TITLE, run_sky),
+    "lmax": (LMAX_TITLE, run_lmax),
+    "networks": (NETWORKS_TITLE, run_networks),
+    "pulsars": (PULSARS_TITLE, run_pulsars),
 }
 _ENOUGH_TASKS = 1000
 
@@ -93,3 +117,62 @@ def _lasting_seed(folder: Path, given: int | None) -> int:
     stores.mkdir(exist_ok=True)
     write_json(path, seed := secrets.randbits(32) if given is None else given)
     return seed
+
+
+def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, quick: bool) -> None:
+    name, table = campaign.name, outcome.table
+    summary = {
+        "title": title,
+        "findings": [finding._asdict() for finding in outcome.findings],
+        "warnings": warn(outcome.caveats),
+        "numbers": outcome.numbers,
+        "fits": table["engine"].value_counts().to_dict(),
+        "fits_with_a_strong_signal": int(table["warnings"].str.contains("not weak").sum()),
+        "figures": {figure: caption for figure, (_, caption) in outcome.figures.items()},
+        "quick": quick,
+        "seed": campaign.seed,
+        "settings": campaign.setup.settings.model_dump(mode="json"),
+        "versions": versions(),
+    }
+    alone = replace(call, arguments={**call.arguments, "name": name})
+    with output.reporting(folder := campaign.out / name, alone, summary) as report:
+        _introduce(report, name, summary, path_in(folder, "table.csv").name)
+        report.table("findings", findings_table({name: summary}))
+        report.csv("table", table)
+        for figure, (plot, caption) in outcome.figures.items():
+            report.figure(figure, plot, caption)
+
+
+def gather(folder: Path, call: Call, names: Iterable[str]) -> dict[str, Any]:
+    """Write the report of every study that is finished in the folder, and return its summary."""
+    finished = [name for name in names if Ledger.of(folder / name).owns(SUMMARY)]
+    found = {name: read_json(folder / name / SUMMARY) for name in finished}
+    summary = {
+        "studies": found,
+        "warnings": [
+            f"{name}: {text}" for name in found for text in found[name].get("warnings", [])
+        ],
+        "versions": versions(),
+    }
+    with output.reporting(folder, call, summary) as report:
+        report.table("findings", findings_table(found))
+        for name, one in found.items():
+            _introduce(report, name, one, f"{name}/{path_in(folder / name, 'table.csv').name}")
+            for figure, caption in one["figures"].items():
+                here = name if figure == name else f"{name}-{figure}"
+                report.copy_figure(here, folder / name / f"{figure}.png", caption)
+            report.page.details("Its settings", {key: one[key] for key in ("settings", "versions")})
+    return summary
+
+
+def _introduce(report: Report, name: str, summary: Summary, table: str) -> None:
+    for engine in summary["fits"]:
+        report.cite(*of_engine(engine))
+    report.page.heading(f"{summary['title']} ({name}{', quick' * summary['quick']})")
+    fits = " and ".join(f"{number:,} by {engine}" for engine, number in summary["fits"].items())
+    report.page.paragraph(f"Fits: {fits}. Seed: {summary['seed']}. Their numbers are in {table}.")
+    if strong := summary["fits_with_a_strong_signal"]:
+        report.page.paragraph(
+            f"In {strong:,} of them the signal is not weak beside the noise. "
+            f"Real errors would then be larger, as the warnings in {table} say."
+        )

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import pydantic
 
 from stochpe.examples import example_text
-from stochpe.files.settings import Settings, context, known_keys, read_toml
-from stochpe.files.text import PathLike
+from stochpe.io.settings import Settings, context, known_keys, read_toml
+from stochpe.io.text import PathLike
 from stochpe.limits import MAX_LMAX
 from stochpe.models.model import Model, parse_model
 

@@ -10,10 +10,11 @@ import numpy as np
 import stochpe
 from benchmarks.bench import show, workers
 from benchmarks.fitting import O3_SIZE, spectra, store
+from stochpe.commands import summary
 from stochpe.likelihood import filters
 from stochpe.models import skies
-from stochpe.physics import harmonics, overlap
-from stochpe.workflows import summary
+from stochpe.physics import harmonics
+from stochpe.response import overlap
 
 from helpers import GAUSSIAN, LOG_UNIFORM, point, power_law
 from noises import ANALYSES, BINS, SOUND, about_data, faulty_noise, sound_noise

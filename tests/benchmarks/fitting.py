@@ -75,7 +75,7 @@ def whole_fit(bench):
     show("quadrature", integrated, "s")
     show("pygwb / quadrature", theirs["seconds"] / integrated, target=">= 100")
 
-    from stochpe.engines.quadrature import integrate_posterior
+    from stochpe.inference.quadrature import integrate_posterior
     from stochpe.likelihood.projection import project
     from stochpe.store.selection import select_data
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks import inputs
 from benchmarks.bench import peak_gigabytes, seconds, show
-from stochpe.reduction import partials, tasks
-from stochpe.reduction.plan import plan_parts
+from stochpe.reduction import tasks
+from stochpe.reduction.parts import _read_sums, part_file, plan_parts, reduce_part
 from stochpe.reduction.precompute import open_for_precompute
 from stochpe.reduction.records import bare_record
-from stochpe.reduction.tuning import tuned_process
-from stochpe.segments.options import InputOptions
+from stochpe.reduction.tasks import tuned_process
+from stochpe.segments.source import InputOptions
 from stochpe.store.schema import frequency_chunks
 
 from helpers import write_frames
@@ -71,20 +71,15 @@ def all_of_o3(bench):
     (work := bench.scratch / "work").joinpath("parts").mkdir(parents=True, exist_ok=True)
     selection = series.select(np.arange(REAL - 1))
     with tuned_process():
-        taken = seconds(
-            lambda: partials.reduce_part(selection, part, bare_record(series, 16), work), 2
-        )
+        taken = seconds(lambda: reduce_part(selection, part, bare_record(series, 16), work), 2)
     show("One segment on one core", 1e3 * taken / REAL, "ms")
     show("One frame", os.path.getsize(series.sources[0].path) / 1e6, "MB")
     show(
         "Scratch space for all parts",
-        len(plans) * partials.part_file(work, part).stat().st_size / 1e9,
+        len(plans) * part_file(work, part).stat().st_size / 1e9,
         "GB",
     )
     reading = seconds(
-        lambda: [
-            partials._read_sums(partials.part_file(work, part), c)
-            for c in frequency_chunks(inputs.BINS)
-        ]
+        lambda: [_read_sums(part_file(work, part), c) for c in frequency_chunks(inputs.BINS)]
     )
     show("Reading back all parts, on one core", len(plans) * reading, "s")

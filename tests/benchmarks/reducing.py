@@ -10,9 +10,9 @@ import stochpe
 from benchmarks import inputs
 from benchmarks.bench import run, seconds, show, worker_peak, workers
 from stochpe.physics.detectors import DETECTORS, Baseline
-from stochpe.physics.overlap import overlap
 from stochpe.physics.sidereal import sidereal_angle
-from stochpe.reduction.tuning import tuned_process
+from stochpe.reduction.tasks import tuned_process
+from stochpe.response.overlap import overlap
 
 from helpers import GPS, STOCHPE, brute_force_overlap, ell_and_m
 

@@ -7,9 +7,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from stochpe.service.batch import Watch, batch_cluster
+from stochpe.service.batch import Watch, batch_cluster, read_history
 from stochpe.service.cluster_settings import read_cluster
-from stochpe.service.condor_log import read_history
 
 from helpers import served, wait_until
 

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp
 
 import stochpe
-from stochpe.physics.naming import find_baseline
+from stochpe.physics.detectors import find_baseline
 
 from helpers import (
     GAUSSIAN,

@@ -8,8 +8,8 @@ import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.likelihood.projection import project
 from stochpe.likelihood.templates import OnTemplates
-from stochpe.physics.naming import find_baseline
-from stochpe.physics.overlap import isotropic_overlap
+from stochpe.physics.detectors import find_baseline
+from stochpe.response.overlap import isotropic_overlap
 from stochpe.store.selection import select_data
 
 from helpers import LOG_UNIFORM, amplitude, component, power_law, summary, uniform

@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stochpe import StochpeError
-from stochpe.models.model import caveats_of, signals_of
-from stochpe.models.signal import Frequencies
+from stochpe.diagnostics.models import caveats_of
+from stochpe.models.components import Frequencies
+from stochpe.models.model import signals_of
 
 from helpers import assert_close, power_law, warnings_of
 
@@ -34,7 +35,7 @@ def assert_is_the_sky(model, doubts=()):
     expected = [1.1, 0.9 / 6**0.5, 0, -0.9 / 6**0.5, y2, 0, -0.1 / 5**0.5, 0, y2]
     found = signals_of(model)[0].harmonics(2, Frequencies(np.empty(0), 25.0), {})
     assert_close(found, np.divide(expected, 1.1), 1e-4)
-    assert [one.kind for one in caveats_of(model)] == list(doubts)
+    assert [one.code for one in caveats_of(model)] == list(doubts)
 
 
 @pytest.fixture
@@ -162,7 +163,7 @@ def test_negative_power_is_doubted_but_ringing_is_not(table, tmp_path, network):
     assert not caveats_of(model_of(table({"T": SKY - 0.15})))
     for dipole, doubts in [(3**0.5, []), (2.0, ["negative-sky"])]:  # the first is a point's
         np.savetxt(tmp_path / "plm", [[0, 0, 1, 0], [1, 0, dipole, 0]])
-        assert [one.kind for one in caveats_of(model_of(tmp_path / "plm", "harmonics"))] == doubts
+        assert [one.code for one in caveats_of(model_of(tmp_path / "plm", "harmonics"))] == doubts
 
 
 @pytest.mark.parametrize("kind", ["healpix", "harmonics"])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from stochpe.physics.detectors import DETECTORS, Baseline, Detector
-from stochpe.physics.overlap import isotropic_overlap, overlap
 from stochpe.physics.sidereal import fold_times, sidereal_angle, stand_in_times
+from stochpe.response.overlap import isotropic_overlap, overlap
 
 from helpers import GPS, assert_close, brute_force_overlap, ell_and_m
 

@@ -8,10 +8,10 @@ from scipy.special import sph_harm_y
 from stochpe import StochpeError
 from stochpe.physics import windows
 from stochpe.physics.coordinates import AXES, angles, unit_vector
+from stochpe.physics.detectors import find_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.harmonics import harmonics
 from stochpe.physics.intervals import touching, union
-from stochpe.physics.naming import find_baseline
 
 from helpers import assert_close, ell_and_m
 

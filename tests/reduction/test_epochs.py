@@ -7,8 +7,7 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
-from stochpe.store.epochs import Epoch
-from stochpe.store.selection import select_data
+from stochpe.store.selection import Epoch, select_data
 
 from helpers import (
     GPS,

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.moments import Sums
-from stochpe.reduction.partials import block_sums
+from stochpe.reduction.parts import block_sums
 from stochpe.segments.inputs import open_inputs
-from stochpe.segments.options import InputOptions
+from stochpe.segments.source import InputOptions
 from stochpe.segments.stream import Tally
 
 from helpers import (

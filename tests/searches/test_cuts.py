@@ -11,7 +11,7 @@ from scipy.special import sph_harm_y
 import stochpe
 from stochpe.models import skies
 from stochpe.physics.detectors import DETECTORS, Baseline
-from stochpe.physics.overlap import overlap
+from stochpe.response.overlap import overlap
 
 from helpers import (
     GAUSSIAN,

@@ -9,7 +9,7 @@ import xarray as xr
 import stochpe
 from stochpe import Likelihood, Model, StochpeError
 from stochpe.physics.detectors import DETECTORS, Baseline
-from stochpe.physics.overlap import isotropic_overlap
+from stochpe.response.overlap import isotropic_overlap
 
 from helpers import (
     GPS,

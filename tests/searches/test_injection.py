@@ -4,7 +4,7 @@ import pytest
 import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.physics.moments import Sums
-from stochpe.searches.noise import Noise
+from stochpe.searches.injection import Noise
 
 from helpers import (
     amplitude,

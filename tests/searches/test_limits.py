@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from stochpe.searches.radiometer.limits import upper_limit
-from stochpe.searches.radiometer.strain_limits import h0_limit
+from stochpe.searches.limits import h0_limit, upper_limit
 
 
 def quantile(values, log_density):

@@ -6,11 +6,11 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
-from stochpe.likelihood.broadband import in_real_harmonics
-from stochpe.physics.real_harmonics import real_sky_on_pixels
+from stochpe.likelihood.sampled_skies import in_real_harmonics
+from stochpe.physics.harmonics import real_sky_on_pixels
 from stochpe.report.figures.skies import sky_figure
 from stochpe.searches import maps
-from stochpe.searches.noise import Noise
+from stochpe.searches.injection import Noise
 from stochpe.store.selection import InMemory, select_data
 
 from helpers import GAUSSIAN, LOG_UNIFORM, amplitude, assert_close, point, power_law

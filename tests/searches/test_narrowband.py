@@ -12,7 +12,7 @@ from astropy.coordinates import FK5, SkyCoord
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.coordinates import precessed
-from stochpe.searches.radiometer.targets import find_target
+from stochpe.searches.narrowband import find_target
 
 from helpers import (
     assert_close,

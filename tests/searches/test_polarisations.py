@@ -12,11 +12,10 @@ import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.likelihood.projection import project
 from stochpe.likelihood.templates import OnTemplates
-from stochpe.physics.naming import find_baseline
-from stochpe.physics.overlap import isotropic_overlap
-from stochpe.physics.polarisation import PHASES, antenna_product
-from stochpe.searches.radiometer.beams import products
-from stochpe.searches.radiometer.broadband import read_broadband
+from stochpe.physics.detectors import find_baseline
+from stochpe.response.beams import products
+from stochpe.response.overlap import PHASES, antenna_product, isotropic_overlap
+from stochpe.searches.broadband import read_broadband
 from stochpe.store.selection import select_data
 
 from helpers import (

@@ -7,8 +7,7 @@ from scipy.stats import kstest, norm
 
 import stochpe
 from stochpe.physics.rings import at_angles
-from stochpe.searches.radiometer.broadband import read_broadband
-from stochpe.searches.radiometer.draws import noise_series
+from stochpe.searches.broadband import noise_series, read_broadband
 from stochpe.store.selection import select_data
 
 from helpers import brute_force_point, component, own_weights, point, power_law, uneven_run
@@ -45,7 +44,7 @@ def test_drawn_noise_has_the_covariance_of_the_cells(reduce, monkeypatch, circul
     [sums] = read_broadband(select_data(store), [model], for_noise=True)
     assert sums.weights.frequency.size < 100
     dec, ra = np.array([-0.3, -0.27, 0.4, 1.5]), np.array([1.0, 1.04, 1.2, 4.0])
-    monkeypatch.setattr("stochpe.searches.radiometer.draws.DRAWS_AT_ONCE", 20000)  # in one batch
+    monkeypatch.setattr("stochpe.searches.broadband.DRAWS_AT_ONCE", 20000)  # in one batch
     [series] = noise_series([sums.weights], dec, 1.0, 20000, Units())
     scores = at_angles(series, ra).reshape(len(series), -1)
 

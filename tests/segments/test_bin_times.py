@@ -5,11 +5,15 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
-from stochpe.likelihood.losses import _time_variance
-from stochpe.physics.bin_times import lateness
-from stochpe.physics.sidereal import SIDEREAL_DAY, sidereal_angle, times_at_sidereal_seconds
+from stochpe.diagnostics.losses import _time_variance
+from stochpe.physics.sidereal import (
+    SIDEREAL_DAY,
+    lateness,
+    sidereal_angle,
+    times_at_sidereal_seconds,
+)
 from stochpe.segments.inputs import open_inputs
-from stochpe.segments.options import InputOptions
+from stochpe.segments.source import InputOptions
 
 from helpers import overlapping_run, power_law
 

@@ -8,7 +8,7 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.segments.inputs import open_inputs
-from stochpe.segments.options import InputOptions
+from stochpe.segments.source import InputOptions
 
 from helpers import (
     GPS,

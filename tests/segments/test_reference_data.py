@@ -9,10 +9,10 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.detectors import DETECTORS, Baseline
-from stochpe.segments.formats.gwf import FrameFile
+from stochpe.segments.formats.frames import FrameFile
 from stochpe.segments.inputs import open_inputs
-from stochpe.segments.options import InputOptions
-from stochpe.segments.stationarity import delta_sigma, sensitivity_kernel
+from stochpe.segments.source import InputOptions
+from stochpe.segments.stream import delta_sigma, sensitivity_kernel
 
 from helpers import (
     LOG_UNIFORM,

@@ -13,9 +13,9 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
+from stochpe.commands import output
 from stochpe.examples import example_text
 from stochpe.reduction.cluster import join, tls_security
-from stochpe.workflows import output
 
 from helpers import (
     assert_refused,

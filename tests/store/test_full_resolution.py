@@ -11,7 +11,7 @@ import xarray as xr
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.moments import Sums, weight_matrix
-from stochpe.searches.noise import draw_many_orders
+from stochpe.searches.injection import draw_many_orders
 
 from helpers import (
     amplitude,

@@ -6,13 +6,12 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
-from stochpe.engines.quadrature import integrate_posterior
+from stochpe.inference.quadrature import integrate_posterior
 from stochpe.likelihood.projection import project
-from stochpe.searches.injection import with_signal
-from stochpe.searches.noise import Noise
+from stochpe.searches.injection import Noise, with_signal
 from stochpe.store.selection import InMemory, select_data
-from stochpe.studies.calibration import passes, uniformity
 from stochpe.studies.cases import percentiles
+from stochpe.studies.injections import passes, uniformity
 
 from helpers import LOG_UNIFORM, command, command_json, power_law
 from reports import Page

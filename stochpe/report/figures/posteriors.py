@@ -1,17 +1,25 @@
-"""The corner plot of a posterior."""
+"""The corner plot of a posterior.
 
-from collections.abc import Collection, Mapping
+The posterior's spectrum, beside the data's sensitivity.
+
+Figures of Bayes factors.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from stochpe.arrays import Floats
 from stochpe.report import numbers
 from stochpe.report.figures import style
-from stochpe.report.figures.style import COLOURS, Plot, series_style, styled
-from stochpe.report.symbols import EPSILON, LOG_BAYES
+from stochpe.report.figures.style import COLOURS, Plot, label, series_style, styled
+from stochpe.report.symbols import EPSILON, LMAX, LOG_BAYES
+from stochpe.report.tables import Summary
 
 LEVELS = (0.68, 0.95)
 #: In inches: the room for the labels at the left and below, and for each line of the title.
@@ -77,9 +85,9 @@ def _annotate(figure: Figure, labels: list[str], marks: list[np.float64]) -> Non
             panels[row, column].axvline(marks[column], **series_style(1))
         if row != column and np.isfinite(marks[row]):
             panels[row, column].axhline(marks[row], **series_style(1))
-    for number, label in enumerate(labels):
-        panels[-1, number].set_xlabel(label)
-        panels[number, 0].set_ylabel(label if number else "")
+    for number, text in enumerate(labels):
+        panels[-1, number].set_xlabel(text)
+        panels[number, 0].set_ylabel(text if number else "")
     figure.align_labels()
     keys = [Line2D([], [], color=COLOURS[0], label="Posterior" + ": 68%, 95%" * (len(marks) > 1))]
     if not np.isnan(marks).all():
@@ -112,3 +120,100 @@ def _limits(values: Floats, weights: Floats, mark: np.float64) -> tuple[float, f
     if low - 60 * margin < mark < high + 60 * margin:
         low, high = min(low, mark), max(high, mark)
     return low - margin, high + margin
+
+
+_WHOLE_SKY = r"$\Omega_\mathrm{GW}(f)$, whole sky"
+_RANDOM_SKY = r"$\epsilon\,\Omega_\mathrm{GW}(f)\,/\,\Omega_\mathrm{GW}(f_\mathrm{ref})$"
+
+
+class SpectrumBand(NamedTuple):
+    name: str
+    #: The 5%, 50% and 95% points of Ω at each frequency.
+    quantiles: Floats
+    detected: bool
+    #: The power-law integrated curve at 2σ. A random sky has none, and its Ω is that of its ε.
+    sensitivity: Floats | None
+    sky_is_sampled: bool
+
+
+@styled()
+def spectrum_figure(frequency: Floats, bands: Sequence[SpectrumBand]) -> Plot:
+    figure, panels = style.new_panels(len(bands), 2.7)
+    for panel, band in zip(panels, bands, strict=True):
+        _draw(panel, frequency, band)
+    numbers = [
+        pd.DataFrame(
+            {"component": band.name, "frequency": frequency}
+            | dict(zip(("lower_limit_95", "median", "upper_limit_95"), band.quantiles, strict=True))
+            | {"sensitivity_2_sigma": band.sensitivity}
+        )
+        for band in bands
+    ]
+    return Plot(figure, pd.concat(numbers))
+
+
+def _draw(axes: Axes, frequency: Floats, band: SpectrumBand) -> None:
+    (low, median, high), curve = band.quantiles, band.sensitivity
+    if band.detected:
+        axes.fill_between(frequency, low, high, color=COLOURS[0], alpha=0.25, lw=0, label="90%")
+    drawn, title = (median, "Median") if band.detected else (high, "95% upper limit")
+    axes.plot(frequency, drawn, label=title, **series_style(0))
+    axes.set(xscale="log", yscale="log", title=style.label(style.short(band.name)))
+    axes.set_ylabel(_RANDOM_SKY if curve is None else _WHOLE_SKY)
+    if curve is None:
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(bottom / 3, top * 3)
+    else:
+        title = r"2$\sigma$ sensitivity" + " (likeliest sky)" * band.sky_is_sampled
+        axes.plot(frequency, curve, label=title, **series_style(1))
+        floor = np.clip(drawn.min() / 2, curve.min() / 1e4, curve.min() / 10)
+        axes.set_ylim(floor, 3 * max(high.max(), min(curve.max(), 1e3 * curve.min())))
+    style.frequency_axis(axes)
+    axes.legend()
+
+
+#: Below this ln B, an axis is logarithmic.
+_FAR_BEHIND = -100
+
+
+@styled()
+def ranking_figure(fits: Sequence[Summary]) -> Plot:
+    found = pd.DataFrame(fits)[["name", "relative_to_best", "relative_to_best_error"]]
+    names = [label(style.short(str(name))) for name in found["name"]]
+    figure, axes = style.new_figure(0.7 + 0.28 * len(fits), wide=max(map(len, names)) > 18)
+    behind, places = found["relative_to_best"], range(len(fits))
+    axes.barh(places, behind, 0.5, xerr=found["relative_to_best_error"], color=COLOURS[0])
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(places, names)
+    axes.invert_yaxis()
+    axes.set_xlabel(label(LOG_BAYES, " less the highest"))
+    if behind.min() < _FAR_BEHIND:
+        axes.set_xscale("symlog", linthresh=1)
+        axes.xaxis.get_major_locator().set_params(numticks=4)
+    beside = axes.secondary_yaxis("right")
+    beside.set_yticks(places, [label(numbers.number(value)) for value in behind])
+    return Plot(figure, found)
+
+
+@styled()
+def lmax_figure(fits: Sequence[Summary], best: int | None) -> Plot:
+    """Draw ln B, and below it the shortfall from the best, in which a loud signal's peak shows."""
+    figure, (whole, near) = style.new_figure(3.6, 2, sharex=True)
+    found, columns = pd.DataFrame(fits), ["lmax"]
+    for axes, key, title in [
+        (whole, "log_bayes_factor", " against noise"),
+        (near, "relative_to_best", " less the highest"),
+    ]:
+        columns += [key, error := f"{key}_error"]
+        axes.errorbar(found["lmax"], found[key], found[error], **series_style(0, marker=True))
+        if best is not None:
+            axes.axvline(best, label=label("Best: ", LMAX, f" = {best}"), **series_style(1))
+        axes.set_ylabel(label(LOG_BAYES, title))
+    style.whole_number_axis(near, LMAX)
+    if found["relative_to_best"].min() < _FAR_BEHIND:
+        near.set_yscale("symlog", linthresh=1)
+        near.yaxis.get_major_locator().set_params(numticks=6)
+        near.set_ylim(top=1)
+    if best is not None:
+        figure.legend(*whole.get_legend_handles_labels(), loc="outside upper right")
+    return Plot(figure, found[columns])

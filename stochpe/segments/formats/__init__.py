@@ -8,8 +8,7 @@ from pathlib import Path
 from types import ModuleType
 
 from stochpe.errors import UnreadableError
-from stochpe.physics.detectors import Baseline
-from stochpe.physics.naming import baseline_in_name
+from stochpe.physics.detectors import Baseline, baseline_in_name
 from stochpe.segments.formats import dataset, frames, isotropic, pygwb, pystoch, simulation
 
 FORMATS = (dataset, frames, pystoch, pygwb, simulation, isotropic)

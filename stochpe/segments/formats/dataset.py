@@ -15,21 +15,21 @@ import pydantic
 import xarray as xr
 
 from stochpe.arrays import Floats, Ints
+from stochpe.diagnostics.inputs import about_stated_bias, recovered
 from stochpe.errors import StochpeError, UnreadableError
-from stochpe.files import sealed
-from stochpe.files.settings import Settings, context
+from stochpe.io import sealed
+from stochpe.io.settings import Settings, context
 from stochpe.physics import windows
-from stochpe.physics.detectors import DETECTORS, Baseline, Detector
+from stochpe.physics.detectors import DETECTORS, Baseline, Detector, find_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS
-from stochpe.physics.naming import find_baseline
-from stochpe.quality import doubts
-from stochpe.segments.options import Scan, sample_window
 from stochpe.segments.source import (
     SEGMENTS_PER_SOURCE,
     Header,
+    Scan,
     Segments,
     rows_per_block,
+    sample_window,
     spans,
     weight_from_psds,
 )
@@ -178,14 +178,14 @@ def _describe(
     with suppress(
         LookupError, TypeError, AttributeError
     ):  # another tool's attributes of these names
-        caveats += doubts.recovered(data.attrs, grid.step)
+        caveats += recovered(data.attrs, grid.step)
     if "weight" not in data:
         if stated.folded:
             raise StochpeError("Folded data must give its weight, and not psd_1 and psd_2.")
         if (bias := settle("bias")) is None:
             assumptions.append("the PSDs are exact, so the bias is 1 (--bias)")
         elif bias > 1:
-            caveats += doubts.about_stated_bias(duration, grid.step, bias)
+            caveats += about_stated_bias(duration, grid.step, bias)
         window_factor = windows.window_factor(sample_window(window))
         factor = windows.segment_weight(duration, grid.step, window_factor, bias or 1.0)
     header = Header(

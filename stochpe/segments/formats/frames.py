@@ -1,4 +1,11 @@
-"""Stochastic intermediate data in frames: unfolded (SID) or folded (FSID), one segment a frame.
+"""Reading arrays from frame files, safely.
+
+LALFrame returns whatever is in memory for a channel that fails to decompress, and reports nothing.
+So no file reaches it until the file's own checksum has been verified.
+
+What a frame's scalars say of its weights and its time. Some of it is stated twice.
+
+Stochastic intermediate data in frames: unfolded (SID) or folded (FSID), one segment a frame.
 
 A run has hundreds of thousands of files, too many to open while planning. Files with standard
 names, PREFIX-GPS-DURATION.gwf, are taken to be like the first with their prefix, and the worker
@@ -7,26 +14,210 @@ that reads each one checks that it is.
 
 import os
 import re
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
 
+import lal
+import lalframe
 import numpy as np
 from numpy.typing import NDArray
 
 from stochpe.arrays import Floats, Ints
-from stochpe.caveats import Remarks
+from stochpe.diagnostics.inputs import (
+    about_sidereal_seconds,
+    about_stated_bias,
+    unknown_window,
+    without_overlap_correction,
+)
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError, suggest
-from stochpe.files.settings import context, known_keys
+from stochpe.io.settings import context, known_keys
 from stochpe.physics import windows
-from stochpe.physics.detectors import DETECTORS, Baseline
+from stochpe.physics.detectors import DETECTORS, Baseline, match_baseline
 from stochpe.physics.grid import Grid
-from stochpe.physics.intervals import SAME_TIME
-from stochpe.physics.naming import match_baseline
+from stochpe.physics.intervals import EARLIEST_GPS, SAME_TIME
 from stochpe.physics.sidereal import degrees_apart, times_at_sidereal_seconds
-from stochpe.segments.formats.frame_factors import find_factors, gps_is_a_stand_in, sidereal_misfit
-from stochpe.segments.formats.gwf import FrameFile
-from stochpe.segments.options import Scan
-from stochpe.segments.source import Header, Segments, weight_from_psds
+from stochpe.segments.source import Header, Scan, Segments, sample_window, weight_from_psds
+
+_HEADER_BYTES = 40
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_TYPES = {
+    lal.S_TYPE_CODE: "REAL4",
+    lal.D_TYPE_CODE: "REAL8",
+    lal.C_TYPE_CODE: "COMPLEX8",
+    lal.Z_TYPE_CODE: "COMPLEX16",
+}
+
+
+class FrameFile:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        try:
+            status = os.stat(path)
+            problem = _damage(path, status.st_size, status.st_mtime_ns)
+        except OSError as error:
+            problem = str(error.strerror).lower()
+        if problem:
+            raise UnreadableError(path, problem)
+        self._file = self._call(lalframe.FrFileOpenURL, path)
+
+    def __len__(self) -> int:
+        return int(lalframe.FrFileQueryNFrame(self._file))
+
+    def channels(self) -> list[str]:
+        file = lalframe.FrameUFrFileOpen(self.path, "r")
+        contents = lalframe.FrameUFrTOCRead(file)
+        return [
+            getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, number)
+            for kind in ("Proc", "Adc", "Sim")
+            for number in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
+        ]
+
+    def type_of(self, channel: str) -> str:
+        """Return the type that `read` needs. Finding it costs as much as reading the channel."""
+        code = self._call(lalframe.FrFileQueryChanType, self._file, channel, 0)
+        if code not in _TYPES:
+            raise UnreadableError(self.path, f"{channel} does not hold floating-point numbers")
+        return _TYPES[code]
+
+    def read(self, channel: str, type_name: str, frame: int) -> NDArray:
+        reader = getattr(lalframe, f"FrFileRead{type_name}TimeSeries")
+        values = self._call(reader, self._file, channel, frame, what=channel).data.data
+        return values.astype(np.result_type(values, np.float64))
+
+    def _call(self, function: Any, *arguments: Any, what: str = "it") -> Any:
+        try:
+            with lal.no_swig_redirect_standard_output_error():
+                return function(*arguments)
+        except RuntimeError as error:
+            raise UnreadableError(self.path, f"LALFrame cannot read {what} ({error})") from None
+
+
+@lru_cache(maxsize=4)
+def _damage(path: str, size: int, modified: int) -> str | None:
+    """Say what is wrong with a file. Its size and time serve to key the cache."""
+    with open(path, "rb") as file:
+        data = file.read()
+    if len(data) <= _HEADER_BYTES or not data.startswith(b"IGWD"):
+        return "it is empty or is not a frame file"
+    version, little_endian, has_checksum = data[5], data[12] == 0x34, data[39] == 1
+    if version >= 8 and has_checksum:
+        sound = _cksum(data[:-4]) == int.from_bytes(data[-4:], "little" if little_endian else "big")
+    else:
+        try:
+            sound = bool(lalframe.FrFileCksumValid(lalframe.FrFileOpenURL(path)))
+        except RuntimeError:
+            sound = False
+    return None if sound else "its checksum fails, so it was cut short or altered"
+
+
+def _cksum(data: bytes) -> int:
+    """Return POSIX's cksum. It is zlib's CRC with the bits mirrored, and far faster that way."""
+    length = len(data).to_bytes((len(data).bit_length() + 7) // 8, "little")
+    crc = zlib.crc32(data.translate(_REVERSED_BITS), 0xFFFFFFFF)
+    crc = zlib.crc32(length.translate(_REVERSED_BITS), crc)
+    return int(f"{crc:032b}"[::-1], 2)
+
+
+#: In sound frames GPStime and SiderealTime agree to 0.013°, and the window factors to rounding.
+_SAME_DEGREES, _SAME_FACTOR = 0.05, 0.005
+
+
+class Factors(NamedTuple):
+    #: W, with any allowance for an overlap that the folding left uncorrected.
+    window_factor: float
+    #: r, for unfolded frames that allow overlaps.
+    correlation: float | None
+    bias: float
+    #: The seconds from the time that a frame states to the middle of its segments.
+    to_middle: float
+
+
+def find_factors(
+    scalars: Mapping[str, float], folded: bool, scan: Scan, remarks: Remarks
+) -> Factors:
+    stated = scalars.get("winFactor")
+    window_factor, correlation = _window(scalars, folded, scan, remarks)
+    to_middle = scalars["foldedSegmentDuration" if folded else "segmentDuration"] / 2
+    if stated and window_factor and abs(stated / window_factor - 1) > _SAME_FACTOR:
+        if folded and stated == 1:
+            # gwfolding then also stamps a bin with its segments' start, not their second quarter's.
+            to_middle = scalars["segmentDuration"] / 2
+            window_factor = without_overlap_correction(window_factor, correlation, remarks)
+        else:
+            remarks.doubt(
+                "window-factor",
+                f"The frames' winFactor is {stated:.4g}, but their w1w2bar and w1w2squaredbar give "
+                f"{window_factor:.4g}, which is used. With winFactor, sigma would be "
+                f"{(window_factor / stated) ** 0.5:.3g} times as large. Check how they were made.",
+            )
+    elif stated:
+        if folded and stated == 1 and not window_factor:
+            remarks.caveats.append(unknown_window("Give --window, if there was one."))
+        window_factor = stated
+    if not window_factor:
+        raise StochpeError("It holds no window factors. Give --window, as in --window hann.")
+
+    if bias := scalars.get("bias"):
+        duration, resolution = scalars["segmentDuration"], scalars["deltaF"]
+        remarks.caveats += about_stated_bias(duration, resolution, bias)
+    elif (bias := scan.take("bias")) is None:
+        raise StochpeError("It holds no bias factor. Give --bias, which is 1 for exact PSDs.")
+    else:
+        remarks.assume(f"the bias is {bias:g}, from --bias")
+    return Factors(window_factor, None if folded else correlation, bias, to_middle)
+
+
+def _window(
+    scalars: Mapping[str, float], folded: bool, scan: Scan, remarks: Remarks
+) -> tuple[float | None, float | None]:
+    """Return W and r from the window's own moments or, where those are needed, from --window."""
+    window_factor = correlation = None
+    if fourth_moment := scalars.get("w1w2squaredbar"):
+        window_factor = scalars.get("w1w2bar", 0) ** 2 / fourth_moment or None
+        if "w1w2ovlsquaredbar" in scalars:
+            correlation = scalars["w1w2ovlsquaredbar"] / 2 / fourth_moment
+    # A winFactor of 1 may only mean that the overlap correction was off.
+    trusted = scalars.get("winFactor", 0) not in ((0, 1) if folded else (0,))
+    lacking = not (window_factor or trusted) or (correlation is None and not (folded and trusted))
+    if lacking and (name := scan.take("window")):
+        if not trusted:
+            window_factor = window_factor or windows.window_factor(sample_window(name))
+        correlation = windows.overlap_correlation(sample_window(name))
+        remarks.assume(f"the window is {name}, from --window")
+    return window_factor, correlation
+
+
+def sidereal_misfit(gps: float, sidereal_seconds: float) -> float:
+    """Return the degrees by which a folded frame's GPStime misses its SiderealTime."""
+    return degrees_apart(gps, times_at_sidereal_seconds(np.array([sidereal_seconds]))[0])
+
+
+def gps_is_a_stand_in(gps: float, sidereal_seconds: float | None, remarks: Remarks) -> bool:
+    """Say whether a folded frame's GPStime has the sidereal angle of its data.
+
+    It does if gwfolding was given FSIDGPSOffset. Otherwise it counts seconds from 0 h sidereal.
+    """
+    if sidereal_seconds is None:
+        if gps < EARLIEST_GPS:
+            remarks.caveats.append(about_sidereal_seconds("GPStime", gps))
+        return gps >= EARLIEST_GPS
+    if (misfit := sidereal_misfit(gps, sidereal_seconds)) <= _SAME_DEGREES:
+        return True
+    if gps < EARLIEST_GPS:
+        remarks.assume("the times are from SiderealTime, as the folding had no FSIDGPSOffset")
+    else:
+        remarks.doubt(
+            "sidereal-time",
+            f"The folded frames' GPStime is {misfit:.3g} degrees of the Earth's turn from their "
+            "SiderealTime, which is used. A tool that reads GPStime, as PyStoch does, turns the "
+            "sky by that angle. Check the FSIDGPSOffset of the folding.",
+        )
+    return False
+
 
 NAME = "SID or FSID frames"
 #: Each role's usual channel, after the colon. A combined `weight` holds 1 / (P₁P₂).

@@ -15,29 +15,27 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
-from stochpe.caveats import Remarks
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
-from stochpe.files.arrays import NUMPY_MARK, table_text
-from stochpe.files.columns import (
-    FREQUENCY,
-    SCALE,
-    Columns,
-    parse_columns,
-    read_columns,
-    split_cells,
+from stochpe.io.columns import FREQUENCY, SCALE, Columns, parse_columns, read_columns, split_cells
+from stochpe.io.tables import (
+    NUMPY_MARK,
+    content_lines,
+    is_number,
+    lines_above,
+    split_fields,
+    table_text,
+    title_rows,
 )
-from stochpe.files.tables import content_lines, is_number, lines_above, split_fields, title_rows
-from stochpe.files.text import ZIP_MARK, decode, read_head
+from stochpe.io.text import ZIP_MARK, decode, read_head
 from stochpe.limits import MAX_FREQUENCIES
-from stochpe.physics.detectors import DETECTORS
+from stochpe.physics.detectors import DETECTORS, baseline_in_name, match_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS
-from stochpe.physics.naming import baseline_in_name, match_baseline
-from stochpe.physics.overlap import overlap
 from stochpe.physics.sidereal import SIDEREAL_DAY, stand_in_times
-from stochpe.physics.templates import power_per_omega
-from stochpe.segments.options import Scan
-from stochpe.segments.source import Header, Segments
+from stochpe.physics.units import power_per_omega
+from stochpe.response.overlap import overlap
+from stochpe.segments.source import Header, Scan, Segments
 
 NAME = "isotropic spectrum"
 #: The H₀ of the collaborations' published spectra, in km/s/Mpc.

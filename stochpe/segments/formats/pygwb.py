@@ -1,4 +1,7 @@
-"""pygwb's `psds_csds_*.npz`, with rejected segments and settings from the files beside it."""
+"""What pygwb's data files leave unsaid: from its saved settings, a flag, or pygwb's defaults.
+
+pygwb's `psds_csds_*.npz`, with rejected segments and settings from the files beside it.
+"""
 
 import os
 import re
@@ -6,19 +9,231 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
-from stochpe.caveats import Remarks
+from stochpe.diagnostics.inputs import TIME_SHIFTED, about_bias, time_shift
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
+from stochpe.io.settings import context, read_ini
+from stochpe.io.text import decode
+from stochpe.physics import windows
+from stochpe.physics.detectors import Baseline, find_baseline, names_baseline
 from stochpe.physics.grid import Grid
-from stochpe.physics.intervals import around, touching
-from stochpe.segments.formats.pygwb_settings import settle, tag_of
-from stochpe.segments.options import Scan
-from stochpe.segments.source import Header, Segments, rows_per_block, spans, weight_from_psds
+from stochpe.physics.intervals import SAME_TIME, around, touching
+from stochpe.segments.source import (
+    Header,
+    Scan,
+    Segments,
+    rows_per_block,
+    sample_window,
+    spans,
+    weight_from_psds,
+)
+
+_NEEDED = (
+    "interferometer_list",
+    "segment_duration",
+    "frequency_resolution",
+    "n_average_segments_psd",
+    "overlap_factor_welch",
+    "coarse_grain_psd",
+    "coarse_grain_csd",
+    "time_shift",
+    "random_time_shift",
+)
+_WINDOW_SECTIONS = {"window_fft_specs": "window", "window_fft_welch_specs": "welch_window"}
+#: pygwb saves its settings as STEM_TAG_final.SUFFIX, after the user's own parameter file.
+_SAVED_NAME = re.compile(r"(.*)_final(\.[^.]*)?")
+_WHERE = "its *_final settings file"
+
+
+@dataclass(frozen=True)
+class PygwbSettings:
+    baseline: Baseline
+    duration: float
+    #: The weight times P₁P₂.
+    factor: float
+    correlation: float
+    details: dict[str, float]
+
+
+def tag_of(file: Path) -> str:
+    """Return the part of a data file's name that its job's other files share."""
+    return re.sub(r"^.*psds_csds_?", "", file.stem)
+
+
+def settle(
+    file: Path, starts: Floats, all_starts: Floats | None, grid: Grid, scan: Scan, remarks: Remarks
+) -> PygwbSettings:
+    """`starts` are those of the averaged segments, and `all_starts` include the job's ends."""
+    tag = tag_of(file)
+    ini = _read_sibling(file, tag, scan)
+    with context(_WHERE):
+        detectors = re.findall(r"\w+", ini.get("interferometer_list", ""))[:2]
+        stated = find_baseline("".join(detectors)) if len(detectors) == 2 else None
+        stated_duration = _number(ini, "segment_duration")
+        resolution = _number(ini, "frequency_resolution")
+    baseline, note = scan.baseline(stated, _WHERE)
+    remarks.assume(note)
+    if not _is_on(ini, "coarse_grain_csd", True):
+        raise StochpeError(
+            "Its CSD is a Welch average, whose weights differ. Run pygwb with coarse_grain_csd on."
+        )
+    if resolution and abs(resolution / grid.step - 1) > 1e-3:
+        remarks.doubt(
+            "other-settings",
+            f"pygwb's settings file has bins of {resolution:g} Hz, but its data has {grid.step:g} "
+            "Hz, so the file is from another run. Sigma and the time shift rest on it. Replace it.",
+        )
+    _note_time_shift(ini, baseline, remarks)
+
+    # The first segments of a job serve only to estimate the PSDs: half of those averaged.
+    lead = starts[0] - all_starts[0] if all_starts is not None and len(all_starts) else 0.0
+    steps = np.diff(np.unique(all_starts if all_starts is not None else starts))
+    duration = stated_duration or scan.take("segment_duration")
+    if duration is None:
+        duration = _infer_duration(tag, starts, lead, steps)
+        remarks.assume(f"segments are {duration:g} s long (--segment-duration)")
+
+    name = ini.get("window") or scan.take("window")
+    if name is None:
+        remarks.assume("the window is Hann, pygwb's default (--window)")
+    window = sample_window(name or "hann")
+    window_factor = windows.window_factor(window)
+    with context(_WHERE):
+        neighbours = _number(ini, "n_average_segments_psd") or max(round(2 * lead / duration), 0)
+        averages, usual = _psd_averages(ini, duration, grid.step, window_factor, neighbours or 2)
+    if (bias := scan.take("bias")) is None:
+        bias = usual
+        remarks.assume(
+            f"the bias is {bias:.5f}, for PSDs from {neighbours or 2:g} segments (--bias)"
+            if bias > 1
+            else "the bias is 1, as in pygwb for PSDs whose stretches do not overlap (--bias)"
+        )
+    remarks.caveats += about_bias(averages, bias)
+    return PygwbSettings(
+        baseline,
+        float(duration),
+        windows.segment_weight(duration, grid.step, window_factor, bias),
+        windows.overlap_correlation(window),
+        {"window_factor": window_factor, "bias": bias},
+    )
+
+
+def _psd_averages(
+    ini: dict[str, str], duration: float, resolution: float, window_factor: float, segments: float
+) -> tuple[float, float]:
+    """Return how many periodograms each PSD is worth, and the bias that pygwb applies."""
+    if _is_on(ini, "coarse_grain_psd", False):
+        return segments * max(duration * resolution * window_factor, 1), 1.0
+    overlap = _number(ini, "overlap_factor_welch") if "overlap_factor_welch" in ini else 0.5
+    if overlap is None or overlap >= 1:
+        raise StochpeError(f"overlap_factor_welch is {overlap}, but must be below 1. Correct it.")
+    window = sample_window(ini.get("welch_window", "hann"))
+    averages = segments * windows.welch_averages(duration, resolution, window, overlap)
+    bias = windows.psd_bias(duration, resolution, window, segments, overlap) if overlap else 1.0
+    return averages, bias
+
+
+def _note_time_shift(ini: dict[str, str], baseline: Baseline, remarks: Remarks) -> None:
+    """pygwb applies only positive shifts. Equal ones cancel, unless each gets a random part."""
+    stated = ini.get("time_shift") or "0"
+    parts = [part.rpartition(":") for part in stated.split(",")]
+    try:
+        by_name = {name.strip(): max(float(value), 0.0) for name, _, value in parts}
+        if not np.isfinite(list(by_name.values())).all() or ("" in by_name and len(parts) > 1):
+            raise ValueError(stated)
+    except ValueError:
+        remarks.doubt(
+            "time-shift",
+            f"The data may be TIME-SHIFTED: pygwb's time_shift is {stated[:40]!r}, which is "
+            "neither a number nor of the form H1:0,L1:1. If so, it holds no signal. Correct the "
+            "setting.",
+        )
+        return
+    # The list may name other detectors. Where the pair is not known, any two count.
+    pairs = list(combinations(by_name, 2))
+    own = [pair for pair in pairs if names_baseline("".join(pair), baseline)]
+    shifts = [by_name[name] for name in (own[0] if own else by_name)]
+    shifts += [0.0] * (not own and "" not in by_name)
+    if max(shifts) > min(shifts) or (max(shifts) > 0 and _is_on(ini, "random_time_shift", False)):
+        remarks.assume(TIME_SHIFTED)
+        remarks.caveats.append(
+            time_shift(f"pygwb's time_shift is {stated}. Use it only as a test of the noise.")
+        )
+
+
+def _infer_duration(tag: str, starts: Floats, lead: float, steps: Floats) -> float:
+    """Take pygwb's defaults, two averaged segments that overlap by half, where they fit."""
+    step = float(steps.min()) if steps.size else 0.0
+    duration = lead or 2 * step
+    fits = step > 0 and min(abs(duration - step), abs(duration - 2 * step)) < SAME_TIME
+    if fits and lead and (job := re.fullmatch(r"(\d{9,10})-(\d{9,10})", tag)):
+        fits = starts.max() + lead + duration <= int(job[2]) + 1
+    if not fits:
+        raise StochpeError("The length of its segments is not clear. Give --segment-duration.")
+    return float(duration)
+
+
+def _read_sibling(file: Path, tag: str, scan: Scan) -> dict[str, str]:
+    """Return the settings of this job's file, or else of those that belong to no one job."""
+    if (key := ("pygwb", file.parent)) not in scan.memo:
+        saved = [
+            (name[1], _read(path))
+            for path in sorted(file.parent.glob("*_final*"))
+            if (name := _SAVED_NAME.fullmatch(path.name)) and _holds_settings(path)
+        ]
+        endings = tuple(f"_{tag_of(data)}" for data in file.parent.glob("*psds_csds*"))
+        scan.memo[key] = saved, [ini for stem, ini in saved if not stem.endswith(endings)]
+    saved, shared = scan.memo[key]
+    candidates = [ini for stem, ini in saved if stem.endswith(f"_{tag}")] or shared
+    if any(values != candidates[0] for values in candidates):
+        raise StochpeError(
+            "The *_final settings files beside it disagree, and it is not clear which is its own. "
+            f"Keep one, or name its own parameters_{tag}_final.ini."
+        )
+    return candidates[0] if candidates else {}
+
+
+def _holds_settings(path: Path) -> bool:
+    """Tell pygwb's settings, under any suffix, from a file such as plot_final.png."""
+    if path.suffix == ".ini" or not path.is_file():
+        return path.suffix == ".ini"
+    with path.open("rb") as file:
+        head = decode(file.read(65536))
+    return bool(
+        re.search(r"^\s*\[(data_specs|preprocessing|density_estimation)\]", head, re.M | re.I)
+    )
+
+
+def _read(ini: Path) -> dict[str, str]:
+    sections = {name.lower(): values for name, values in read_ini(ini, "pygwb settings").items()}
+    found = {key: values[key] for values in sections.values() for key in _NEEDED if key in values}
+    for section, key in _WINDOW_SECTIONS.items():
+        shape = dict(sections.get(section, {}))
+        shape.pop("sym", None)
+        if kind := shape.pop("window_fftgram", None):
+            found[key] = ",".join([kind, *shape.values()])
+    return found
+
+
+def _is_on(ini: dict[str, str], key: str, default: bool) -> bool:
+    return ini[key].lower() not in ("false", "no", "off", "0", "0.0") if ini.get(key) else default
+
+
+def _number(ini: dict[str, str], key: str) -> float | None:
+    try:
+        if key not in ini or 0 <= float(ini[key]) < np.inf:
+            return float(ini[key]) if key in ini else None
+    except ValueError:
+        pass
+    raise StochpeError(f"{key} is {ini[key]!r}, which is not a positive number. Correct it.")
+
 
 NAME = "pygwb npz"
 _SPECTRA = ("avg_csd", "avg_psd_1", "avg_psd_2")

@@ -2,12 +2,16 @@
 
 Noise is drawn in fixed tiles, each from its own seed, so a cell's value does not depend on which
 task asks for it, or on what else that task asks for.
+
+Simulated cells whose PSDs and noise hold the signal.
+
+All baselines draw the same numbers for a cell, from tiles that each have their own seed.
 """
 
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +19,16 @@ import numpy as np
 
 from stochpe.arrays import Bools, Complexes, Floats, Ints
 from stochpe.errors import StochpeError
-from stochpe.files.settings import read_toml
-from stochpe.files.text import decode
+from stochpe.io.settings import read_toml
+from stochpe.io.text import decode
+from stochpe.physics import wishart
 from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.intervals import around, overlapping, union
-from stochpe.physics.overlap import Overlap, overlap
+from stochpe.physics.moments import mean_csd
 from stochpe.physics.sidereal import SIDEREAL_DAY, fold_times, sidereal_angle
-from stochpe.physics.templates import mean_csd
-from stochpe.segments.formats.self_noise import with_self_noise
+from stochpe.response.overlap import Overlap, overlap
 from stochpe.segments.formats.simulation_settings import Simulation, parse_simulation
-from stochpe.segments.options import Scan
-from stochpe.segments.source import SEGMENTS_PER_SOURCE, Header, Segments, spans
+from stochpe.segments.source import SEGMENTS_PER_SOURCE, Header, Scan, Segments, spans
 
 NAME = "simulation"
 #: The tiles' size is part of what a seed means. Changing it changes every simulated data set.
@@ -169,3 +172,88 @@ def _is_observing(simulation: Simulation, detector: Detector, times: Floats) -> 
     hour = ((times - simulation.settings.start) // _LOCK_STRETCH).astype(np.int64)
     draws = simulation.generator(detector.name).random(hour.max(initial=0) + 1)
     return draws[hour] < simulation.settings.duty_cycle
+
+
+#: The tiles' size is part of what a seed means.
+_SELF_NOISE_TILE_ROWS, _SELF_NOISE_TILE_BINS = 16, 512
+#: A matrix of correlations with a pivot below this is not positive, even roughly.
+_LEAST_PIVOT = -0.01
+
+
+def with_self_noise(
+    simulation: Simulation,
+    pair: Baseline,
+    times: Floats,
+    numbers: Ints,
+    counts: Mapping[int, Floats],
+    bins: slice,
+) -> Iterator[Segments]:
+    """Yield the rows at these times. `numbers` gives their places in the run, or in the day.
+
+    `counts` holds, for each set of detectors that observed together, its segments in each row.
+    """
+    assert simulation.injection
+    frequency, step = simulation.grid.frequencies[bins], simulation.grid.step
+    first, second = map(simulation.detectors.index, (pair.first, pair.second))
+    # A row of the root depends only on the detectors up to its own.
+    detectors = simulation.detectors[: max(first, second) + 1]
+    signals = {
+        (a, b): simulation.injection.seen(
+            Overlap(Baseline(detectors[a], detectors[b]), frequency, width=step)
+        )
+        for b, a in combinations_with_replacement(range(len(detectors)), 2)
+    }
+    noise = np.array([simulation.psd(one, frequency) for one in detectors])[:, np.newaxis]
+
+    for rows in np.split(
+        np.arange(times.size), np.flatnonzero(np.diff(numbers // _SELF_NOISE_TILE_ROWS)) + 1
+    ):
+        angle, size = sidereal_angle(times[rows]), len(detectors)
+        spectra = np.zeros((size, size, rows.size, frequency.size), np.complex128)
+        for place, signal in signals.items():
+            spectra[place] = mean_csd(signal, angle)
+        csd = spectra[first, second] + spectra[second, first].conj()
+        psd = noise + spectra[range(size), range(size)].real
+        root = _correlations_root(spectra, psd)
+        segments = sum(own[rows, np.newaxis] for own in counts.values())
+        weight = simulation.settings.segment_duration * step * segments / (psd[first] * psd[second])
+        if simulation.settings.add_noise:
+            normal = sum(
+                np.sqrt(own[rows, np.newaxis] / segments)
+                * _normal(simulation, group, numbers[rows], bins, size)
+                for group, own in counts.items()
+            )
+            sigma = np.where(weight > 0, weight, np.inf) ** -0.5
+            csd += sigma * wishart.deviation(root[first], root[second], np.asarray(normal))
+        yield Segments(csd, weight)
+
+
+def _correlations_root(spectra: Complexes, psd: Floats) -> Complexes:
+    root, least = spectra, -np.inf
+    if (psd > 0).all():
+        scale = psd**-0.5
+        spectra *= scale * scale[:, np.newaxis]
+        spectra[range(len(psd)), range(len(psd))] = 1
+        root, least = wishart.lower_root(spectra)
+    if least < _LEAST_PIVOT:
+        raise StochpeError(
+            "With self_noise, the injection's negative power outweighs the detectors' noise, and "
+            "no strain could give that. Add an isotropic component, or raise the sky's lmax."
+        )
+    return root
+
+
+def _normal(simulation: Simulation, group: int, numbers: Ints, bins: slice, size: int) -> Floats:
+    """Return standard normal numbers, as (detector, detector, row, bin), for the first `size`."""
+    tiles = []
+    start = bins.start // _SELF_NOISE_TILE_BINS * _SELF_NOISE_TILE_BINS
+    for first in range(start, bins.stop, _SELF_NOISE_TILE_BINS):
+        random = simulation.generator(
+            "self-noise", group, int(numbers[0]) // _SELF_NOISE_TILE_ROWS, first
+        )
+        width = min(_SELF_NOISE_TILE_BINS, simulation.grid.count - first)
+        tile = random.standard_normal(
+            (size, len(simulation.detectors), _SELF_NOISE_TILE_ROWS, width)
+        )
+        tiles.append(tile[:, :size, numbers % _SELF_NOISE_TILE_ROWS])
+    return np.concatenate(tiles, axis=-1)[..., bins.start - start : bins.stop - start]

@@ -1,0 +1,154 @@
+"""What is said about a fit: its numbers, and the doubts about them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from stochpe.diagnostics.fits import (
+    SAMPLES,
+    about_absent_noise,
+    about_idle,
+    about_model,
+    about_shot_noise,
+    idle_parameters,
+)
+from stochpe.diagnostics.losses import about_losses
+from stochpe.diagnostics.posteriors import about_directions, about_posterior
+from stochpe.diagnostics.register import Caveat, texts
+from stochpe.diagnostics.strength import about_strength
+from stochpe.inference.engines import Engine
+from stochpe.inference.localise import SkyPosterior, localise
+from stochpe.inference.posterior import Posterior, detected
+from stochpe.inference.random_skies import PowerBand, power_band
+from stochpe.likelihood.filters import Filters
+from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.random_skies import Marginal
+from stochpe.models.model import (
+    amplitude_names,
+    describe_model,
+    fixed_values,
+    parameters_of,
+    prior_samples,
+    signals_of,
+)
+from stochpe.models.priors import Priors, state_prior
+from stochpe.response.skies import describe_cut
+from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
+from stochpe.version import __version__
+
+_RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "lalsuite", "healpy")
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    posterior: Posterior
+    projection: Projection
+    priors: Priors
+
+    @cached_property
+    def best(self) -> dict[str, float]:
+        return self.posterior.sample(int(np.argmax(self.posterior.log_likelihood)))
+
+    @cached_property
+    def filters(self) -> Filters:
+        """The matched filters, with any sampled sky as it is at the likeliest sample."""
+        return self.projection.filters_at(self.best)
+
+    @cached_property
+    def directions(self) -> list[SkyPosterior]:
+        """The maps of the free directions that the data can tell anything of."""
+        found = localise(self.posterior, self.projection, self.priors)
+        return [one for one in found if not set(one.signal.direction_names) <= set(self.idle)]
+
+    @cached_property
+    def idle(self) -> list[str]:
+        model = self.projection.model
+        if set(self.priors) <= set(amplitude_names(model)):
+            return []
+        # A parameter may act only in a small part of its prior, where the posterior then is.
+        best = fixed_values(model) | self.best
+        return idle_parameters(
+            self.projection.filters, [best, *prior_samples(model, SAMPLES, ends=True)]
+        )
+
+    @cached_property
+    def detected(self) -> dict[str, bool]:
+        return detected(self.posterior, self.projection.model, self.priors)
+
+    def caveats(self) -> list[Caveat]:
+        """Return every doubt about the fit that its sums or its posterior raise."""
+        posterior, model = self.posterior, self.projection.model
+        # The parameters' medians need not go together, so a typical sample stands for the signal.
+        ranked = posterior.equal[np.argsort(posterior.log_likelihood[posterior.equal])]
+        typical = posterior.sample(ranked[len(ranked) // 2])
+        # In noise the best spectrum is anywhere in the prior, so a cut is judged at the median one.
+        median = {
+            name: float(np.median(posterior.samples[name][posterior.equal]))
+            for signal in signals_of(model)
+            for name in signal.spectrum_parameter_names
+            if name in self.priors
+        }
+        return [
+            *about_model(self.filters, self.best, with_calibration=True),
+            *about_losses(self.filters, self.best | median),
+            *about_idle(self.idle),
+            *about_absent_noise(self.filters, bool(self.directions)),
+            *about_shot_noise(self.projection, self.best),
+            *about_strength(self.filters, typical),
+            *about_posterior(
+                posterior, self.priors, amplitude_names(model), bool(model.calibration)
+            ),
+            *about_directions(self.directions, model, self.priors),
+        ]
+
+    def summarise(
+        self, data: Sequence[BaselineData], engine: Engine, caveats: Sequence[Caveat]
+    ) -> dict[str, Any]:
+        """Return what `stochpe fit --json` prints."""
+        posterior, model = self.posterior, self.projection.model
+        parameters = {
+            name: posterior.summarise(
+                name, (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
+            )
+            for name, prior in self.priors.items()
+        }
+        return {
+            "log_bayes_factor": posterior.log_bayes_factor,
+            "log_bayes_factor_error": posterior.log_bayes_factor_error,
+            "log_noise_evidence": self.projection.filters.noise_log_likelihood,
+            "parameters": parameters,
+            "priors": {name: state_prior(parameters_of(model)[name]) for name in self.priors},
+            "detected": self.detected,
+            "localisation": [one.describe() for one in self.directions],
+            **self._power_bands(),
+            "reference_frequency": model.reference_frequency,
+            "warnings": texts(caveats),
+            "model": describe_model(model)
+            | describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data)),
+            "data": [one.describe() for one in data],
+            "engine": engine.name,
+            "sampler_options": posterior.settings,
+            "seed": engine.seed,
+            "likelihood_calls": posterior.likelihood_calls,
+            "versions": versions(),
+        }
+
+    def _power_bands(self) -> dict[str, PowerBand]:
+        if not isinstance(form := self.projection.form, Marginal):
+            return {}
+        bands = {
+            key: power_band(
+                self.posterior, form, self.projection.model, of_shot_noise, self.detected
+            )
+            for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]
+        }
+        return {key: band for key, band in bands.items() if band and band["ell"]}
+
+
+@cache
+def versions() -> dict[str, str]:
+    return {"stochpe": __version__} | {name: metadata.version(name) for name in _RECORDED_PACKAGES}

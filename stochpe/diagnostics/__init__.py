@@ -1,0 +1,1 @@
+"""Every warning: its code, its test and its words."""

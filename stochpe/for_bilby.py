@@ -1,0 +1,215 @@
+"""The likelihood, as Bilby takes it."""
+
+from collections.abc import Mapping, Sequence
+
+import bilby
+import numpy as np
+
+from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
+from stochpe.diagnostics.losses import about_losses
+from stochpe.diagnostics.register import Caveat, warn
+from stochpe.errors import StochpeError
+from stochpe.io.exclusions import FileLists
+from stochpe.io.settings import spelling_forgiven
+from stochpe.likelihood.filters import Filters
+from stochpe.likelihood.projection import project
+from stochpe.likelihood.terms import Seen
+from stochpe.log import logger
+from stochpe.models.components import Values
+from stochpe.models.dependence import interdependent
+from stochpe.models.model import (
+    Model,
+    ModelLike,
+    amplitude_names,
+    as_model,
+    fixed_values,
+    parameters_of,
+    prior_samples,
+    signals_of,
+    with_values,
+)
+from stochpe.models.priors import is_free
+from stochpe.physics.grid import Band
+from stochpe.store.read import Stores
+from stochpe.store.selection import select_data, standing_caveats
+
+#: Stand for a parameter that the model leaves to a sampler's priors, in the order of trial.
+_USUAL = {
+    "epsilon": (1.0, 1.0),
+    **dict.fromkeys(["alpha", "alpha_1", "alpha_2"], (0.0, 3.0)),
+    "ra_deg": (180.0, 180.0),
+    "dec_deg": (30.0, 0.0),
+}
+_FOR_QUANTILES = 63
+#: Above this, rounding in the log likelihood ratio exceeds 1e-3.
+_LOUDEST_RATIO = 1e12
+
+
+class Likelihood(bilby.Likelihood):
+    """The Gaussian likelihood of a model's cross-spectral densities, summed over baselines.
+
+    Hand it to `bilby.run_sampler` with `model.priors()` or with priors of your own. For a signal
+    with ln B above 1e12, pass `use_ratio=False`: `log_likelihood` is computed from the residual
+    and keeps its precision, which no float near the size of the ratio can.
+
+    Parameters
+    ----------
+    stores
+        A store or several, opened or as paths.
+    model
+        A `Model` or a model file.
+    baselines
+        The names of those to use. By default, all.
+    band
+        The lowest and the highest frequency, in Hz.
+    notch
+        A notch list, several, or a dictionary of them by baseline.
+    """
+
+    @spelling_forgiven
+    def __init__(
+        self,
+        stores: Stores,
+        model: ModelLike,
+        *,
+        baselines: str | list[str] | None = None,
+        band: Band | None = None,
+        notch: FileLists = None,
+    ) -> None:
+        super().__init__()
+        model = as_model(model)
+        data = select_data(stores, baselines=baselines, band=band, notch=notch)
+        self._data, self._projection = data, project(data, model)
+        caveats = standing_caveats(data, model) + _before_sampling(self._projection.filters)
+        left_open = {name for name, given in parameters_of(model).items() if given is None}
+        #: A sampler's first samples, while some are awaited to stand for its own priors.
+        self._first: list[Values] | None = [] if left_open - set(amplitude_names(model)) else None
+        self._breaks = [
+            name
+            for name in filter(None, (signal.break_name for signal in signals_of(model)))
+            if not is_free(parameters_of(model)[name])
+        ]
+        self._names = set(parameters_of(model))
+        self._fixed = fixed_values(model)
+        self._built_in = [
+            name
+            for signal, sampled in zip(
+                signals_of(model), self._projection.filters.sampled, strict=True
+            )
+            for name in signal.sky_parameter_names
+            if not sampled
+        ]
+        # What is fixed beside a sampled sky may be in the sums, which are made again if
+        # a sampler changes it.
+        self._summed = [
+            name
+            for signal in signals_of(model)
+            for name in signal.shape_parameter_names
+            if name in self._fixed and any(self._projection.filters.sampled)
+        ]
+        self._perfect_fit = self._projection.filters.noise_log_likelihood + self._projection.offset
+        self._warnings = warn(caveats)
+        # Bilby reuses an old result with the same label unless this differs.
+        self.meta_data = {
+            "model": repr(model),
+            "data": [self._perfect_fit, self._projection.offset],
+            "warnings": self._warnings,
+        }
+        if self._projection.offset > _LOUDEST_RATIO:
+            logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
+
+    def log_likelihood(self, parameters: Mapping[str, float]) -> float:
+        """Return ln L at these values of the model's free parameters."""
+        signals = self._signals(parameters)
+        return self._perfect_fit + self._projection.residual(signals)
+
+    def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
+        """Return ln L at these values, less that of noise alone."""
+        signals = self._signals(parameters)
+        return self._projection.ratio(signals)
+
+    def noise_log_likelihood(self) -> float:
+        """Return ln L with no signal."""
+        return self._projection.filters.noise_log_likelihood
+
+    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Seen]:
+        values = {**self._fixed, **parameters}
+        if missing := self._names.difference(values):
+            raise StochpeError(f"There is no value for {', '.join(sorted(missing))}. Add a prior.")
+        for name in self._breaks:
+            if values[name] < 0:
+                raise StochpeError(
+                    f"{name} is {values[name]:g}, but a frequency cannot be negative. Give its "
+                    "prior a minimum."
+                )
+        if self._first is not None:
+            self._note(values, self._first)
+        for name in self._built_in:
+            if values[name] != self._fixed[name]:
+                raise StochpeError(
+                    f"The model fixes {name}, on which its sky depends, at {self._fixed[name]:g}. "
+                    "To sample it, give it a prior or None in the model."
+                )
+        if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
+            self._summed = [name for name in self._summed if name not in changed]
+            self._projection = project(
+                self._data, with_values(self._projection.model, dict.fromkeys(changed))
+            )
+            self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
+        return self._projection.signals(values)
+
+    def _note(self, values: Values, first: list[Values]) -> None:
+        """Keep a sample. Once there are enough, make the checks that needed the sampler's prior."""
+        first.append(values)
+        if len(first) < SAMPLES:
+            return
+        self._first, filters = None, self._projection.filters
+        caveats = about_idle(idle_parameters(filters, first, least=SAMPLES // 2))
+        if _typical_values(filters.model) is None:
+            caveats += _about_losses(filters, _across(first))
+        self._warnings += warn(caveat for caveat in caveats if caveat.text not in self._warnings)
+
+
+def _before_sampling(filters: Filters) -> list[Caveat]:
+    """Return the doubts about what a model loses, as far as its own priors tell."""
+    model, typical = filters.model, _typical_values(filters.model)
+    if typical is None:
+        return []
+    found = _about_losses(filters, typical)
+    samples = [{**typical[0], **one} for one in prior_samples(model, SAMPLES, ends=True)]
+    return found + about_idle(idle_parameters(filters, samples))
+
+
+def _typical_values(model: Model) -> list[Values] | None:
+    """Return a few values of all the parameters, unless some have no prior and no usual value."""
+    parameters = parameters_of(model)
+    usual: dict[str, tuple[float, float]] = {}
+    for signal in signals_of(model):
+        usual |= {signal.full_name(name): values for name, values in _USUAL.items()}
+    left_open = [name for name, given in parameters.items() if given is None]
+    if not usual.keys() >= set(left_open) or interdependent(parameters).intersection(left_open):
+        return None
+    from_priors = _across(prior_samples(model, _FOR_QUANTILES))
+    return [
+        {**values, **{name: usual[name][min(number, 1)] for name in left_open}}
+        for number, values in enumerate(from_priors)
+    ]
+
+
+def _across(samples: Sequence[Values]) -> list[Values]:
+    """Return the parameters at their medians, and then one sigma above and below."""
+    return [
+        {name: float(np.quantile([one[name] for one in samples], level)) for name in samples[0]}
+        for level in (0.5, 0.84, 0.16)
+    ]
+
+
+def _about_losses(filters: Filters, typical: Sequence[Values]) -> list[Caveat]:
+    """Return each kind of loss at the first of these values that has it."""
+    shaping = [name for one in signals_of(filters.model) for name in one.shape_parameter_names]
+    distinct = {tuple(values[name] for name in shaping): values for values in typical}
+    found: list[Caveat] = []
+    for values in distinct.values():
+        said = {caveat.code for caveat in found}
+        found += [caveat for caveat in about_losses(filters, values) if caveat.code not in said]
+    return found

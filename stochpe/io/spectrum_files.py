@@ -1,0 +1,220 @@
+"""A spectrum from a table, which may hold Ω_GW or say that it holds a strain.
+
+Tables of the angular power spectrum, which may hold C_ℓ times a function of ℓ.
+"""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from stochpe.arrays import Floats
+from stochpe.diagnostics.register import Caveat, Remarks
+from stochpe.errors import StochpeError
+from stochpe.io.columns import FREQUENCY, SCALE, ColumnChoice, Columns, read_columns
+from stochpe.io.tables import is_fits
+from stochpe.limits import MAX_FIELD_LMAX, MAX_FREQUENCIES
+
+_OMEGA = r"omega|ω"
+_OMEGA_ITSELF = rf"(h_?0?\^?2[ *_]?)?({_OMEGA})(_?gw)?(\(f\))?([ *_]?h_?0?\^?2)?"
+_OF_OMEGA = r"sqrt|√|(\^|\*\*)\(?-?[\d.]|[²³]|[/*] ?\(?f(?![a-z])|^f ?\*|^1/"
+#: The titles of other quantities y, each with the a and b for which Ω ∝ f^a y^b.
+_STRAINS = {
+    r"h_?c(\(f\))?(\^2|\*\*2|²)": (2, 1),
+    r"h_?c(?![a-z])|.*char\w*[ _.]*(strain|amp)": (2, 2),
+    r"sqrt|√|.*(?<![a-z])asd|.*amplitude.spectral|.*/(sqrt|√|rt)": (3, 2),
+    r"s_?(h|gw)(?![a-z])|h\(f\)$|.*(?<![a-z])psd|.*strain.power|.*power.spectral": (3, 1),
+}
+_NOT_OMEGA = re.compile(r"strain|(?<![a-z])(s_h|h_c|[ap]sd|flux|de/df)(?![a-z])|\[1/hz\]")
+#: No background's Ω is below this at its highest. A strain's power is.
+_LEAST_OMEGA = 1e-35
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedSpectrum:
+    """Ω from a table: a power law between rows, or a straight line next to a zero."""
+
+    file: Path
+    frequencies: Floats
+    omega: Floats
+    caveats: tuple[Caveat, ...] = ()
+
+    def __call__(self, frequency: Floats) -> Floats:
+        low, high = self.frequencies[[0, -1]]
+        # A table of logarithms gives its ends back only to within their rounding.
+        if frequency.min() < low * (1 - 1e-6) or frequency.max() > high * (1 + 1e-6):
+            raise StochpeError(
+                f"The spectrum {self.file} covers {low:g} to {high:g} Hz, but the band and the "
+                f"reference frequency need {frequency.min():g} to {frequency.max():g} Hz. "
+                "Extend the table (zeros will do), or narrow the band."
+            )
+        positive = (self.omega > 0) & (self.frequencies > 0)
+        log_omega = np.log(np.where(positive, self.omega, 1.0))
+        log_frequencies = np.log(np.maximum(self.frequencies, np.finfo(float).tiny))
+        curved = np.exp(np.interp(np.log(frequency), log_frequencies, log_omega))
+        beside_zero = np.interp(frequency, self.frequencies, ~positive) > 0
+        return np.where(beside_zero, np.interp(frequency, self.frequencies, self.omega), curved)
+
+
+def read_spectrum(file: Path, column: ColumnChoice = None) -> TabulatedSpectrum:
+    columns = read_columns(file, "spectrum", "frequency in Hz, Omega", MAX_FREQUENCIES)
+    columns, axis, frequencies = columns.along_frequency()
+    chosen = columns.choose(column, [axis], _OMEGA_ITSELF)
+    table, values = columns.table, columns.numbers(chosen)
+    # A formula that is tabulated from 0 Hz may have no value there.
+    undefined = (frequencies == 0) & ~np.isfinite(values) & (values.size > 1)
+    table.require(np.isfinite(values) | undefined, "the values must be finite.")
+    table.require(np.diff(frequencies, prepend=-1) > 0, "this frequency is given twice.")
+    table.require(
+        (values >= 0) | undefined,
+        "Omega cannot be negative. If these are logarithms, title them log10(f) and log10(Omega).",
+    )
+    frequencies, values = frequencies[~undefined], values[~undefined]
+    remarks = Remarks()
+    omega = _as_omega(frequencies, values, columns, chosen, remarks)
+    return TabulatedSpectrum(file, frequencies, omega, tuple(remarks.caveats))
+
+
+def _as_omega(
+    frequencies: Floats, values: Floats, columns: Columns, chosen: int, remarks: Remarks
+) -> Floats:
+    """Convert a column that is titled as a strain, and doubt one that only seems to be."""
+    title = columns.titles[chosen] if columns.named(FREQUENCY) else ""
+    if re.search(_OMEGA, title.lower()):
+        if re.search(_OF_OMEGA, re.sub(r"h_?0?(\^2|\*\*2|²)", "", columns.name(chosen))):
+            raise StochpeError(
+                f"{columns.path}: its column '{title}' is a function of Omega. Give Omega itself, "
+                "and title it so."
+            )
+        return values
+    for pattern, (of_frequency, of_value) in _STRAINS.items():
+        if title and re.match(pattern, columns.name(chosen)):
+            remarks.doubt(
+                "spectrum-column",
+                f"The column '{title}' of {columns.path} is a strain and not Omega, so Omega is "
+                f"taken to go as f^{of_frequency} times {'its square' if of_value == 2 else 'it'}. "
+                "If the column is Omega itself, the spectrum is wrong: title it Omega.",
+            )
+            return frequencies**of_frequency * values**of_value
+    heading = columns.heading.lower()
+    described = title.lower() or ("" if re.search(_OMEGA, heading) else heading)
+    if mention := _NOT_OMEGA.search(described):
+        sign = f"its heading mentions '{mention[0]}'"
+    elif 0 < values.max() < _LEAST_OMEGA:
+        sign = f"it is at most {values.max():.1g}, as a strain's power is"
+    else:
+        return values
+    remarks.doubt(
+        "spectrum-column",
+        f"The spectrum {columns.path} is read as Omega, but {sign}. Omega goes as f^3 S_h, or "
+        "f^2 h_c^2, so the slope may be far off. Title the columns f and Omega, S_h or h_c.",
+    )
+    return values
+
+
+ELL = re.compile(r"(l|ells?|ℓ|multipoles?|degree)$")
+_MOST_ROWS = 100_000
+_C_ELL = r"c_?(l|ell|ℓ)s?"
+#: These match what `_compact` leaves of a title.
+_FACTORS = {
+    "l(l+1)": lambda ell: ell * (ell + 1),
+    "(2l+1)": lambda ell: 2 * ell + 1,
+    "(l+1/2)": lambda ell: ell + 0.5,
+}
+_DIVISOR = r"(?:/\(?([24])pi\)?)?"
+_SCALED = re.compile(rf"({'|'.join(map(re.escape, _FACTORS))}){_DIVISOR}cl\w*{_DIVISOR}")
+_SOME_FACTOR = re.compile(r"l\+1|l\^2|^lcl|/\(?[24]pi")
+_ROOT = re.compile(r"(?:sqrt|√)\(?(.*?cl.*?)\)?|\(?(.*?cl.*?)\)?\^\(?(?:1/2|0?\.5|½)\)?")
+_D_ELL = r"d_?(l|ell|ℓ)(?![a-z])"
+
+
+def read_power(file: Path, column: ColumnChoice, remarks: Remarks) -> tuple[int, Floats]:
+    """Return the first ℓ of a table, and C_ℓ from ℓ = 0 up."""
+    columns = read_columns(file, "table of C_l", "l, C_l", _MOST_ROWS, ELL)
+    table, axis = columns.table, columns.named(ELL)[:1]
+    if not axis and (columns.width == 1 or is_fits(file)):  # as healpy has them
+        ell = np.arange(len(table.values), dtype=np.float64)
+    else:
+        axis = axis or [0]
+        ell = columns.numbers(axis[0])
+    chosen = columns.choose(column, axis, _C_ELL)
+    values = columns.numbers(chosen)
+    table.require(np.isfinite(ell) & np.isfinite(values), "the values must be finite.")
+    table.require((ell % 1 == 0) & (ell >= 0), "l must be a whole number, from 0 up.")
+    table.require(values >= 0, "C_l cannot be negative.")
+    power = _as_power(ell, values, columns, chosen, remarks)
+
+    order = np.argsort(ell, kind="stable")
+    follows = np.empty(ell.size, bool)
+    follows[order] = np.diff(ell[order], prepend=ell.min() - 1) == 1
+    table.require(follows, "every l in the table's range needs one row.")
+    first = ell[np.isfinite(power)].min(initial=np.inf)
+    if first > MAX_FIELD_LMAX:
+        raise StochpeError(f"{file}: a field must start by l = {MAX_FIELD_LMAX}. Extend the table.")
+    return int(first), np.pad(power[order][ell[order] >= first], (int(first), 0))
+
+
+def _as_power(
+    ell: Floats, values: Floats, columns: Columns, chosen: int, remarks: Remarks
+) -> Floats:
+    """Undo what the title, or else the heading, says was done to C_ℓ. ℓ(ℓ+1) leaves none at 0."""
+    title = columns.titles[chosen]
+    if scale := SCALE.search(title.lower()):
+        remarks.doubt(
+            "power-column",
+            f"The title '{title}' in {columns.path} mentions {scale[0]}, which is not applied. If "
+            "the column is scaled, epsilon is wrong by the root of that: convert it.",
+        )
+    if re.fullmatch(_C_ELL, columns.name(chosen)):
+        return values
+    said = "l(l+1)cl/2pi" if re.match(_D_ELL, columns.name(chosen)) else _compact(title)
+    root = _ROOT.fullmatch(said)
+    squared = root and (root[1] or root[2])
+    if squared or _SOME_FACTOR.search(said):
+        scaled = _SCALED.fullmatch(squared or said)
+        if not scaled and squared != "cl":
+            raise StochpeError(
+                f"{columns.path}: the title '{title}' gives C_l a factor or a power in a form that "
+                "is not known. Give C_l itself, and title the columns l and C_l."
+            )
+    elif not (scaled := _factor_in_heading(columns, remarks)):
+        return values
+    how, power = ("its square", values**2) if squared else ("it", values)
+    if scaled:
+        divisor = scaled[2] or scaled[3]
+        factor = _FACTORS[scaled[1]](ell) / (int(divisor) * np.pi if divisor else 1)
+        how += f" over {scaled[1]}" + (f"/{divisor}pi" if divisor else "")
+        power = np.divide(power, factor, out=np.full(ell.size, np.nan), where=factor > 0)
+    remarks.doubt(
+        "power-column",
+        f"The heading of {columns.path} says that its column is not plain C_l, so C_l is taken to "
+        f"be {how}. If the column is C_l itself, the field is wrong: title the columns l and C_l.",
+    )
+    return power
+
+
+def _factor_in_heading(columns: Columns, remarks: Remarks) -> re.Match[str] | None:
+    """Find the factor of a heading such as "dimensionless [l(l+1)/2pi] C_l", as CLASS writes it."""
+    heading = _compact(columns.heading)
+    scaled = _SCALED.search(heading)
+    if (
+        scaled
+        and not re.search(r"sqrt|√", heading)
+        and heading[scaled.end() :][:1] not in list("=~∝^)/")
+    ):
+        return scaled
+    if "l(l+1)" in heading:
+        remarks.doubt(
+            "power-column",
+            f"The heading of {columns.path} mentions l(l+1), but its column is read as plain C_l. "
+            "If it has that factor, the field is wrong. Title the columns l and C_l, or D_l.",
+        )
+    return None
+
+
+def _compact(text: str) -> str:
+    """Write "[$\\ell(\\ell+1)/2\\pi$] C_\\ell" as "l(l+1)/2picl"."""
+    text = text.lower().replace("**", "^").replace("π", "pi").replace("²", "^2")
+    text = re.sub(r"np\.|math\.|\(f\)|\^\{?[a-z]+\}?", "", text)
+    return re.sub(r"[ \t*_$\\{}\[\]]", "", re.sub(r"ell|ℓ", "l", text))

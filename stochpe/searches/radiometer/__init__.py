@@ -1,1 +1,0 @@
-"""The radiometer: a point source in every direction, over the whole band or bin by bin."""

@@ -1,1 +1,0 @@
-"""What each analysis puts in its folder. These are imported only when one is written."""
