@@ -13,8 +13,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochpe.arrays import Bools, Complexes, Floats
-from stochpe.diagnostics.register import Caveat
-from stochpe.diagnostics.residuals import Deviates, Norms, Residual, find_lines, judge, name_lines
+from stochpe.diagnostics.register import Caveat, WarningKind
+from stochpe.diagnostics.residuals import (
+    OUTLYING_BINS,
+    Deviates,
+    Norms,
+    Residual,
+    find_lines,
+    judge,
+    name_lines,
+)
 from stochpe.likelihood.filters import FilterOutput, Filters
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.terms import calibrated
@@ -151,8 +159,7 @@ def _about_lines(
     snr, without = _snr(fits), _snr(fits, kept)
     carried = (snr > _UNDETECTED) & (without < _UNDETECTED)
     sky = int(np.argmax(carried) if carried.any() else np.argmax(abs(snr - without)))
-    return Caveat(
-        "outlying-bins",
+    return OUTLYING_BINS(
         f"{named} {'The detection rests on that: w' if carried[sky] else 'W'}ith those bins "
         f"{names[sky]} is {snr[sky]:.1f}, and without them {without[sky]:.1f}. Such bins are most "
         "often lines of the instruments. stochpe check writes a list of them for --notch.",
@@ -183,17 +190,30 @@ def _products(fits: Sequence[Fitted], kept: Sequence[Bools] | None = None) -> tu
 _NEEDED = 8.0
 
 
+IGNORED_CALIBRATION = WarningKind(
+    "ignored-calibration",
+    "The model has calibration errors, which `estimate` and `map` leave out. Use `fit` or "
+    "`radiometer`.",
+)
+
+
 def about_ignored_calibration(model: Model, command: str) -> list[Caveat]:
     if not any(model.calibration.values()):
         return []
     return [
-        Caveat(
-            "ignored-calibration",
+        IGNORED_CALIBRATION(
             f"{command} leaves out the model's calibration errors, of up to "
             f"{max(model.calibration.values()):.0%}, by which an amplitude is then more uncertain "
             "than its sigma says. Only a fit uses them.",
         )
     ]
+
+
+BRIEF_SHOT_NOISE = WarningKind(
+    "brief-shot-noise",
+    "Shot noise that was not injected raises ln L by 8 or more, and brief sources would bias its "
+    "level. Compare with [`map --epochs`](angular-power.md#shot-noise).",
+)
 
 
 def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
@@ -216,7 +236,14 @@ def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
         "that doubled the level that was found, and raised a field's epsilon by a sixth. "
         "Compare with stochpe map --epochs, whose C_l is unbiased either way."
     )
-    return [Caveat("brief-shot-noise", text)]
+    return [BRIEF_SHOT_NOISE(text)]
+
+
+NO_NOISE = WarningKind(
+    "no-noise",
+    "The data was simulated with no noise in it. Limits on C_ℓ are then 2 to 3 times too low, and "
+    "that of a search in direction is too low as well. Draw noise with `inject --noise-seed`.",
+)
 
 
 def about_absent_noise(filters: Filters, has_direction: bool) -> list[Caveat]:
@@ -230,7 +257,7 @@ def about_absent_noise(filters: Filters, has_direction: bool) -> list[Caveat]:
         "The data was simulated with no noise in it. A search in direction finds the peaks of "
         "noise, so a limit from this is lower than a real one. Draw noise with inject --noise-seed."
     )
-    return [Caveat("no-noise", text)]
+    return [NO_NOISE(text)]
 
 
 def about_noiseless_power(data: Sequence[BaselineData]) -> list[Caveat]:
@@ -241,7 +268,7 @@ def about_noiseless_power(data: Sequence[BaselineData]) -> list[Caveat]:
         "still allowed for. So C_l comes out too low, and its limits are 2 to 3 times lower than "
         "real data would give. For a forecast, draw noise with inject --noise-seed."
     )
-    return [Caveat("no-noise", text)]
+    return [NO_NOISE(text)]
 
 
 def _has_noise(data: Sequence[BaselineData]) -> bool:
@@ -301,13 +328,20 @@ def _same(one: Floats | Complexes, other: Floats | Complexes) -> bool:
     return bool(np.allclose(one, other, rtol=_ROUNDING, atol=floor))
 
 
+HAS_NO_EFFECT = WarningKind(
+    "has-no-effect",
+    "A free parameter does not change the signal: it cancels, or acts only beyond the band or "
+    "ℓmax. Fix it, and do not quote it.",
+)
+
+
 def about_idle(names: Collection[str]) -> list[Caveat]:
     return [
-        Caveat(
-            f"{name}-has-no-effect",
+        HAS_NO_EFFECT(
             f"{name} has no effect on the signal, so its posterior is only its prior. A factor in "
             "a spectrum or a sky cancels, as epsilon alone sets the amplitude, and the data sees "
             "nothing beyond its band and lmax. Fix it, and do not quote it.",
+            subject=name,
         )
         for name in names
     ]

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, chdtri, fdtrc, stdtrit
 
 from stochpe.arrays import Bools, Complexes, Floats, Ints
-from stochpe.diagnostics.register import Caveat
+from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.log import count
 from stochpe.store.schema import Record
 from stochpe.store.selection import BaselineData
@@ -339,6 +339,14 @@ class Residual:
         return Deviates(self.frequency, power, power, 2.0 * self.cell_count * known, parts=2)
 
 
+OUTLYING_BINS = WarningKind(
+    "outlying-bins",
+    "Some bins stand out from the noise, as lines of the instruments do, and a fit gives its SNR "
+    "with and without them. Run [`stochpe check`](checks.md), and notch them. Where `narrowband` "
+    "says that a source fits them, search each part of the run, and each baseline, on its own.",
+)
+
+
 def find_lines(residuals: Sequence[Residual]) -> list[Bools]:
     """Say which bins of each baseline are outliers, allowing for all the trials among them."""
     trials = count_trials(residuals)
@@ -370,6 +378,23 @@ def name_lines(residuals: Sequence[Residual], lines: Sequence[Bools]) -> str:
         f"{count(len(found), 'outlying bin')} stand{'s' * (len(found) == 1)} out from the noise: "
         f"{', '.join(named)}{', and others' * (len(found) > _LINES_NAMED)}.{combs}"
     )
+
+
+WRONG_WEIGHTS = WarningKind(
+    "wrong-weights",
+    "The data scatters more or less than its weights say, by the factor that is given. Check the "
+    "input's sigma, bias, window and segment length.",
+)
+EXCESS = WarningKind(
+    "excess",
+    "With no model taken off, the sums over time hold more than noise. That may be a loud signal, "
+    "so give `stochpe check` a `--model`.",
+)
+POOR_FIT = WarningKind(
+    "poor-fit",
+    "What the best fit leaves is more than noise. Try another sky or spectrum, and do not quote "
+    "these errors.",
+)
 
 
 def judge(
@@ -424,8 +449,7 @@ def _wrong_weights(baseline: str, misfit: Misfit) -> Caveat:
         if misfit.variance > 1
         else "too large, and a signal may be missed"
     )
-    return Caveat(
-        "wrong-weights",
+    return WRONG_WEIGHTS(
         f"{baseline}: The weights are wrong: the data scatters {_size(misfit)}. Sigma and limits "
         f"are {effect}. Check the input's sigma, or its bias, window and segment length.",
     )
@@ -439,14 +463,12 @@ def _excess(baseline: str, misfit: Misfit, of_cells: Misfit | None, fitted: bool
         else ""
     )
     if not fitted:
-        return Caveat(
-            "excess",
+        return EXCESS(
             f"{baseline}: The data holds more than noise: its sums over time scatter "
             f"{_size(misfit)}. That is a loud signal, or noise that is correlated between the "
             f"detectors or over time.{also} Give stochpe check a --model, to see what is left.",
         )
-    return Caveat(
-        "poor-fit",
+    return POOR_FIT(
         f"{baseline}: The best fit is poor: its residual scatters {_size(misfit)}. The data holds "
         "a signal or correlated noise that the model lacks, so these parameters and errors do not "
         f"describe it.{also} Try another sky or spectrum, and look at it with stochpe check.",
