@@ -18,7 +18,7 @@ from stochpe.diagnostics.fits import (
 )
 from stochpe.diagnostics.losses import about_losses
 from stochpe.diagnostics.posteriors import about_directions, about_posterior
-from stochpe.diagnostics.register import Caveat, texts
+from stochpe.diagnostics.register import Caveat, warning_fields
 from stochpe.diagnostics.strength import about_strength
 from stochpe.inference.engines import Engine
 from stochpe.inference.localise import SkyPosterior, localise
@@ -126,7 +126,7 @@ class Review:
             "localisation": [one.describe() for one in self.directions],
             **self._power_bands(),
             "reference_frequency": model.reference_frequency,
-            "warnings": texts(caveats),
+            **warning_fields(caveats),
             "model": describe_model(model)
             | describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data)),
             "data": [one.describe() for one in data],

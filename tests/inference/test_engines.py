@@ -248,6 +248,8 @@ def test_warnings(network, injected, caplog):
         )
     )
     assert "does not constrain" in blind["warnings"][0]
+    assert blind["warning_codes"][0] == "unconstrained"
+    assert len(blind["warning_codes"]) == len(blind["warnings"])
 
 
 @pytest.mark.slow
