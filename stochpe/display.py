@@ -21,6 +21,7 @@ Text = str | Symbol | tuple["Text", ...]
 
 
 def render(text: Text, words: Callable[[str], str], maths: Callable[[Symbol], str]) -> str:
+    """Write a text, with one function for its strings and another for its symbols."""
     if isinstance(text, tuple):
         return "".join(render(part, words, maths) for part in text)
     return words(text) if isinstance(text, str) else maths(text)
@@ -38,7 +39,8 @@ def table_html(header: Sequence[Text], rows: Iterable[Sequence[Text]]) -> str:
     def row(cells: Sequence[Text], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f"<table>{row(header, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table>"
+    body = "".join(row(cells, "td") for cells in rows)
+    return f"<table>{row(header, 'th')}{body}</table>"
 
 
 def warnings_html(texts: Iterable[str]) -> str:
@@ -47,16 +49,21 @@ def warnings_html(texts: Iterable[str]) -> str:
 
 def as_ascii(text: str) -> str:
     """Write all but printable ASCII as Python's escapes."""
-    return re.sub(r"[^ -~]", lambda odd: ascii(odd[0])[1:-1], text)
+    return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], text)
 
 
 def short_path(path: object) -> str:
     """Write the home folder as ~."""
-    text, home = str(path), str(Path.home())
-    return "~" + text.removeprefix(home) if f"{text}/".startswith(f"{home}/") else text
+    text = str(path)
+    home = str(Path.home())
+    if f"{text}/".startswith(f"{home}/"):
+        return "~" + text.removeprefix(home)
+    return text
 
 
 def duration_text(seconds: float | None) -> str:
     if seconds is None:
         return "not stated"
-    return f"{seconds / 86400:.4g} days" if seconds >= 2 * 86400 else f"{seconds / 3600:.4g} hours"
+    if seconds >= 2 * 86400:
+        return f"{seconds / 86400:.4g} days"
+    return f"{seconds / 3600:.4g} hours"

@@ -38,7 +38,8 @@ def not_finite() -> StochpeError:
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the known word nearest to a wrong one, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
-    if nearest := difflib.get_close_matches(word.lower(), by_lower_case, n=1):
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
         return f"Did you mean '{by_lower_case[nearest[0]]}'?"
     if by_lower_case:
         return f"Choose from: {', '.join(by_lower_case.values())}."

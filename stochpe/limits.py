@@ -14,21 +14,27 @@ MAX_FREQUENCIES = 2**21
 MAX_SEGMENTS = 2**24
 MAX_SETTINGS_BYTES = 1_000_000
 MAX_INTERVAL_ROWS = 100_000
-MAX_NSIDE, MAX_ALL_SKY_NSIDE = 256, 64
+MAX_NSIDE = 256
+#: Of the narrowband search of the whole sky.
+MAX_ALL_SKY_NSIDE = 64
 MAX_DRAWS = 100_000
-#: Of one radiometer run, and of the bins that are combined on each side of one.
-MAX_SPECTRA, MAX_NEIGHBOURS = 16, 128
+#: Of one radiometer run.
+MAX_SPECTRA = 16
+#: The bins that are combined on each side of one.
+MAX_NEIGHBOURS = 128
 #: Pixels times bins, which take 24 bytes each on disk.
 MAX_ALL_SKY_ESTIMATES = 2**32
 
 
 def check_lmax(lmax: int) -> None:
-    if isinstance(lmax, bool) or not hasattr(lmax, "__index__") or not 0 <= lmax <= MAX_LMAX:
+    is_whole = hasattr(lmax, "__index__") and not isinstance(lmax, bool)
+    if not (is_whole and 0 <= lmax <= MAX_LMAX):
         raise StochpeError(f"lmax is {lmax!r}, but must be a whole number from 0 to {MAX_LMAX}.")
 
 
 def check_nside(nside: int, largest: int = MAX_NSIDE) -> None:
-    if isinstance(nside, bool) or nside not in [2**n for n in range(largest.bit_length())]:
+    powers_of_two = [2**n for n in range(largest.bit_length())]
+    if isinstance(nside, bool) or nside not in powers_of_two:
         raise StochpeError(f"nside is {nside}, but must be a power of 2 up to {largest}.")
 
 

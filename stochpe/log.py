@@ -28,6 +28,7 @@ if logger.level == logging.NOTSET:
 
 
 def count(number: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 bin" and "1,921 bins"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 

@@ -1,7 +1,4 @@
-"""Where detectors stand and how their arms point, in Earth-fixed coordinates.
-
-Detectors and baselines by the names that people type.
-"""
+"""Detectors and baselines: their geometry, in Earth-fixed coordinates, and their names."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -15,9 +12,21 @@ from stochpe.arrays import Floats
 from stochpe.errors import StochpeError, suggest
 from stochpe.physics.coordinates import unit_vector
 
+#: In m/s.
 SPEED_OF_LIGHT = 299792458.0
-_WGS84_EQUATORIAL_RADIUS = 6378137.0
-_WGS84_POLAR_RADIUS = 6356752.314
+#: The semi-axes of the WGS-84 ellipsoid along x, y and z, in metres.
+_EARTH_RADII = np.array([6378137.0, 6378137.0, 6356752.314])
+#: What else people call the detectors, as `_plain` writes it.
+_OTHER_NAMES = {
+    "H1": ["H"],
+    "L1": ["L"],
+    "V1": ["V"],
+    "K1": ["K"],
+    "A1": ["I1", "I", "LIGOINDIA"],
+    "ET1": ["E1"],
+    "ET2": ["E2"],
+    "ET3": ["E3"],
+}
 
 
 @dataclass(frozen=True)
@@ -39,14 +48,17 @@ class Detector:
 
     @property
     def position(self) -> Floats:
-        """The vertex, in metres from the Earth's centre."""
-        up = self._local_axes[2]
-        radii = np.array([_WGS84_EQUATORIAL_RADIUS, _WGS84_EQUATORIAL_RADIUS, _WGS84_POLAR_RADIUS])
-        return radii**2 * up / np.linalg.norm(radii * up) + self.elevation_m * up
+        """The vertex, as a (3,) array in metres from the Earth's centre.
+
+        x = R²û / |Rû| + h û, for the ellipsoid's semi-axes R, the vertical û and the elevation h.
+        """
+        _, _, up = self._local_axes
+        on_ellipsoid = _EARTH_RADII**2 * up / np.linalg.norm(_EARTH_RADII * up)
+        return on_ellipsoid + self.elevation_m * up
 
     @property
     def tensor(self) -> Floats:
-        """The response tensor d = (x̂⊗x̂ − ŷ⊗ŷ) / 2."""
+        """The (3, 3) response tensor d = (x̂⊗x̂ − ŷ⊗ŷ) / 2, for arms along x̂ and ŷ."""
         x = unit_vector(np.radians(self.xarm_azimuth_deg), self.xarm_tilt_rad) @ self._local_axes
         y = unit_vector(np.radians(self.yarm_azimuth_deg), self.yarm_tilt_rad) @ self._local_axes
         return (np.outer(x, x) - np.outer(y, y)) / 2
@@ -57,7 +69,8 @@ class Detector:
         longitude, latitude = np.radians([self.longitude_deg, self.latitude_deg])
         up = unit_vector(longitude, latitude)
         east = unit_vector(longitude + np.pi / 2, 0.0)
-        return np.array([east, np.cross(up, east), up])
+        north = np.cross(up, east)
+        return np.array([east, north, up])
 
 
 _HANFORD = Detector(
@@ -103,39 +116,22 @@ class Baseline:
 
     @cached_property
     def separation(self) -> Floats:
-        """The vector b = x₂ − x₁, in metres."""
+        """b = x₂ − x₁, as a (3,) array in metres."""
         return self.second.position - self.first.position
 
     @property
     def light_time(self) -> float:
-        """|b|/c. No response turns faster with frequency than exp(2πi f |b|/c)."""
+        """|b|/c, in seconds. No response turns faster with frequency than exp(2πi f |b|/c)."""
         return float(np.linalg.norm(self.separation)) / SPEED_OF_LIGHT
 
     def in_standard_order(self) -> "Baseline":
         """Return the pair in the order of `DETECTORS`, with other detectors last, by name."""
         rank = {name: index for index, name in enumerate(DETECTORS)}
-        pair = (self.first, self.second)
-        return Baseline(*sorted(pair, key=lambda one: (rank.get(one.name, len(rank)), one.name)))
 
+        def order(detector: Detector) -> tuple[int, str]:
+            return rank.get(detector.name, len(rank)), detector.name
 
-_OTHER_NAMES = {
-    "H1": ["H"],
-    "L1": ["L"],
-    "V1": ["V"],
-    "K1": ["K"],
-    "A1": ["I1", "I", "LIGOINDIA"],
-    "ET1": ["E1"],
-    "ET2": ["E2"],
-    "ET3": ["E3"],
-}
-
-
-def _plain(text: str) -> str:
-    return re.sub(r"[\s_\-–]", "", text).upper()
-
-
-def _spellings(detector: Detector) -> list[str]:
-    return [detector.name.upper(), *_OTHER_NAMES.get(detector.name, [])]
+        return Baseline(*sorted((self.first, self.second), key=order))
 
 
 def find_detectors(text: str, known: Mapping[str, Detector] = DETECTORS) -> list[Detector]:
@@ -165,10 +161,10 @@ def find_baseline(text: str, known: Mapping[str, Detector] = DETECTORS) -> Basel
 
 
 def baseline_in_name(stem: str) -> Baseline | None:
-    """Return the baseline that is a word of a file's name, as HL is of C_O3_HL."""
+    """Return the baseline that is a word of a file's name, as HL is of C_O3_HL, if just one is."""
     words = [word for word in re.split(r"[\W_]+", stem) if word.isupper() or len(word) > 3]
-    found = {match_baseline(word, DETECTORS.values()) for word in words} - {None}
-    return found.pop() if len(found) == 1 else None
+    baselines = {match_baseline(word, DETECTORS.values()) for word in words} - {None}
+    return baselines.pop() if len(baselines) == 1 else None
 
 
 def names_baseline(text: str, baseline: Baseline) -> bool:
@@ -177,4 +173,14 @@ def names_baseline(text: str, baseline: Baseline) -> bool:
 
 
 def names_detector_of(text: str, baseline: Baseline) -> bool:
-    return any(_plain(text) in _spellings(one) for one in (baseline.first, baseline.second))
+    """Say whether `text` names either detector of this pair."""
+    return _plain(text) in _spellings(baseline.first) + _spellings(baseline.second)
+
+
+def _plain(text: str) -> str:
+    """Return a name in capitals, with no spaces, underscores or dashes."""
+    return re.sub(r"[\s_\-–]", "", text).upper()
+
+
+def _spellings(detector: Detector) -> list[str]:
+    return [detector.name.upper(), *_OTHER_NAMES.get(detector.name, [])]

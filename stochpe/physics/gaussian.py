@@ -1,8 +1,14 @@
-"""Integrals over real coefficients r, with ln L = y·r − ½ r·Γr and a Gaussian prior of variances S:
+"""Gaussian integrals over the real coefficients r of a random sky.
 
-    ln ∫ = ½ y·(S⁻¹ + Γ)⁻¹y − ½ ln det(1 + SΓ)
+With ln L = y·r − ½ r·Γr, and a Gaussian prior of zero mean and diagonal covariance S,
 
-Only 1 + S^½ Γ S^½ is factorised. It has no eigenvalue below 1, however singular Γ is.
+    ln ∫ L(r) p(r) dr = ½ y·(S⁻¹ + Γ)⁻¹y − ½ ln det(1 + SΓ)
+
+y is the dirty map and Γ the Fisher matrix. Only 1 + S^½ Γ S^½ is factorised: it has no eigenvalue
+below 1, however singular Γ is.
+
+A model's other components change y, linearly in their amplitudes. So y is held as rows, with
+y = c @ rows for c = (1, those amplitudes), and one integral serves for any c.
 """
 
 from dataclasses import dataclass
@@ -16,22 +22,29 @@ from stochpe.physics.harmonics import Coefficients
 
 #: Γ is good to about this part of its size. So much is added to it, lest it have a negative side.
 ROUNDING = 1e-14
+#: What is added to a matrix's diagonal, as a part of its largest element, until it factorises.
+_RIDGES = (0.0, *(ROUNDING * 1000.0 ** np.arange(1, 5)))
 
 
 class Sums(NamedTuple):
-    """y and Γ. y is a sum of rows, each times a number c that is given later."""
+    """The dirty map y and the Fisher matrix Γ."""
 
+    #: Of shape (n_row, n_mode), such that y = c @ rows.
     rows: Floats
+    #: Of shape (n_mode, n_mode).
     fisher: Floats
 
 
 class Integral(NamedTuple):
-    """½ c·Qc − ½ `log_det`."""
+    """The logarithm of the integral as a function of c: ½ c·Qc − ½ `log_det`."""
 
+    #: Q, of shape (n_row, n_row).
     quadratic: Floats
+    #: ln det(1 + SΓ).
     log_det: float
 
     def plus(self, other: "Integral") -> "Integral":
+        """Return the integral over this sky's coefficients and over an independent set."""
         return Integral(self.quadratic + other.quadratic, self.log_det + other.log_det)
 
     def at(self, c: Floats) -> float:
@@ -39,70 +52,123 @@ class Integral(NamedTuple):
 
 
 def integrate(sums: Sums, variance: Floats) -> Integral:
-    lower = _factorise(sums.fisher, root := np.sqrt(variance))
+    """Integrate out a sky.
+
+    With L Lᵀ = 1 + S^½ Γ S^½,  y·(S⁻¹ + Γ)⁻¹y = |L⁻¹ S^½ y|²  and  det(1 + SΓ) = (det L)².
+
+    Parameters
+    ----------
+    sums : y and Γ
+    variance : (n_mode,) array
+        The diagonal of S, which may have zeros.
+    """
+    root = np.sqrt(variance)
+    lower = _factorise(sums.fisher, root)
     whitened = lapack.dtrtrs(lower, (sums.rows * root).T, lower=True)[0]
     return Integral(whitened.T @ whitened, _log_det(lower))
 
 
 def screen(sums: Sums, variance: Floats) -> tuple[Integral, Sums]:
-    """Integrate out one sky, and return also what is left for another: (1 + ΓS)⁻¹ times y and Γ."""
-    lower = _factorise(sums.fisher, root := np.sqrt(variance))
-    both, count = np.concatenate([sums.rows, sums.fisher]), len(sums.rows)
-    solved = lapack.dpotrs(lower, (both * root).T, lower=True)[0].T
-    # Where S > 0 this form takes no difference of large numbers.
-    left = solved / np.where(unscreened := root == 0, 1.0, root)
-    if unscreened.any():
-        left[:, unscreened] = both[:, unscreened] - (solved * root) @ sums.fisher[:, unscreened]
-    quadratic = solved[:count] @ (sums.rows * root).T
-    return Integral(quadratic, _log_det(lower)), Sums(left[:count], left[count:])
+    """Integrate out one sky, and return also what is left for another on the same modes.
+
+    The first sky is noise to the second, which sees
+
+        y' = (1 + ΓS)⁻¹ y,      Γ' = (1 + ΓS)⁻¹ Γ
+
+    Parameters
+    ----------
+    sums : y and Γ
+    variance : (n_mode,) array
+        The diagonal of the first sky's S, which may have zeros.
+
+    Returns
+    -------
+    The integral over the first sky, and the sums y' and Γ'.
+    """
+    root = np.sqrt(variance)
+    lower = _factorise(sums.fisher, root)
+    row_count = len(sums.rows)
+    stacked = np.concatenate([sums.rows, sums.fisher])
+    solved = lapack.dpotrs(lower, (stacked * root).T, lower=True)[0].T
+    # Where S > 0, (1 + ΓS)⁻¹ = S^−½ (L Lᵀ)⁻¹ S^½, which takes no difference of large numbers.
+    no_power = root == 0
+    screened = solved / np.where(no_power, 1.0, root)
+    if no_power.any():
+        # Elsewhere, (1 + ΓS)⁻¹ = 1 − Γ S^½ (L Lᵀ)⁻¹ S^½.
+        screened[:, no_power] = stacked[:, no_power] - (solved * root) @ sums.fisher[:, no_power]
+    quadratic = solved[:row_count] @ (sums.rows * root).T
+    return Integral(quadratic, _log_det(lower)), Sums(screened[:row_count], screened[row_count:])
 
 
 def posterior(y: Floats, fisher: Floats, variance: Floats) -> Coefficients:
-    """Return r, whose covariance is (S⁻¹ + Γ)⁻¹."""
-    lower = _factorise(fisher, root := np.sqrt(variance))
-    spread = (np.tril(lapack.dtrtri(lower, lower=True)[0]) * root).T
+    """Return the posterior of r: its covariance is Σ = (S⁻¹ + Γ)⁻¹, and its mean Σy.
+
+    Parameters
+    ----------
+    y : (n_mode,) array
+    fisher : (n_mode, n_mode) array
+    variance : (n_mode,) array
+        The diagonal of S, which may have zeros.
+    """
+    root = np.sqrt(variance)
+    lower = _factorise(fisher, root)
+    inverse = np.tril(lapack.dtrtri(lower, lower=True)[0])
+    spread = (inverse * root).T
     return Coefficients(spread @ (y @ spread), spread)
 
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
-    """The integral for S = ε² S₀, in the eigenvectors of S₀^½ Γ S₀^½. An ε costs O(modes)."""
+    """The integral for S = ε² S₀, where only the amplitude ε varies. Each ε costs O(n_mode).
 
+    With λ_k the eigenvalues of S₀^½ Γ S₀^½, and z_k the parts of S₀^½ y along its eigenvectors,
+
+        ln ∫ = ½ Σ_k [ε² z_k² / (1 + ε² λ_k) − ln(1 + ε² λ_k)]
+    """
+
+    #: λ, of shape (n_mode,).
     eigenvalues: Floats
+    #: Of shape (n_row, n_mode), such that z = c @ rows.
     rows: Floats
 
     @classmethod
     def of(cls, parts: list[tuple[Sums, Floats]]) -> "Diagonal":
-        """Take independent parts, each with its S₀."""
-        eigenvalues, rows = [], []
+        """Take independent sets of coefficients, each with the diagonal of its S₀."""
+        eigenvalues = []
+        rows = []
         for sums, variance in parts:
-            root = np.sqrt(variance[used := variance > 0])
-            scaled = sums.fisher[np.ix_(used, used)] * np.outer(root, root)
+            has_power = variance > 0
+            root = np.sqrt(variance[has_power])
+            scaled = sums.fisher[np.ix_(has_power, has_power)] * np.outer(root, root)
             values, vectors = np.linalg.eigh(np.nan_to_num(scaled))
             eigenvalues.append(values.clip(0) + ROUNDING * np.max(scaled, initial=0))
-            rows.append((sums.rows[:, used] * root) @ vectors)
+            rows.append((sums.rows[:, has_power] * root) @ vectors)
         return cls(np.concatenate(eigenvalues), np.concatenate(rows, axis=1))
 
     def at(self, c: Floats, epsilon: Floats | float) -> Floats:
+        """Return ln ∫, in the shape of `epsilon`."""
         square = np.square(epsilon)
-        excess = np.multiply.outer(square, self.eigenvalues)
-        gain = np.dot(1 / (1 + excess), np.square(c @ self.rows))
-        return np.asarray(square * gain - np.log1p(excess).sum(axis=-1)) / 2
+        signal_to_noise = np.multiply.outer(square, self.eigenvalues)
+        gain = np.dot(1 / (1 + signal_to_noise), np.square(c @ self.rows))
+        return np.asarray(square * gain - np.log1p(signal_to_noise).sum(axis=-1)) / 2
 
     def residual(self, c: Floats, epsilon: Floats) -> Floats:
-        """Return the same less a constant, which keeps its precision however loud the sky."""
-        excess = np.multiply.outer(np.square(epsilon), self.eigenvalues)
-        misfit = np.dot(1 / (1 + excess), np.square(c @ self.rows) / self.eigenvalues)
-        return -np.asarray(misfit + np.log1p(excess).sum(axis=-1)) / 2
+        """Return ln ∫ less the constant ½ Σ z²/λ. This keeps its precision however loud the sky.
+
+        −½ Σ_k [z_k² / (λ_k (1 + ε² λ_k)) + ln(1 + ε² λ_k)]
+        """
+        signal_to_noise = np.multiply.outer(np.square(epsilon), self.eigenvalues)
+        misfit = np.dot(1 / (1 + signal_to_noise), np.square(c @ self.rows) / self.eigenvalues)
+        return -np.asarray(misfit + np.log1p(signal_to_noise).sum(axis=-1)) / 2
 
 
 def _factorise(fisher: Floats, root: Floats) -> Floats:
-    """Return the Cholesky factor of 1 + S^½ Γ S^½, in the lower triangle."""
-    for ridge in ROUNDING * 1000.0 ** np.arange(5):
+    """Return the Cholesky factor L of 1 + S^½ Γ S^½, in the lower triangle. `root` is S^½."""
+    for ridge in _RIDGES:
         matrix = fisher * root
         matrix *= root[:, np.newaxis]
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += 1 + ridge * diagonal.max(initial=0) * (ridge > ROUNDING) + ROUNDING * diagonal
+        diagonal = np.einsum("ii->i", matrix)  # a view, which can be written to
+        diagonal += 1 + ridge * diagonal.max(initial=0) + ROUNDING * diagonal
         lower, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
             return np.asarray(lower)
@@ -110,4 +176,5 @@ def _factorise(fisher: Floats, root: Floats) -> Floats:
 
 
 def _log_det(lower: Floats) -> float:
+    """Return ln det(L Lᵀ)."""
     return 2 * float(np.log(lower.diagonal()).sum())

@@ -1,4 +1,4 @@
-"""Sets of intervals of time or frequency, as arrays of (start, end) rows."""
+"""Sets of intervals of time or frequency, as (n_interval, 2) arrays of starts and ends."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ EARLIEST_GPS = 1e8
 
 
 def around(middle: Floats, length: Floats | float) -> Floats:
+    """Return the intervals that have these middles and lengths."""
     return np.stack([middle - length / 2, middle + length / 2], axis=-1)
 
 
@@ -20,16 +21,19 @@ def union(intervals: Floats, join: float = SAME_TIME) -> Floats:
     if not len(intervals):
         return intervals
     start, end = intervals[np.argsort(intervals[:, 0])].T
-    reach = np.maximum.accumulate(end)
-    breaks = start[1:] > reach[:-1] + join
-    return np.stack([start[np.append(True, breaks)], reach[np.append(breaks, True)]], axis=-1)
+    latest_end = np.maximum.accumulate(end)
+    gap_follows = start[1:] > latest_end[:-1] + join
+    is_first = np.append(True, gap_follows)
+    is_last = np.append(gap_follows, True)
+    return np.stack([start[is_first], latest_end[is_last]], axis=-1)
 
 
 def touching(intervals: Floats, others: Floats) -> Bools:
     """Say which of `intervals` share a point, if only an edge, with any of `others`."""
     start, end = union(others, join=0.0).T
-    first_not_before = np.searchsorted(end, intervals[:, 0], side="left")
-    return first_not_before < np.searchsorted(start, intervals[:, 1], side="right")
+    ended_before = np.searchsorted(end, intervals[:, 0], side="left")
+    started_by_its_end = np.searchsorted(start, intervals[:, 1], side="right")
+    return ended_before < started_by_its_end
 
 
 def overlapping(times: Floats, others: Floats) -> Bools:

@@ -1,9 +1,7 @@
-"""The Earth's rotation angle, and the folding of a run onto one sidereal day.
+"""Sidereal time: the Earth's rotation angle, and the folding of a run onto one sidereal day.
 
-The true times of gwfolding's sidereal bins.
-
-It cuts the day into a whole number of bins, but stamps them half a segment apart. With 192 s
-segments the 898 bins are 95.951 s long and the stamps 96 s apart, so the last is 44 s late.
+Folded data has a sidereal angle but no date. It is given a stand-in GPS time that has that angle,
+so that it can be treated like any other segment.
 """
 
 import lal
@@ -11,20 +9,34 @@ import numpy as np
 
 from stochpe.arrays import Floats, Ints
 
+#: In seconds.
 SIDEREAL_DAY = 86164.09053
+#: The formats whose times are gwfolding's stamps. See `lateness`.
+GWFOLDING_FORMATS = ("FSID frames", "PyStoch HDF5")
 #: A GPS time that no leap second follows within two days.
 _STAND_IN_EPOCH = 1238166018.0
+#: Stamps may have been rounded to whole seconds.
+_SECONDS_OFF_STEP = 1.0
 
 
 def sidereal_angle(gps: Floats) -> Floats:
-    """Return φ_t, the Greenwich mean sidereal angle in [0, 2π), at each GPS time."""
+    """Return φ_t, the Greenwich mean sidereal time as an angle.
+
+    Parameters
+    ----------
+    gps : (n_time,) array, in seconds
+
+    Returns
+    -------
+    (n_time,) array, in radians from 0 to 2π
+    """
     unwrapped = map(lal.GreenwichMeanSiderealTime, gps.tolist())
     with lal.no_swig_redirect_standard_output_error():
         return np.fromiter(unwrapped, np.float64, gps.size) % (2 * np.pi)
 
 
 def stand_in_times(angle: Floats) -> Floats:
-    """Return the GPS times, within one fixed sidereal day, that have these sidereal angles."""
+    """Return the GPS times, within one fixed sidereal day, that have these angles in radians."""
     to_midnight = 2 * np.pi - sidereal_angle(np.array([_STAND_IN_EPOCH]))[0]
     return _STAND_IN_EPOCH + SIDEREAL_DAY * (to_midnight + angle) / (2 * np.pi)
 
@@ -36,26 +48,69 @@ def times_at_sidereal_seconds(seconds: Floats) -> Floats:
 
 def degrees_apart(gps: float, other: float) -> float:
     """Return the angle, up to 180°, by which the Earth at one time is turned from another."""
-    one, two = sidereal_angle(np.array([gps, other]))
-    return float(np.degrees(abs((one - two + np.pi) % (2 * np.pi) - np.pi)))
+    first, second = sidereal_angle(np.array([gps, other]))
+    turn = (first - second + np.pi) % (2 * np.pi) - np.pi
+    return float(np.degrees(abs(turn)))
 
 
 def fold_times(gps: Floats, bins: int) -> tuple[Floats, Ints]:
-    """Sort times into `bins` equal parts of the sidereal day.
+    """Sort times into equal bins of the sidereal day.
 
-    Return a stand-in time for each part that gets any, and the place of each time among those. The
-    stand-in has the mean angle of its times, so folding is exact to first order in the bin's width.
+    Parameters
+    ----------
+    gps : (n_time,) array, in seconds
+    bins : int
+        The number of bins in a day.
+
+    Returns
+    -------
+    folded : (n_folded,) array, in seconds
+        A stand-in time for each bin that gets any. It has the mean angle of the bin's times, so
+        folding is exact to first order in the bin's width.
+    index : (n_time,) integer array
+        The place of each time in `folded`.
     """
     angle = sidereal_angle(gps)
-    part = np.minimum((angle * (bins / (2 * np.pi))).astype(np.int64), bins - 1)
-    _, place, counts = np.unique(part, return_inverse=True, return_counts=True)
-    return stand_in_times(np.bincount(place, angle) / counts), place
+    bin_number = np.minimum((angle * (bins / (2 * np.pi))).astype(np.int64), bins - 1)
+    _, index, counts = np.unique(bin_number, return_inverse=True, return_counts=True)
+    mean_angle = np.bincount(index, angle) / counts
+    return stand_in_times(mean_angle), index
 
 
-#: The formats that hold gwfolding's stamps.
-GWFOLDING_FORMATS = ("FSID frames", "PyStoch HDF5")
-#: Stamps may have been rounded to whole seconds.
-_SECONDS_OFF_STEP = 1.0
+def lateness(stamps: Floats, step: float) -> Floats | None:
+    """Return how late gwfolding stamped the middle of each of its sidereal bins.
+
+    It cuts the day into a whole number of bins, but stamps them half a segment apart. With 192 s
+    segments the 898 bins are 95.951 s long and the stamps 96 s apart, so the last is 44 s late.
+
+    Parameters
+    ----------
+    stamps : (n_time,) array
+        GPS times, in seconds.
+    step : float, in seconds
+        Half a segment.
+
+    Returns
+    -------
+    (n_time,) array, in seconds, or None if the stamps are not spaced as gwfolding's are.
+    """
+    seconds = sidereal_angle(stamps) * SIDEREAL_DAY / (2 * np.pi)
+    bins = _bins_in_a_day(step)
+    latest = seconds.max()
+
+    # The last bin's stamp falls early in the next day.
+    misfit_tomorrow = _off_step(seconds + SIDEREAL_DAY - latest, step)
+    misfit_today = _off_step(seconds - latest, step)
+    is_tomorrow = (seconds < step) & (misfit_tomorrow < misfit_today)
+    seconds = np.where(is_tomorrow, seconds + SIDEREAL_DAY, seconds)
+
+    misfit_as_stamps = _off_step(seconds - latest, step).max()
+    misfit_as_true_times = _off_step(seconds - latest, SIDEREAL_DAY / bins).max()
+    if misfit_as_stamps > min(misfit_as_true_times + 1e-3, _SECONDS_OFF_STEP):
+        return None
+    # A bin holds the segments that start in it, and their middles are a step later.
+    bin_number = np.round(seconds / step) - 1
+    return bin_number * drift_in_a_day(step) / bins
 
 
 def drift_in_a_day(step: float) -> float:
@@ -63,26 +118,10 @@ def drift_in_a_day(step: float) -> float:
     return _bins_in_a_day(step) * step - SIDEREAL_DAY
 
 
-def lateness(stamps: Floats, step: float) -> Floats | None:
-    """Return the seconds by which each bin's middle is stamped late, if they are gwfolding's."""
-    seconds = sidereal_angle(stamps) * SIDEREAL_DAY / (2 * np.pi)
-    bins = _bins_in_a_day(step)
-    latest = seconds.max()
-    wrapped = abs(_off_step(seconds + SIDEREAL_DAY - latest, step))
-    unwrapped = abs(_off_step(seconds - latest, step))
-    # The last bin's stamp falls early in the next day.
-    seconds = seconds + SIDEREAL_DAY * ((seconds < step) & (wrapped < unwrapped))
-    misfit = abs(_off_step(seconds - latest, step)).max()
-    true_misfit = abs(_off_step(seconds - latest, SIDEREAL_DAY / bins)).max()
-    if misfit > min(true_misfit + 1e-3, _SECONDS_OFF_STEP):
-        return None
-    # A bin holds the segments that start in it, and their middles are a step later.
-    return (np.round(seconds / step) - 1) * drift_in_a_day(step) / bins
-
-
 def _bins_in_a_day(step: float) -> int:
     return max(round(SIDEREAL_DAY / step), 1)
 
 
 def _off_step(seconds: Floats, step: float) -> Floats:
-    return (seconds + step / 2) % step - step / 2
+    """Return the distance to the nearest multiple of `step`."""
+    return abs((seconds + step / 2) % step - step / 2)
