@@ -13,6 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from stochpe.arrays import Bools, Floats
+from stochpe.diagnostics import files as diagnostics
+from stochpe.diagnostics.files import about_vetoes as about_vetoes
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.columns import unit_in_hertz
@@ -180,10 +182,8 @@ def read_vetoes(path: str, remarks: Remarks | None = None) -> Floats:
         f"column {len(columns) - 1} is no GPS time. Export each interval's start and end.",
     )
     if early.any():
-        remarks.doubt(
-            "unread-column",
-            f"{path}, line {table.lines[early][0]}, starts at {start[early][0]:g}, which is no GPS "
-            "time, so it vetoes all data before its end. If that is meant, start it at 0.",
+        remarks.note(
+            [diagnostics.veto_from_no_gps_time(path, table.lines[early][0], start[early][0])]
         )
     vetoes = _intervals(table)
     if further := [pair for _, *pair in _further_intervals(table, EARLIEST_GPS, np.inf)]:
@@ -205,12 +205,7 @@ def _is_empty(text: str) -> bool:
 
 def _note_empty(text: str, note: str, remarks: Remarks) -> None:
     remarks.assume(note)
-    if not text.strip():
-        remarks.doubt(
-            "blank-list",
-            f"{note}. It is wholly blank, as a failed export leaves it. If it is right, put a "
-            "comment in it.",
-        )
+    remarks.note(diagnostics.about_empty_list(text, note))
 
 
 def _intervals(table: Table) -> Floats:
@@ -291,18 +286,10 @@ def _doubt_other_columns(table: Table, intervals: Floats, fate: str, remarks: Re
     edges = set(intervals[len(table.values) :].ravel().tolist())
     for line, (low, high), numbers in _unexplained(table):
         if others := [one for one in numbers if not low <= one <= high and one not in edges]:
-            remarks.doubt(
-                "unread-column",
-                f"{table.path} has further columns of numbers or flags, which are not read: line "
-                f"{line} also holds {others[0]:.12g}. Every row is {fate} as its interval stands. "
-                "If those columns choose or widen intervals, apply them yourself; if not, remove "
-                "them.",
-            )
+            remarks.note([diagnostics.unread_number(table.path, line, others[0], fate)])
             return
 
 
-#: A list that removes more than this part of the data may be the opposite of what is needed.
-_MOST = 0.5
 #: A comb of lines that are each narrower than this may well take more.
 _BINS_OF_A_LINE = 4
 
@@ -369,25 +356,4 @@ def notched_bins(grid: Grid, notches: Floats) -> Bools:
 def about_notches(grid: Grid, notches: Floats) -> list[Caveat]:
     """Warn of notches that take most of an input's bins, as a list of bands to keep would."""
     wide = notches[notches[:, 1] - notches[:, 0] > _BINS_OF_A_LINE * grid.step]
-    if (share := notched_bins(grid, wide).mean()) <= _MOST:
-        return []
-    text = (
-        f"Wide notches remove {share:.0%} of the bins from {grid.start:g} to {grid.end:g} Hz. A "
-        "notch list names what to leave out. If yours names what to keep, the result is from the "
-        "bad bins alone. To keep one range, use --band."
-    )
-    return [Caveat("mostly-notched", text)]
-
-
-def about_vetoes(vetoed: Bools) -> list[Caveat]:
-    """The same for segments in order of time. One stretch that is cut out of them is meant."""
-    kept = np.flatnonzero(~vetoed)
-    is_cut_out = vetoed[0] and vetoed[-1] and kept[-1] - kept[0] + 1 == kept.size
-    if vetoed.mean() <= _MOST or is_cut_out:
-        return []
-    text = (
-        f"The vetoes remove {vetoed.mean():.0%} of the segments. A veto list names the times to "
-        "leave out. If yours names the good times, as a list of science segments does, the result "
-        "is from the bad ones alone: veto the gaps between them."
-    )
-    return [Caveat("mostly-vetoed", text)]
+    return diagnostics.about_wide_notches(grid, notched_bins(grid, wide))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
+from stochpe.diagnostics import files as diagnostics
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.columns import ColumnChoice, read_columns
@@ -126,11 +127,8 @@ def _from_fits(
     if field is None:
         name = powers[0]
         if len(powers) > 1 or table.tables > 1:
-            remarks.doubt(
-                "sky-column",
-                f"The sky is column {table.names.index(name)} ({name}) of the first table in "
-                f"{file}, whose columns are {described}. Set field, to confirm it or to choose "
-                "another.",
+            remarks.note(
+                [diagnostics.first_of_several_maps(file, table.names.index(name), name, described)]
             )
     elif isinstance(field, str):
         name = choose(field, table.names, "column")
@@ -212,8 +210,6 @@ _HEADER_WORDS = {
     **dict.fromkeys(["g", "galactic"], "galactic"),
     **dict.fromkeys(["e", "ecliptic"], "ecliptic"),
 }
-#: Negative power below this part of the positive is taken for ringing.
-_RINGING = 0.01
 #: The titles of a table of harmonics.
 _MODE_TITLES = (ELL.pattern, r"e?m$", r"re(al)?(?![a-z])", r"im(ag\w*)?(?![a-z])")
 _POLAR = r"\||(abs|amp\w*|mag\w*|modulus|phase|arg|angle)(?![a-z])"
@@ -265,7 +261,7 @@ def read_harmonics(file: Path, coordinates: str | None = None) -> TabulatedSky:
         "a real sky has P(l, -m) = (-1)^m conj(P(l, m)). Check the phase convention.",
     )
     coefficients = np.nan_to_num(np.where(np.isnan(given), mirrored, given))
-    _doubt_negative(coefficients, file, remarks)
+    remarks.note(diagnostics.about_negative_harmonics(file, coefficients))
     return TabulatedSky(file, coefficients, coordinates, caveats=tuple(remarks.caveats))
 
 
@@ -301,29 +297,10 @@ def _read_fits_modes(file: Path, remarks: Remarks) -> tuple[Table, object]:
     index, real, imaginary = (fits.columns[name] for name in fits.names[:3])
     if not (0 < index.size == real.size == imaginary.size and (index >= 1).all()):
         raise StochpeError("Its index must be l^2 + l + m + 1, for each row. Check the file.")
-    if fits.tables > 1:
-        remarks.doubt(
-            "sky-column",
-            f"The sky is the first of the {fits.tables} sets of harmonics in {file}. Save the one "
-            "that you mean alone, to be sure.",
-        )
+    remarks.note(diagnostics.about_sets_of_harmonics(file, fits.tables))
     ell = np.floor(np.sqrt(index - 1))
     values = np.stack([ell, index - 1 - ell * (ell + 1), real, imaginary], axis=-1)
     return Table(str(file), values, np.arange(index.size) + 1), fits.header.get("COORDSYS")
-
-
-def _doubt_negative(coefficients: Complexes, file: Path, remarks: Remarks) -> None:
-    """Power that is nowhere negative has Σ_m |P_ℓm|² ≤ (2ℓ+1) P₀₀², with equality for a point."""
-    ell = modes(lmax_of(coefficients.size))[0]
-    size = np.sqrt(np.bincount(ell, abs(coefficients) ** 2 / (2 * ell + 1)))
-    if 0 < 1.01 * size[0] < size.max():
-        remarks.doubt(
-            "negative-sky",
-            f"The harmonics in {file} have negative power over part of the sky: those of l = "
-            f"{np.argmax(size)} are {size.max() / size[0]:.3g} times the most that their monopole "
-            "allows. Epsilon is the net total, so it understates the power. Give power itself, "
-            "not a contrast.",
-        )
 
 
 class PixelMap(NamedTuple):
@@ -386,16 +363,7 @@ def read_healpix(
 ) -> TabulatedSky:
     """Read a map of power per steradian."""
     found = read_map(file, ordering, coordinates, field, remarks := Remarks())
-    pixels = found.pixels
-    negative, positive = -pixels[pixels < 0].sum(), pixels[pixels > 0].sum()
-    if positive > 0 and negative > _RINGING * positive:
-        remarks.doubt(
-            "negative-sky",
-            f"The map {file} has negative power over {np.mean(pixels < 0):.0%} of the sky, which "
-            f"cancels {negative / positive:.1%} of the rest. Epsilon is the net total, so it "
-            "understates the power by as much. Give power itself: not a logarithm, and with 0 for "
-            'missing data. A contrast is kind = "contrast".',
-        )
+    remarks.note(diagnostics.about_negative_pixels(file, found.pixels))
     caveats = tuple(remarks.caveats)
     return TabulatedSky(file, found.harmonics(), found.coordinates, found.resolved, caveats)
 
@@ -441,13 +409,8 @@ def read_mask(file: Path, onto: PixelMap, confirmed: Collection[str], remarks: R
             f"The mask {file} does not state its ordering, and is scrambled in its map's, which "
             f"is {mask.ordering}. Reorder it, or save it as FITS with healpy.write_map."
         )
-    if guessed := [key for key in mask.unstated if key not in confirmed]:
-        remarks.doubt(
-            "mask-header",
-            f"The mask {file} does not state its {' or '.join(guessed)}, and is taken to be "
-            f"{mask.ordering} and {mask.coordinates}. If it is not, the wrong sky is masked. Save "
-            f"it as FITS with healpy.write_map, or set {' and '.join(guessed)} to confirm it.",
-        )
+    guessed = [key for key in mask.unstated if key not in confirmed]
+    remarks.note(diagnostics.about_mask_header(file, guessed, mask.ordering, mask.coordinates))
     return _resampled(mask, onto)
 
 

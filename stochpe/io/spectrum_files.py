@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stochpe.arrays import Floats
+from stochpe.diagnostics import files as diagnostics
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.columns import FREQUENCY, SCALE, ColumnChoice, Columns, read_columns
@@ -27,8 +28,6 @@ _STRAINS = {
     r"s_?(h|gw)(?![a-z])|h\(f\)$|.*(?<![a-z])psd|.*strain.power|.*power.spectral": (3, 1),
 }
 _NOT_OMEGA = re.compile(r"strain|(?<![a-z])(s_h|h_c|[ap]sd|flux|de/df)(?![a-z])|\[1/hz\]")
-#: No background's Ω is below this at its highest. A strain's power is.
-_LEAST_OMEGA = 1e-35
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,25 +89,15 @@ def _as_omega(
         return values
     for pattern, (of_frequency, of_value) in _STRAINS.items():
         if title and re.match(pattern, columns.name(chosen)):
-            remarks.doubt(
-                "spectrum-column",
-                f"The column '{title}' of {columns.path} is a strain and not Omega, so Omega is "
-                f"taken to go as f^{of_frequency} times {'its square' if of_value == 2 else 'it'}. "
-                "If the column is Omega itself, the spectrum is wrong: title it Omega.",
+            remarks.note(
+                [diagnostics.strain_converted_to_omega(columns.path, title, of_frequency, of_value)]
             )
             return frequencies**of_frequency * values**of_value
     heading = columns.heading.lower()
     described = title.lower() or ("" if re.search(_OMEGA, heading) else heading)
-    if mention := _NOT_OMEGA.search(described):
-        sign = f"its heading mentions '{mention[0]}'"
-    elif 0 < values.max() < _LEAST_OMEGA:
-        sign = f"it is at most {values.max():.1g}, as a strain's power is"
-    else:
-        return values
-    remarks.doubt(
-        "spectrum-column",
-        f"The spectrum {columns.path} is read as Omega, but {sign}. Omega goes as f^3 S_h, or "
-        "f^2 h_c^2, so the slope may be far off. Title the columns f and Omega, S_h or h_c.",
+    mention = _NOT_OMEGA.search(described)
+    remarks.note(
+        diagnostics.about_omega_column(columns.path, values, mention[0] if mention else None)
     )
     return values
 
@@ -161,11 +150,7 @@ def _as_power(
     """Undo what the title, or else the heading, says was done to C_ℓ. ℓ(ℓ+1) leaves none at 0."""
     title = columns.titles[chosen]
     if scale := SCALE.search(title.lower()):
-        remarks.doubt(
-            "power-column",
-            f"The title '{title}' in {columns.path} mentions {scale[0]}, which is not applied. If "
-            "the column is scaled, epsilon is wrong by the root of that: convert it.",
-        )
+        remarks.note([diagnostics.scaled_power_column(columns.path, title, scale[0])])
     if re.fullmatch(_C_ELL, columns.name(chosen)):
         return values
     said = "l(l+1)cl/2pi" if re.match(_D_ELL, columns.name(chosen)) else _compact(title)
@@ -180,17 +165,13 @@ def _as_power(
             )
     elif not (scaled := _factor_in_heading(columns, remarks)):
         return values
-    how, power = ("its square", values**2) if squared else ("it", values)
+    how, power = "", values**2 if squared else values
     if scaled:
         divisor = scaled[2] or scaled[3]
         factor = _FACTORS[scaled[1]](ell) / (int(divisor) * np.pi if divisor else 1)
-        how += f" over {scaled[1]}" + (f"/{divisor}pi" if divisor else "")
+        how = scaled[1] + (f"/{divisor}pi" if divisor else "")
         power = np.divide(power, factor, out=np.full(ell.size, np.nan), where=factor > 0)
-    remarks.doubt(
-        "power-column",
-        f"The heading of {columns.path} says that its column is not plain C_l, so C_l is taken to "
-        f"be {how}. If the column is C_l itself, the field is wrong: title the columns l and C_l.",
-    )
+    remarks.note([diagnostics.column_converted_to_power(columns.path, bool(squared), how)])
     return power
 
 
@@ -205,11 +186,7 @@ def _factor_in_heading(columns: Columns, remarks: Remarks) -> re.Match[str] | No
     ):
         return scaled
     if "l(l+1)" in heading:
-        remarks.doubt(
-            "power-column",
-            f"The heading of {columns.path} mentions l(l+1), but its column is read as plain C_l. "
-            "If it has that factor, the field is wrong. Title the columns l and C_l, or D_l.",
-        )
+        remarks.note([diagnostics.factor_left_in_power(columns.path)])
     return None
 
 

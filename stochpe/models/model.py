@@ -17,6 +17,7 @@ from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
 from stochpe.models.components import Component, Frequencies, Signal, as_signals, parse_component
 from stochpe.models.dependence import dependent_groups, draws_from, interdependent, marginals
 from stochpe.models.priors import (
+    FAR_TAIL,
     Gaussian,
     Parameter,
     Prior,
@@ -29,8 +30,6 @@ from stochpe.models.priors import (
 
 #: The fractional error of each baseline that is named.
 CalibrationErrors = dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]]
-#: This part of a prior may lie where a parameter means nothing.
-_FAR_TAIL = 1e-3
 
 
 class _ModelSettings(Settings):
@@ -150,7 +149,7 @@ def _check_circular(model: Model) -> None:
 def _check_breaks(model: Model) -> None:
     for name in filter(None, (signal.break_name for signal in model._signals)):
         given = parameters_of(model)[name]
-        if (share := share_outside(given, 0, math.inf)) > _FAR_TAIL:
+        if (share := share_outside(given, 0, math.inf)) > FAR_TAIL:
             found = f"has {share:.1%} of its prior below 0" if is_free(given) else f"is {given:g}"
             raise StochpeError(
                 f"{name} {found}, but a frequency cannot be negative. Give it in Hz, not as a "

@@ -22,6 +22,8 @@ NAME = re.compile(r"[A-Za-z]\w*")
 Parameter = Any
 #: Bilby's priors of the free parameters, by name.
 Priors = Mapping[str, Any]
+#: This part of a prior may lie where a parameter means nothing.
+FAR_TAIL = 1e-3
 
 
 class Prior(Settings):

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.special import erfcx, eval_legendre, roots_legendre
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.diagnostics.register import Caveat, Remarks
+from stochpe.diagnostics.files import about_overdensity
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.sky_files import TabulatedSky, read_map, read_mask
-from stochpe.models.priors import Parameter, share_outside
 from stochpe.physics.coordinates import AXES, angles, unit_vector
 from stochpe.physics.harmonics import SphereRule, harmonics, modes, rotate
 
@@ -140,15 +140,6 @@ def _about_axis(profile: Floats, ra_deg: float, dec_deg: float) -> Complexes:
     return profile[..., modes(lmax)[0]] * point(lmax, ra_deg, dec_deg)
 
 
-#: A prior with more than this where the power is negative is warned of.
-_NEGLIGIBLE = 1e-3
-#: An over-density's mean is zero. One above this, and above a tenth of its rms, is doubted.
-_LARGEST_MEAN = 0.02
-#: Empty pixels are taken for a mask if they are this part of the sky, and this many times as many
-#: as those with the next value, which would be one galaxy.
-_MANY_EMPTY, _STANDING_OUT = 0.01, 10
-
-
 @dataclass(frozen=True, eq=False)
 class Contrast(TabulatedSky):
     """Its coefficients are those of δ, which is zero where the survey does not see."""
@@ -176,23 +167,6 @@ class Contrast(TabulatedSky):
             )
         return np.array([1 / total, strength / total])
 
-    def about_strength(self, name: str, strength: Parameter) -> list[Caveat]:
-        """Warn if this number or prior lets some pixel's power be negative."""
-        lowest, highest = self.extremes
-        allowed = -1 / highest if highest > 0 else -np.inf, -1 / lowest if lowest < 0 else np.inf
-        share = share_outside(strength, *allowed)
-        found = f"has {share:.1%} of its prior outside that"
-        if isinstance(strength, float):
-            found = f"is {strength:g}"
-        if share < _NEGLIGIBLE:
-            return []
-        text = (
-            f"The sky of {self.file} has negative power unless {name} lies from {allowed[0]:.3g} "
-            f"to {allowed[1]:.3g}, and it {found}. No background is like that. Keep within the "
-            "range, or smooth the map, unless you mean only to test the strength against zero."
-        )
-        return [Caveat("negative-sky", text)]
-
 
 def read_contrast(
     file: Path,
@@ -212,7 +186,7 @@ def read_contrast(
     pixels = np.nan_to_num(delta.pixels)
     if not (seen := pixels[weight > 0]).size or not np.ptp(seen):
         raise StochpeError(f"{file} is masked or the same everywhere, so it has no contrast.")
-    _doubt_values(seen, file, remarks)
+    remarks.note(about_overdensity(file, seen))
     pixels *= weight
     return Contrast(
         file,
@@ -223,21 +197,3 @@ def read_contrast(
         (float(pixels.min()), float(pixels.max())),
         float(1 - weight.mean()),
     )
-
-
-def _doubt_values(seen: Floats, file: Path, remarks: Remarks) -> None:
-    values, counts = np.unique(seen, return_counts=True)
-    if values[0] == -1 and counts[0] > max(_MANY_EMPTY * seen.size, _STANDING_OUT * counts[1]):
-        remarks.doubt(
-            "unmasked-sky",
-            f"{counts[0] / seen.size:.0%} of the map {file} is exactly -1, which is read as sky "
-            "with no sources. If the survey did not look there, the fit is to its footprint. Give "
-            "a mask, or set those pixels to NaN.",
-        )
-    elif abs(mean := seen.mean()) > max(_LARGEST_MEAN, seen.std() / 10):
-        remarks.doubt(
-            "contrast-mean",
-            f"The map {file} has a mean of {mean:.3g} where it is not masked, but an over-density "
-            f"has 0. The contrast of the sky is then 1 / (1 + {mean:.3g} strength) of what the "
-            "strength says. Give density / its mean - 1.",
-        )
