@@ -13,6 +13,7 @@ from typing import Any
 
 import xarray as xr
 
+from stochpe.diagnostics.inputs import about_missing_jobs, unfinished_input
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io.exclusions import by_baseline
@@ -49,10 +50,7 @@ def _walk(path: str, remarks: Remarks, above: frozenset[str] = frozenset()) -> I
         raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
     for entry in entries:
         if entry.name.endswith(".partial") and not _is_a_stores(entry.path):
-            remarks.doubt(
-                "missing-input",
-                f"{entry.path} is unfinished, and is not read. Finish it or remove it.",
-            )
+            remarks.note([unfinished_input(entry.path)])
         elif not entry.name.startswith(".") and not entry.name.endswith(".partial"):
             yield from (
                 _walk(entry.path, remarks, above | {real}) if entry.is_dir() else [entry.path]
@@ -65,12 +63,7 @@ def _is_a_stores(partial: str) -> bool:
 
 def account_for(pattern: str, passed_over: list[str], found_data: bool, remarks: Remarks) -> None:
     """Say which files were not data, and refuse a pattern that holds none."""
-    if lost := [path for path in passed_over if pygwb.lacks_its_data(path)]:
-        remarks.doubt(
-            "missing-input",
-            f"{lost[0]} has no psds_csds file in npz format beside it, so that job is missing"
-            f"{f', as are {len(lost) - 1:,} more' * (len(lost) > 1)}. The result is from the rest.",
-        )
+    remarks.note(about_missing_jobs([path for path in passed_over if pygwb.lacks_its_data(path)]))
     # The shell expands "folder/*" to side files as well as data, each as an input of its own.
     strangers = [path for path in passed_over if not formats.is_side_file(path)]
     if not found_data and (strangers or not os.path.isfile(pattern)):

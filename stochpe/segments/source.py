@@ -12,12 +12,14 @@ import numpy as np
 import pydantic
 
 from stochpe.arrays import Complexes, Floats, Ints
+from stochpe.diagnostics.inputs import no_overlap_correction
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists, as_file_list
 from stochpe.io.settings import HubbleConstant, Settings
 from stochpe.physics.detectors import DETECTORS, Baseline, find_baseline
 from stochpe.physics.grid import Band, Grid, check_band
+from stochpe.physics.windows import LARGEST_CORRELATION
 
 Kind = Literal["unfolded", "folded", "isotropic"]
 #: A long input is split into sources of this many segments, so that a task carries only its own.
@@ -216,3 +218,12 @@ def sample_window(name: str) -> Floats:
             f"'{name}' is not a window. Name one of SciPy's, as in hann or tukey,0.25."
         )
     return window
+
+
+def without_overlap_correction(
+    window_factor: float, correlation: float | None, remarks: Remarks
+) -> float:
+    """Return W (1 − 2r), which stands for the overlap rule where the folding left it out."""
+    remarks.note([no_overlap_correction(window_factor, correlation)])
+    r = min(correlation or 0.0, LARGEST_CORRELATION)
+    return window_factor * (1 - 2 * r)

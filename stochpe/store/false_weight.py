@@ -12,6 +12,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from stochpe.arrays import Floats
+from stochpe.diagnostics import inputs as warnings
 from stochpe.diagnostics.register import Caveat
 from stochpe.models.model import Model, signals_of
 from stochpe.physics.grid import Band
@@ -20,15 +21,13 @@ from stochpe.response.overlap import isotropic_overlap
 from stochpe.store.schema import Products, Record
 from stochpe.store.selection import NO_OVERLAP, BaselineData, Provenance, ReachOf, joined
 
-FALSE_WEIGHT = "false-weight"
+FALSE_WEIGHT = warnings.FALSE_WEIGHT.code
 #: Their zero is sought within this part of the distance between two, at so many places.
 _NEAR, _CANDIDATES = 0.25, 8
 #: It is taken as found if it makes ln √weight smoother by this much.
 _SMOOTHER = 0.5
 #: Near a zero, no bin may then have over this many times the weight that is usual there.
 _HIGHEST = 4.0
-#: False weight above this part of that within `_NEAR` of some zero is worth a warning.
-_WORTH_SAYING = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +104,7 @@ def _mend(data: BaselineData) -> Mended:
         close = abs(exact[near]) < _NEAR * abs(exact[near]).max()
         ratio[near] *= np.sqrt(np.maximum(close * mended / (_HIGHEST * usual), 1))
         false = max(false, weight[near].sum() / np.sum(weight[near] / ratio[near] ** 2) - 1)
-    text = (
-        f"{pair.name}: The spectrum was divided by an overlap whose zeros are not quite the true "
-        f"ones. For a signal that is not plain tensor, that gives up to {false:.0%} of false "
-        "weight around a zero. It has been taken out, by finding those zeros in sigma, which may "
-        "leave an error of a tenth of a sigma. Folded or unfolded data has none."
-    )
-    doubts = [Caveat(FALSE_WEIGHT, text)] * bool(false > _WORTH_SAYING)
+    doubts = warnings.about_false_weight(pair.name, false)
     return Mended(data, frequency, ratio, [*data.caveats, *doubts])
 
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtr
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.diagnostics.inputs import about_skipped, recovered
+from stochpe.diagnostics.inputs import about_skipped, stored_caveats, undated_stores
 from stochpe.diagnostics.register import Caveat
 from stochpe.display import duration_text, table_html
 from stochpe.errors import StochpeError
@@ -49,7 +49,7 @@ class StoredBaseline:
             record = Record.model_validate(attributes)
         except pydantic.ValidationError:
             raise sealed.DamagedError(root, f"the attributes of {name} are not valid") from None
-        caveats = recovered(attributes, record.grid.step)
+        caveats = stored_caveats(attributes, record.grid.step)
         self.record = record.model_copy(update={"caveats": caveats})
 
     @cached_property
@@ -302,15 +302,7 @@ def check_independent(
         if not (one.record.dated and other.record.dated):
             roots = unchecked.setdefault(one.record.baseline, {})
             roots |= dict.fromkeys([str(one.root), str(other.root)])
-    return {name: [_undated(" and ".join(roots))] for name, roots in unchecked.items()}
-
-
-def _undated(stores: str) -> Caveat:
-    return Caveat(
-        "independence-unchecked",
-        f"The data of {stores} is not all dated, so a shared part could go unseen. It would count "
-        "twice, and make sigma too small by up to 29%. Be sure that they are from different times.",
-    )
+    return {name: [undated_stores(list(roots))] for name, roots in unchecked.items()}
 
 
 def _share_a_band(a: Record, b: Record, band: Band | None) -> bool:

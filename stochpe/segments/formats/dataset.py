@@ -15,7 +15,7 @@ import pydantic
 import xarray as xr
 
 from stochpe.arrays import Floats, Ints
-from stochpe.diagnostics.inputs import about_stated_bias, recovered
+from stochpe.diagnostics.inputs import about_stated_bias, stored_caveats
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io import sealed
 from stochpe.io.settings import Settings, context
@@ -178,7 +178,7 @@ def _describe(
     with suppress(
         LookupError, TypeError, AttributeError
     ):  # another tool's attributes of these names
-        caveats += recovered(data.attrs, grid.step)
+        caveats += stored_caveats(data.attrs, grid.step)
     if "weight" not in data:
         if stated.folded:
             raise StochpeError("Folded data must give its weight, and not psd_1 and psd_2.")

@@ -26,12 +26,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochpe.arrays import Floats, Ints
-from stochpe.diagnostics.inputs import (
-    about_sidereal_seconds,
-    about_stated_bias,
-    unknown_window,
-    without_overlap_correction,
-)
+from stochpe.diagnostics import inputs as warnings
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError, suggest
 from stochpe.io.settings import context, known_keys
@@ -40,7 +35,14 @@ from stochpe.physics.detectors import DETECTORS, Baseline, match_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS, SAME_TIME
 from stochpe.physics.sidereal import degrees_apart, times_at_sidereal_seconds
-from stochpe.segments.source import Header, Scan, Segments, sample_window, weight_from_psds
+from stochpe.segments.source import (
+    Header,
+    Scan,
+    Segments,
+    sample_window,
+    weight_from_psds,
+    without_overlap_correction,
+)
 
 _HEADER_BYTES = 40
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
@@ -148,22 +150,17 @@ def find_factors(
             to_middle = scalars["segmentDuration"] / 2
             window_factor = without_overlap_correction(window_factor, correlation, remarks)
         else:
-            remarks.doubt(
-                "window-factor",
-                f"The frames' winFactor is {stated:.4g}, but their w1w2bar and w1w2squaredbar give "
-                f"{window_factor:.4g}, which is used. With winFactor, sigma would be "
-                f"{(window_factor / stated) ** 0.5:.3g} times as large. Check how they were made.",
-            )
+            remarks.note([warnings.other_window_factor(stated, window_factor)])
     elif stated:
         if folded and stated == 1 and not window_factor:
-            remarks.caveats.append(unknown_window("Give --window, if there was one."))
+            remarks.caveats.append(warnings.unknown_window())
         window_factor = stated
     if not window_factor:
         raise StochpeError("It holds no window factors. Give --window, as in --window hann.")
 
     if bias := scalars.get("bias"):
         duration, resolution = scalars["segmentDuration"], scalars["deltaF"]
-        remarks.caveats += about_stated_bias(duration, resolution, bias)
+        remarks.caveats += warnings.about_stated_bias(duration, resolution, bias)
     elif (bias := scan.take("bias")) is None:
         raise StochpeError("It holds no bias factor. Give --bias, which is 1 for exact PSDs.")
     else:
@@ -203,19 +200,14 @@ def gps_is_a_stand_in(gps: float, sidereal_seconds: float | None, remarks: Remar
     """
     if sidereal_seconds is None:
         if gps < EARLIEST_GPS:
-            remarks.caveats.append(about_sidereal_seconds("GPStime", gps))
+            remarks.caveats.append(warnings.read_as_sidereal_seconds("GPStime", gps))
         return gps >= EARLIEST_GPS
     if (misfit := sidereal_misfit(gps, sidereal_seconds)) <= _SAME_DEGREES:
         return True
     if gps < EARLIEST_GPS:
         remarks.assume("the times are from SiderealTime, as the folding had no FSIDGPSOffset")
     else:
-        remarks.doubt(
-            "sidereal-time",
-            f"The folded frames' GPStime is {misfit:.3g} degrees of the Earth's turn from their "
-            "SiderealTime, which is used. A tool that reads GPStime, as PyStoch does, turns the "
-            "sky by that angle. Check the FSIDGPSOffset of the folding.",
-        )
+        remarks.note([warnings.clocks_disagree(misfit)])
     return False
 
 
@@ -382,12 +374,7 @@ def _check_name(name: re.Match[str], start: float, layout: _Layout, scan: Scan) 
     if not abs(float(name[2]) - start) > 1 or layout.by_sidereal_time:
         return
     if scan.memo.setdefault(("misnamed", layout.header.label), name[0]) == name[0]:
-        scan.remarks.doubt(
-            "frame-name",
-            f"The name of {name[0]} is not its GPStime, {start:.12g}, which is used. If the name "
-            f"is right, its sky is turned by {degrees_apart(start, float(name[2])):.3g} degrees. "
-            "Check these frames, and give them their true names.",
-        )
+        scan.remarks.note([warnings.misnamed_frame(name[0], float(name[2]), start)])
 
 
 def _find_layout(file: FrameFile, label: str, scan: Scan) -> _Layout:

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
+from stochpe.diagnostics import inputs as warnings
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.columns import FREQUENCY, SCALE, Columns, parse_columns, read_columns, split_cells
@@ -42,8 +43,6 @@ NAME = "isotropic spectrum"
 _USUAL_HUBBLE_CONSTANT = 67.9
 #: No search has a sigma in Ω this small, and no strain noise is this large.
 _LEAST_SIGMA = 1e-18
-#: A column that scatters by less than this part of its sigma, over enough bins, holds no noise.
-_LEAST_ROUGHNESS, _ENOUGH_BINS = 0.05, 8
 _SIGMA = r"_?(?:sigma|σ|std|stdev|err|error)(?:_\w+)?(?:\(f\))?"
 _SQUARED = rf"(?:{_SIGMA}(?:\^2|\*\*2|²)(?:\(f\))?|var(?:iance)?(?:_\w+)?(?:\(\w\))?)"
 _SOME_ERROR = f"{_SIGMA}|var|unc|delta|^(d.|sd)$"
@@ -203,7 +202,7 @@ def _read(columns: Columns, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
             "units of Omega. Keep noise curves out of the inputs, and convert a CSD to Omega."
         )
     usable &= np.isfinite(estimate)
-    _doubt_smoothness(estimate[usable], sigma[usable], path, remarks)
+    remarks.note(warnings.about_smoothness(path, estimate[usable], sigma[usable]))
     return grid, estimate, sigma
 
 
@@ -245,13 +244,7 @@ def _used_rows(columns: Columns, flag: int | None, remarks: Remarks) -> Bools:
     mark = 0 if flag in columns.named(_DROPS) else 1
     used = values == mark
     remarks.assume(f"column {flag + 1} of the spectrum is {mark} in each bin to use")
-    if used.mean() < 0.5:
-        remarks.doubt(
-            "spectrum-mask",
-            f"Column {flag + 1} of {columns.path} is read as {mark} in a bin to use, which leaves "
-            f"only {used.mean():.0%} of them. If it marks the notches, the result is from those "
-            f"alone: title it {'notched' if mark else 'use'}.",
-        )
+    remarks.note(warnings.about_spectrum_mask(columns.path, flag, mark, used.mean()))
     return used
 
 
@@ -290,22 +283,12 @@ def _doubt_units(columns: Columns, remarks: Remarks) -> None:
     if columns.named(FREQUENCY):
         lines.append(" ".join(columns.titles).lower())
     for scale in filter(None, map(SCALE.search, lines)):
-        remarks.doubt(
-            "spectrum-units",
-            f"The titles of {columns.path} mention {scale[0]}, but C and sigma are read as plain "
-            "Omega. If they are scaled, every limit is wrong by as much: convert them.",
-        )
+        remarks.note([warnings.scaled_spectrum(columns.path, scale[0])])
 
 
 def _doubt_hubble_constant(columns: Columns, used: float, remarks: Remarks) -> None:
     stated = list(map(float, _STATED_HUBBLE_CONSTANT.findall(columns.heading.lower())))
-    if stated and all(abs(one / used - 1) > 1e-3 for one in stated):
-        remarks.doubt(
-            "spectrum-units",
-            f"The heading of {columns.path} has H0 = {stated[-1]:g}, but it is read with "
-            f"{used:g}. Omega is then {(used / stated[-1]) ** 2:.4g} times what it should be. Give "
-            f"--hubble-constant {stated[-1]:g}.",
-        )
+    remarks.note(warnings.about_hubble_constant(columns.path, stated, used))
 
 
 def _as_sigma(column: Floats, name: str, path: str, remarks: Remarks) -> Floats:
@@ -324,25 +307,5 @@ def _as_sigma(column: Floats, name: str, path: str, remarks: Remarks) -> Floats:
             sigma, how = 1 / column, "1 over that column"
         else:
             return column
-    remarks.doubt(
-        "sigma-column",
-        f"The third column of {path} is titled '{name}', so sigma is taken to be {how}. If "
-        "the column is sigma itself, every error is wrong by as much: title it sigma.",
-    )
+    remarks.note([warnings.converted_sigma(path, name, how)])
     return sigma
-
-
-def _doubt_smoothness(estimate: Floats, sigma: Floats, path: str, remarks: Remarks) -> None:
-    """A signal may be loud, but it is smooth, so the noise still shows in differences."""
-    if estimate.size < _ENOUGH_BINS:
-        return
-    with np.errstate(all="ignore"):  # in noise, the median size of a third difference is 3 sigma
-        roughness = np.median(abs(np.diff(estimate, 3)) / sigma[1:-2]) / 3
-    if roughness < _LEAST_ROUGHNESS:
-        remarks.doubt(
-            "not-a-measurement",
-            f"{path} is not a measurement: from bin to bin its second column scatters "
-            f"{roughness:.1g} times as much as its third, where noise would scatter as much. "
-            "Unless it is a forecast that you made, any detection or limit from it is false. "
-            "Keep it out of the inputs.",
-        )

@@ -16,7 +16,13 @@ from typing import Any
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
-from stochpe.diagnostics.inputs import TIME_SHIFTED, about_bias, time_shift
+from stochpe.diagnostics.inputs import (
+    TIME_SHIFTED,
+    about_bias,
+    about_pygwb_resolution,
+    shifted_by_pygwb,
+    unclear_time_shift,
+)
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io.settings import context, read_ini
@@ -84,12 +90,7 @@ def settle(
         raise StochpeError(
             "Its CSD is a Welch average, whose weights differ. Run pygwb with coarse_grain_csd on."
         )
-    if resolution and abs(resolution / grid.step - 1) > 1e-3:
-        remarks.doubt(
-            "other-settings",
-            f"pygwb's settings file has bins of {resolution:g} Hz, but its data has {grid.step:g} "
-            "Hz, so the file is from another run. Sigma and the time shift rest on it. Replace it.",
-        )
+    remarks.note(about_pygwb_resolution(resolution, grid.step))
     _note_time_shift(ini, baseline, remarks)
 
     # The first segments of a job serve only to estimate the PSDs: half of those averaged.
@@ -149,12 +150,7 @@ def _note_time_shift(ini: dict[str, str], baseline: Baseline, remarks: Remarks) 
         if not np.isfinite(list(by_name.values())).all() or ("" in by_name and len(parts) > 1):
             raise ValueError(stated)
     except ValueError:
-        remarks.doubt(
-            "time-shift",
-            f"The data may be TIME-SHIFTED: pygwb's time_shift is {stated[:40]!r}, which is "
-            "neither a number nor of the form H1:0,L1:1. If so, it holds no signal. Correct the "
-            "setting.",
-        )
+        remarks.note([unclear_time_shift(stated)])
         return
     # The list may name other detectors. Where the pair is not known, any two count.
     pairs = list(combinations(by_name, 2))
@@ -163,9 +159,7 @@ def _note_time_shift(ini: dict[str, str], baseline: Baseline, remarks: Remarks) 
     shifts += [0.0] * (not own and "" not in by_name)
     if max(shifts) > min(shifts) or (max(shifts) > 0 and _is_on(ini, "random_time_shift", False)):
         remarks.assume(TIME_SHIFTED)
-        remarks.caveats.append(
-            time_shift(f"pygwb's time_shift is {stated}. Use it only as a test of the noise.")
-        )
+        remarks.caveats.append(shifted_by_pygwb(stated))
 
 
 def _infer_duration(tag: str, starts: Floats, lead: float, steps: Floats) -> float:

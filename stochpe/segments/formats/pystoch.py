@@ -14,10 +14,9 @@ import pydantic
 
 from stochpe.arrays import Floats, Ints
 from stochpe.diagnostics.inputs import (
-    about_sidereal_seconds,
     about_stated_bias,
+    read_as_sidereal_seconds,
     unknown_window,
-    without_overlap_correction,
 )
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
@@ -27,7 +26,15 @@ from stochpe.physics.detectors import DETECTORS, baseline_in_name, find_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS
 from stochpe.physics.sidereal import times_at_sidereal_seconds
-from stochpe.segments.source import Header, Scan, Segments, rows_per_block, sample_window, spans
+from stochpe.segments.source import (
+    Header,
+    Scan,
+    Segments,
+    rows_per_block,
+    sample_window,
+    spans,
+    without_overlap_correction,
+)
 
 NAME = "PyStoch HDF5"
 _DATASETS = ("csd", "sigma_sq_inv", "gps_times_mid")
@@ -109,7 +116,7 @@ def open_sources(path: str, scan: Scan) -> list[PyStochFile]:
     remarks = Remarks([f"segments of {duration:g} s, twice the segDuration in {where}"])
     remarks.caveats += about_stated_bias(duration, grid.step, frameset.bias)
     if times.size and times.max() < EARLIEST_GPS:
-        remarks.caveats.append(about_sidereal_seconds("gps_times_mid", times[0]))
+        remarks.caveats.append(read_as_sidereal_seconds("gps_times_mid", times[0]))
         times = times_at_sidereal_seconds(times)
     window_factor = frameset.winFactor
     if window_factor == 1 and (window_factor := _uncorrected_factor(frameset, scan, remarks)) < 1:
@@ -135,7 +142,7 @@ def _uncorrected_factor(frameset: _Frameset, scan: Scan, remarks: Remarks) -> fl
     mean_square = frameset.w1w2bar or np.nan
     name = scan.take("window") or ("hann" if abs(mean_square - _HANN_W1W2BAR) < 1e-3 else None)
     if name is None and not abs(mean_square - 1) < 1e-3:
-        remarks.caveats.append(unknown_window("Give --window, if there was one."))
+        remarks.caveats.append(unknown_window())
     if name is None or (window_factor := windows.window_factor(sample_window(name))) > 0.999:
         return 1.0
     correlation = windows.overlap_correlation(sample_window(name))

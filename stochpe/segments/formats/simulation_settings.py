@@ -17,8 +17,14 @@ import numpy as np
 import pydantic
 
 from stochpe.arrays import Floats
+from stochpe.diagnostics.inputs import (
+    about_site,
+    characteristic_strain,
+    noise_in_other_units,
+    too_noisy_for_strain,
+)
 from stochpe.diagnostics.models import caveats_of, looks_like_radians
-from stochpe.diagnostics.register import Caveat, Remarks
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, suggest
 from stochpe.io.columns import FREQUENCY, ColumnChoice, Columns, read_columns
 from stochpe.io.settings import Settings, context, known_keys
@@ -120,11 +126,7 @@ def _read(file: Path, name: str, kind: str, column: ColumnChoice) -> NoiseCurve:
     with np.errstate(over="ignore"):
         psd = values**2 if kind == "asd" else values
     if title and re.match(_CHARACTERISTIC, columns.name(chosen)):
-        remarks.doubt(
-            "noise-column",
-            f"The noise curve {file} is titled '{title}', so its PSD is taken to be h^2 / f. If "
-            f"the column is the {kind.upper()} itself, every sigma is wrong: title it {kind}.",
-        )
+        remarks.note([characteristic_strain(file, title, kind)])
         above_zero = frequencies > 0
         frequencies, psd = frequencies[above_zero], psd[above_zero] / frequencies[above_zero]
     return NoiseCurve(name, frequencies, psd, remarks)
@@ -138,15 +140,11 @@ def _check_strain(values: Floats, title: str, kind: str, file: Path, remarks: Re
             f"The noise curve {file} is titled '{title}', which is no strain. Give the "
             "detector's ASD or PSD."
         )
-    size = (
-        f"The noise curve {file} is {least:.2g} at its best, where a detector's ASD of strain is "
-        "near 1e-23 and its PSD near 1e-46. It may be a curve of Omega, or in other units"
-    )
     looks_like = "asd" if least > _BETWEEN_ASD_AND_PSD else "psd"
     if least > _NOISIEST and kind == "psd":
-        raise StochpeError(f"{size}. Give the detector's own noise.")
+        raise StochpeError(f"{too_noisy_for_strain(file, least)}. Give the detector's own noise.")
     if least > _NOISIEST:
-        remarks.doubt("noise-units", f"{size}, and every sigma is then wrong. Check it.")
+        remarks.note([noise_in_other_units(file, least)])
     if looks_like != kind:
         raise StochpeError(
             f"{file} is given as {kind}, but its least value, {least:.2g}, is that of "
@@ -187,10 +185,6 @@ def _bilby_folder() -> Path:
     """Find Bilby's curves without importing it, which takes seconds."""
     spec: Any = importlib.util.find_spec("bilby")
     return Path(spec.origin).parent / "gw" / "detector" / "noise_curves"
-
-
-#: In degrees and in radians. No detector's arms are so near each other, or so steep.
-_LEAST_OPENING, _MOST_TILT = 10.0, 0.05
 
 
 class _Site(Settings):
@@ -261,7 +255,8 @@ class Simulation:
         remarks = Remarks()
         for detector in (baseline.first, baseline.second):
             remarks.add(self.curves[detector.name].remarks)
-            remarks.caveats += _about_site(detector)
+            in_radians = looks_like_radians(detector.longitude_deg, detector.latitude_deg)
+            remarks.caveats += about_site(detector, in_radians)
         if self.injection:
             remarks.caveats += caveats_of(self.injection.model)
         return remarks
@@ -315,24 +310,6 @@ def _own_detectors(sites: Mapping[str, _Site]) -> dict[str, Detector]:
     return {
         name.upper(): Detector(name.upper(), **site.model_dump()) for name, site in sites.items()
     }
-
-
-def _about_site(site: Detector) -> list[Caveat]:
-    """Warn of angles that are in the wrong unit."""
-    opening = abs((site.yarm_azimuth_deg - site.xarm_azimuth_deg + 90) % 180 - 90)
-    tilt = max(abs(site.xarm_tilt_rad), abs(site.yarm_tilt_rad))
-    in_degrees = "Its position and azimuths are in degrees, not radians"
-    if opening < _LEAST_OPENING:
-        doubt = f"has arms only {opening:.2g} degrees from one line. {in_degrees}"
-    elif looks_like_radians(site.longitude_deg, site.latitude_deg):
-        place = f"latitude {site.latitude_deg:g} and longitude {site.longitude_deg:g}"
-        doubt = f"lies at {place}, in the sea. {in_degrees}"
-    elif tilt > _MOST_TILT:
-        doubt = f"has an arm that climbs by {np.degrees(tilt):.2g} degrees. Tilts are in radians"
-    else:
-        return []
-    text = f"The site {site.name} {doubt}. Convert them, or every result is for another detector."
-    return [Caveat("site-angles", text)]
 
 
 def _injection_lmax(model: Model) -> int:
