@@ -1,10 +1,8 @@
-"""The cheap checks, which every analysis makes on the sums that it has anyway.
+"""Warnings about a fit: what it leaves of the data, and what it assumes.
 
-For a sky with x(f) and F(f), and a best fit Ω, the residual x − FΩ has the variance F/2.
-
-Warnings that an analysis assumes what the model or the data belies.
-
-Parameters that change nothing, such as a factor that the normalisation of a spectrum cancels.
+These checks are cheap, as they use the matched filters that every analysis has anyway. For a sky
+with the filter output x(f) and the Fisher information F(f), and a best fit Ω(f), the residual
+x − FΩ has the variance F/2.
 """
 
 from collections.abc import Collection, Sequence
@@ -13,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochpe.arrays import Bools, Complexes, Floats
+from stochpe.diagnostics.deviates import Deviates
 from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.diagnostics.residuals import (
     OUTLYING_BINS,
-    Deviates,
     Norms,
     Residual,
     find_lines,
@@ -40,8 +38,18 @@ from stochpe.models.model import (
 from stochpe.response.skies import Response
 from stochpe.store.selection import BaselineData
 
-#: Above the first SNR there seems to be a signal, and below the second there does not.
-_DETECTED, _UNDETECTED = 4.0, 3.0
+#: Above this SNR there seems to be a signal.
+_DETECTED_SNR = 4.0
+#: Below this SNR there seems to be none.
+_UNDETECTED_SNR = 3.0
+#: A component that raises ln L by this much, which is 4σ, is in the data.
+_DETECTED_GAIN = 8.0
+#: How many samples `idle_parameters` needs.
+SAMPLES = 16
+#: At this many of those samples, each parameter is given its value in each of the others.
+_STARTS = 3
+#: A signal that changes by less than this part is the same.
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +57,9 @@ class Fitted:
     """A baseline's matched filters, and the best fit to it."""
 
     output: FilterOutput
-    #: The best fit's Ω, and the spectra's shapes, as (frequency, sky). Only the first skies, which
-    #: have shapes, are tested.
+    #: The best fit's Ω, as (frequency, sky).
     omega: Floats
+    #: The spectra's shapes, as (frequency, sky). Only the first skies, which have one, are tested.
     shape: Floats
     #: The calibration factor, which `omega` includes.
     calibration: float = 1.0
@@ -63,11 +71,13 @@ class Fitted:
         return np.einsum("fab,fb->fa", self.output.fisher, self.omega)
 
     def variance(self, sky: int) -> Floats:
+        """Return F/2, which is the variance of one sky's x."""
         return self.output.fisher[:, sky, sky] / 2
 
     def residual(self) -> Residual:
-        output, expected = self.output, self.model_x()
-        left = output.x - expected
+        """Return x − FΩ for each tested sky, and the cells' χ² = Σ w|C|² − 2Ω·x + Ω·FΩ."""
+        output = self.output
+        left = output.x - self.model_x()
         sums = [
             Deviates.of(output.frequency, left[:, sky], self.variance(sky))
             for sky in range(self.shape.shape[1])
@@ -77,117 +87,150 @@ class Fitted:
         return Residual(output.data, sums, z, chi_square, output.data_power, output.cell_count)
 
     def in_bands(self, kept: Bools) -> list[Deviates]:
-        """Return the residual's amplitude over its sigma in wide bands, for each sky."""
-        frequency, left = self.output.frequency, self.output.x - self.model_x()
-        return [
-            Deviates.in_bands(frequency, shape * left[:, sky], shape**2 * self.variance(sky))
-            for sky, shape in enumerate(self.shape.T * kept)
-        ]
+        """Return the residual's amplitude over its sigma in wide bands, for each tested sky."""
+        left = self.output.x - self.model_x()
+        bands = []
+        for sky, shape in enumerate(self.shape.T * kept):
+            score = shape * left[:, sky]
+            variance = shape**2 * self.variance(sky)
+            bands.append(Deviates.in_bands(self.output.frequency, score, variance))
+        return bands
+
+
+def about_model(filters: Filters, values: Values, with_calibration: bool) -> list[Caveat]:
+    """Check what a model leaves of the data, at these values of its free parameters."""
+    snr_names = [f"the SNR of {signal.amplitude_name}" for signal in signals_of(filters.model)]
+    fits = best_fit(filters, values, with_calibration)
+    return about_fit(fits, snr_names, count_parameters(filters.model))
 
 
 def best_fit(filters: Filters, values: Values, with_calibration: bool) -> list[Fitted]:
     """Set a model, at these values of its free parameters, against each baseline.
 
-    Any sampled skies must have been matched at the same values.
+    Any sampled skies must have been matched at the same values. `with_calibration` gives each
+    baseline its most probable calibration factor.
     """
-    model, values = filters.model, {**fixed_values(filters.model), **values}
-    signals = signals_of(model)
-    shapes = np.array([one.shape(filters.frequencies, values) for one in signals]).T
-    amplitudes = np.array([values[one.amplitude_name] for one in signals])
+    values = {**fixed_values(filters.model), **values}
+    signals = signals_of(filters.model)
+    shapes = np.array([signal.shape(filters.frequencies, values) for signal in signals]).T
+    amplitudes = np.array([values[signal.amplitude_name] for signal in signals])
     fits = []
     for output in filters.outputs:
         shape = filters.at_bins_of(shapes, output)
         fits.append(Fitted(output, shape * amplitudes, shape))
-    for name, width in filters.calibration.items() if with_calibration else ():
-        own = [n for n, one in enumerate(fits) if one.output.data.record.baseline == name]
-        if width and own:
-            a, b = _products([fits[n] for n in own])
-            factor = max(float(calibrated(a, b, width)[0]), 0.0)
-            for n in own:
-                fits[n] = replace(fits[n], omega=factor * fits[n].omega, calibration=factor)
+    if not with_calibration:
+        return fits
+
+    for baseline, error in filters.calibration.items():
+        # A baseline has one factor, in however many stores it is.
+        indices = [i for i, fit in enumerate(fits) if fit.output.data.record.baseline == baseline]
+        if not (error and indices):
+            continue
+        with_data, with_itself = _inner_products([fits[i] for i in indices])
+        factor, _ = calibrated(with_data, with_itself, error)
+        factor = max(float(factor), 0.0)
+        for i in indices:
+            fits[i] = replace(fits[i], omega=factor * fits[i].omega, calibration=factor)
     return fits
-
-
-def about_model(filters: Filters, values: Values, with_calibration: bool) -> list[Caveat]:
-    names = [f"the SNR of {one.amplitude_name}" for one in signals_of(filters.model)]
-    fits = best_fit(filters, values, with_calibration)
-    return about_fit(fits, names, count_parameters(filters.model))
 
 
 def count_parameters(model: Model) -> int:
     """Count all that a fit may adjust. `estimate` adjusts even an amplitude that is fixed."""
-    amplitudes = {one.amplitude_name for one in signals_of(model)}
+    amplitudes = {signal.amplitude_name for signal in signals_of(model)}
     return len(amplitudes.union(free_names(model))) + len(model.calibration)
 
 
 def about_fit(fits: Sequence[Fitted], names: Sequence[str], fitted: int) -> list[Caveat]:
-    """Warn of outlying bins, wrong weights and a poor fit. `names` are those of the skies' SNRs."""
-    residuals = [one.residual() for one in fits]
-    lines, suspects = _with_absorbed_lines(fits, find_lines(residuals), residuals)
-    kept = [~bins for bins in lines]
-    found = []
-    if any(map(np.any, lines)):
-        found.append(_about_lines(name_lines(suspects, lines), fits, kept, names))
-        # Lines drag the fit along, which is no further fault of the other bins.
-        a, b = _products(fits, kept)
-        fits = [replace(one, omega=one.omega * (a / b if b > 0 else 0.0)) for one in fits]
-        residuals = [one.residual() for one in fits]
-    for one, residual, bins in zip(fits, residuals, kept, strict=True):
-        found += judge(residual, bins, fitted, one.in_bands(bins))
-    return found
+    """Warn of outlying bins, wrong weights and a poor fit.
 
-
-def _with_absorbed_lines(
-    fits: Sequence[Fitted], lines: list[Bools], residuals: list[Residual]
-) -> tuple[list[Bools], list[Residual]]:
-    """A steep or narrow spectrum can fit a line and leave no residual, so look at the data too.
-
-    Return the lines, and the residuals in which they show.
+    `names` are what to call the SNR of each tested sky, and `fitted` counts the parameters.
     """
-    detected = _snr(fits, [~bins for bins in lines]) > _DETECTED
-    if detected.any():
-        raw = [replace(one, omega=np.zeros_like(one.omega)).residual() for one in fits]
-        more = [own | bins for own, bins in zip(find_lines(raw), lines, strict=True)]
-        if (detected & (_snr(fits, [~bins for bins in more]) < _UNDETECTED)).any():
-            return more, raw
+    residuals = [fit.residual() for fit in fits]
+    lines, seen_in = _lines_of_fit(fits, residuals)
+    kept = [~bins for bins in lines]
+
+    caveats = []
+    if any(bins.any() for bins in lines):
+        caveats.append(_about_lines(name_lines(seen_in, lines), fits, kept, names))
+        # Lines drag the fit along, which is no further fault of the other bins. So fit the
+        # amplitude again without them.
+        with_data, with_itself = _inner_products(fits, kept)
+        factor = with_data / with_itself if with_itself > 0 else 0.0
+        fits = [replace(fit, omega=fit.omega * factor) for fit in fits]
+        residuals = [fit.residual() for fit in fits]
+    for fit, residual, bins in zip(fits, residuals, kept, strict=True):
+        caveats += judge(residual, bins, fitted, fit.in_bands(bins))
+    return caveats
+
+
+def _lines_of_fit(
+    fits: Sequence[Fitted], residuals: list[Residual]
+) -> tuple[list[Bools], list[Residual]]:
+    """Return each baseline's lines, and the residuals in which they show.
+
+    A steep or narrow spectrum can fit a line and leave no residual. So the lines of the data itself
+    count too, if a detection rests on them.
+    """
+    lines = find_lines(residuals)
+    detected = _snr(fits, [~bins for bins in lines]) > _DETECTED_SNR
+    if not detected.any():
+        return lines, residuals
+
+    unfitted = [replace(fit, omega=np.zeros_like(fit.omega)).residual() for fit in fits]
+    all_lines = [
+        in_data | in_residual
+        for in_data, in_residual in zip(find_lines(unfitted), lines, strict=True)
+    ]
+    vanishes = _snr(fits, [~bins for bins in all_lines]) < _UNDETECTED_SNR
+    if (detected & vanishes).any():
+        return all_lines, unfitted
     return lines, residuals
 
 
 def _about_lines(
-    named: str, fits: Sequence[Fitted], kept: Sequence[Bools], names: Sequence[str]
+    opening: str, fits: Sequence[Fitted], kept: Sequence[Bools], snr_names: Sequence[str]
 ) -> Caveat:
-    snr, without = _snr(fits), _snr(fits, kept)
-    carried = (snr > _UNDETECTED) & (without < _UNDETECTED)
-    sky = int(np.argmax(carried) if carried.any() else np.argmax(abs(snr - without)))
+    """Give the SNR with and without the lines, for the sky that they affect most."""
+    snr = _snr(fits)
+    without = _snr(fits, kept)
+    rests_on_lines = (snr > _UNDETECTED_SNR) & (without < _UNDETECTED_SNR)
+    if rests_on_lines.any():
+        sky = int(np.argmax(rests_on_lines))
+        lead = "The detection rests on that: with"
+    else:
+        sky = int(np.argmax(abs(snr - without)))
+        lead = "With"
     return OUTLYING_BINS(
-        f"{named} {'The detection rests on that: w' if carried[sky] else 'W'}ith those bins "
-        f"{names[sky]} is {snr[sky]:.1f}, and without them {without[sky]:.1f}. Such bins are most "
-        "often lines of the instruments. stochpe check writes a list of them for --notch.",
+        f"{opening} {lead} those bins {snr_names[sky]} is {snr[sky]:.1f}, and without them "
+        f"{without[sky]:.1f}. Such bins are most often lines of the instruments. stochpe check "
+        "writes a list of them for --notch."
     )
 
 
 def _snr(fits: Sequence[Fitted], kept: Sequence[Bools] | None = None) -> Floats:
-    """Return the SNR of each tested sky on its own, over all baselines."""
-    skies = fits[0].shape.shape[1]
-    score, variance = np.zeros(skies), np.zeros(skies)
-    for number, one in enumerate(fits):
-        for sky, shape in enumerate(one.shape.T if kept is None else one.shape.T * kept[number]):
-            score[sky] += np.einsum("f,f->", shape, one.output.x[:, sky])
-            variance[sky] += np.einsum("f,f,f->", shape, shape, one.variance(sky))
-    return np.divide(score, np.sqrt(abs(variance)), out=np.zeros(skies), where=variance > 0)
+    """Return Σ u x / √(Σ u² F/2) over all baselines, for each tested sky and its shape u(f)."""
+    n_sky = fits[0].shape.shape[1]
+    score = np.zeros(n_sky)
+    variance = np.zeros(n_sky)
+    for index, fit in enumerate(fits):
+        shapes = fit.shape.T if kept is None else fit.shape.T * kept[index]
+        for sky, shape in enumerate(shapes):
+            score[sky] += np.einsum("f,f->", shape, fit.output.x[:, sky])
+            variance[sky] += np.einsum("f,f,f->", shape, shape, fit.variance(sky))
+    return np.divide(score, np.sqrt(abs(variance)), out=np.zeros(n_sky), where=variance > 0)
 
 
-def _products(fits: Sequence[Fitted], kept: Sequence[Bools] | None = None) -> tuple[float, float]:
-    """Return Σ Ω·x and Σ Ω·FΩ."""
-    a = b = 0.0
-    for number, one in enumerate(fits):
-        omega = one.omega if kept is None else one.omega * kept[number][:, np.newaxis]
-        a, b = a + float(np.sum(omega * one.output.x)), b + float(np.sum(omega * one.model_x()))
-    return a, b
-
-
-#: A component that raises ln L by this much, which is 4σ, is in the data.
-_NEEDED = 8.0
+def _inner_products(
+    fits: Sequence[Fitted], kept: Sequence[Bools] | None = None
+) -> tuple[float, float]:
+    """Return the signal's products with the data and with itself, Σ Ω·x and Σ Ω·FΩ."""
+    with_data = 0.0
+    with_itself = 0.0
+    for index, fit in enumerate(fits):
+        omega = fit.omega if kept is None else fit.omega * kept[index][:, np.newaxis]
+        with_data += float(np.sum(omega * fit.output.x))
+        with_itself += float(np.sum(omega * fit.model_x()))
+    return with_data, with_itself
 
 
 IGNORED_CALIBRATION = WarningKind(
@@ -200,13 +243,12 @@ IGNORED_CALIBRATION = WarningKind(
 def about_ignored_calibration(model: Model, command: str) -> list[Caveat]:
     if not any(model.calibration.values()):
         return []
-    return [
-        IGNORED_CALIBRATION(
-            f"{command} leaves out the model's calibration errors, of up to "
-            f"{max(model.calibration.values()):.0%}, by which an amplitude is then more uncertain "
-            "than its sigma says. Only a fit uses them.",
-        )
-    ]
+    text = (
+        f"{command} leaves out the model's calibration errors, of up to "
+        f"{max(model.calibration.values()):.0%}, by which an amplitude is then more uncertain "
+        "than its sigma says. Only a fit uses them."
+    )
+    return [IGNORED_CALIBRATION(text)]
 
 
 BRIEF_SHOT_NOISE = WarningKind(
@@ -218,17 +260,16 @@ BRIEF_SHOT_NOISE = WarningKind(
 
 def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
     """Warn if shot noise is found that was not injected, and so comes from brief mergers."""
-    names = [one.amplitude_name for one in signals_of(projection.model) if one.is_shot_noise]
-    notes = [note for one in projection.filters.outputs for note in one.data.record.injections]
-    parts = [one for note in notes if note["model"] for one in note["model"]["component"]]
-    if not names or any(one.get("sky", {}).get("kind") == "shot-noise" for one in parts):
+    signals = signals_of(projection.model)
+    amplitudes = [signal.amplitude_name for signal in signals if signal.is_shot_noise]
+    if not amplitudes or _has_injected_shot_noise(projection.filters):
         return []
+
     best = {**fixed_values(projection.model), **best}
-    found, without = (
-        projection.ratio(projection.signals(values))
-        for values in (best, best | dict.fromkeys(names, 0.0))
-    )
-    if found - without < _NEEDED:
+    without = best | dict.fromkeys(amplitudes, 0.0)
+    log_ratio = projection.ratio(projection.signals(best))
+    log_ratio_without = projection.ratio(projection.signals(without))
+    if log_ratio - log_ratio_without < _DETECTED_GAIN:
         return []
     text = (
         "The fit finds shot noise, which it takes to come from sources that shine through their "
@@ -237,6 +278,15 @@ def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
         "Compare with stochpe map --epochs, whose C_l is unbiased either way."
     )
     return [BRIEF_SHOT_NOISE(text)]
+
+
+def _has_injected_shot_noise(filters: Filters) -> bool:
+    components = []
+    for output in filters.outputs:
+        for injection in output.data.record.injections:
+            if injection["model"]:
+                components += injection["model"]["component"]
+    return any(component.get("sky", {}).get("kind") == "shot-noise" for component in components)
 
 
 NO_NOISE = WarningKind(
@@ -261,6 +311,7 @@ def about_absent_noise(filters: Filters, has_direction: bool) -> list[Caveat]:
 
 
 def about_noiseless_power(data: Sequence[BaselineData]) -> list[Caveat]:
+    """Warn of a C_ℓ from data that has no noise."""
     if _has_noise(data):
         return []
     text = (
@@ -272,60 +323,7 @@ def about_noiseless_power(data: Sequence[BaselineData]) -> list[Caveat]:
 
 
 def _has_noise(data: Sequence[BaselineData]) -> bool:
-    return all(Norms.of(one.record).has_noise for one in data)
-
-
-#: How many samples are needed, and at how many of them each parameter takes all the others' values.
-SAMPLES, _STARTS = 16, 3
-_ROUNDING = 1e-10
-
-
-def idle_parameters(filters: Filters, samples: Sequence[Values], least: int = 2) -> list[str]:
-    """Return those that take `least` or more values among the samples, and to no effect."""
-    model = filters.model
-    acting = interdependent(parameters_of(model))
-    used = set()
-    for signal, response in zip(signals_of(model), filters.responses, strict=True):
-        for name in signal.shape_parameter_names:
-            if len({one[name] for one in samples}) < least or name in acting:
-                continue
-            used.add(name)
-            if signal.magnetic or _acts(name, signal, response, filters, samples):
-                acting.add(name)
-    return sorted(used - acting)
-
-
-def _acts(
-    name: str, signal: Signal, response: Response, filters: Filters, samples: Sequence[Values]
-) -> bool:
-    for start in samples[:_STARTS]:
-        before = _shapes(signal, response, filters, start)
-        for other in reversed(samples):
-            after = _shapes(signal, response, filters, {**start, name: other[name]})
-            if not all(map(_same, before, after)):
-                return True
-    return False
-
-
-def _shapes(
-    signal: Signal, response: Response, filters: Filters, values: Values
-) -> list[Floats | Complexes]:
-    """Return a component's spectrum, polarisation and sky, as far as the data sees them."""
-    at, lmax = filters.frequencies, int(min(response.degree, max(response.lmax, 1)))
-    shares = signal.polarisation.shares(at.hertz, values)
-    found = [signal.shape(at, values), *map(np.asarray, shares.values())]
-    if signal.random_sky:
-        return [*found, signal.angular_power(lmax, values)]
-    few = frequencies_of(filters.model, filters.outputs[0].sample.frequency[::16])
-    return [*found, signal.harmonics(lmax, few, values)]
-
-
-def _same(one: Floats | Complexes, other: Floats | Complexes) -> bool:
-    if one.shape != other.shape:
-        return False
-    # A sky's small coefficients have the rounding of its large ones. A spectrum's values do not.
-    floor = _ROUNDING * abs(one).max() if np.iscomplexobj(one) else 0.0
-    return bool(np.allclose(one, other, rtol=_ROUNDING, atol=floor))
+    return all(Norms.of(baseline.record).has_noise for baseline in data)
 
 
 HAS_NO_EFFECT = WarningKind(
@@ -336,6 +334,7 @@ HAS_NO_EFFECT = WarningKind(
 
 
 def about_idle(names: Collection[str]) -> list[Caveat]:
+    """Warn of each parameter that `idle_parameters` named."""
     return [
         HAS_NO_EFFECT(
             f"{name} has no effect on the signal, so its posterior is only its prior. A factor in "
@@ -345,3 +344,55 @@ def about_idle(names: Collection[str]) -> list[Caveat]:
         )
         for name in names
     ]
+
+
+def idle_parameters(filters: Filters, samples: Sequence[Values], least: int = 2) -> list[str]:
+    """Return the parameters that take `least` or more values among the samples, to no effect.
+
+    An example is a factor in a spectrum, which the spectrum's normalisation cancels.
+    """
+    acting = interdependent(parameters_of(filters.model))
+    varied = set()
+    for signal, response in zip(signals_of(filters.model), filters.responses, strict=True):
+        for name in signal.shape_parameter_names:
+            if len({sample[name] for sample in samples}) < least or name in acting:
+                continue
+            varied.add(name)
+            if signal.magnetic or _changes_signal(name, signal, response, filters, samples):
+                acting.add(name)
+    return sorted(varied - acting)
+
+
+def _changes_signal(
+    name: str, signal: Signal, response: Response, filters: Filters, samples: Sequence[Values]
+) -> bool:
+    for start in samples[:_STARTS]:
+        before = _visible_shapes(signal, response, filters, start)
+        for other in reversed(samples):
+            after = _visible_shapes(signal, response, filters, {**start, name: other[name]})
+            if not all(map(_are_same, before, after)):
+                return True
+    return False
+
+
+def _visible_shapes(
+    signal: Signal, response: Response, filters: Filters, values: Values
+) -> list[Floats | Complexes]:
+    """Return a component's spectrum, polarisation and sky, as far as the data sees them."""
+    shares = signal.polarisation.shares(filters.frequencies.hertz, values)
+    spectrum = signal.shape(filters.frequencies, values)
+    polarisation = [np.asarray(share) for share in shares.values()]
+
+    lmax = int(min(response.degree, max(response.lmax, 1)))
+    if signal.random_sky:
+        return [spectrum, *polarisation, signal.angular_power(lmax, values)]
+    few_frequencies = frequencies_of(filters.model, filters.outputs[0].sample.frequency[::16])
+    return [spectrum, *polarisation, signal.harmonics(lmax, few_frequencies, values)]
+
+
+def _are_same(before: Floats | Complexes, after: Floats | Complexes) -> bool:
+    if before.shape != after.shape:
+        return False
+    # A sky's small coefficients have the rounding of its large ones. A spectrum's values do not.
+    floor = _ROUNDING * abs(before).max() if np.iscomplexobj(before) else 0.0
+    return bool(np.allclose(before, after, rtol=_ROUNDING, atol=floor))

@@ -1,9 +1,11 @@
-"""What a radiometer search must refuse, and what it can lose of a real source.
+"""Warnings about the radiometer and narrowband searches.
 
-The loudest bins of a narrowband search, and which of them are lines of the instruments.
+They say what a search can lose of a real source, and which of its loudest bins are lines of the
+instruments. The list of `narrowband`'s candidates, which marks those lines, is made here too.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypedDict
 
 import numpy as np
@@ -11,8 +13,9 @@ import numpy as np
 from stochpe.arrays import Bools, Floats, Ints
 from stochpe.diagnostics.fits import about_fit, best_fit
 from stochpe.diagnostics.losses import WORTH_SAYING, about_turn
-from stochpe.diagnostics.register import Caveat
+from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.diagnostics.residuals import (
+    OUTLYING_BINS,
     Residual,
     find_lines,
     judge,
@@ -41,207 +44,397 @@ from stochpe.store.selection import NO_OVERLAP, BaselineData
 _ENOUGH_KEPT = 0.95
 #: Above this, a calibration factor near zero is likely enough to move a limit.
 _LARGEST_CALIBRATION_ERROR = 0.25
-#: The Earth's speed about the Sun, over c.
-_ORBIT = 1e-4
-_YEAR, _GPS_AT_J2000, _MIDDLE_OF_O3 = 3.15576e7, 630763213.0, 2019.75
+#: A peak above this SNR is hardly noise, so its power says something of a signal's.
+_DETECTED_SNR = 6.0
+#: A peak is a fit of an amplitude and two angles.
+_PEAK_PARAMETERS = 3
 _EQUATOR = {"ra_deg": 0.0, "dec_deg": 0.0}
-#: A peak above this is hardly noise, so its power says something of a signal's.
-_DETECTED = 6.0
+
+#: The Earth's speed about the Sun, over c.
+_ORBITAL_SPEED = 1e-4
+#: In seconds.
+_YEAR = 3.15576e7
+_GPS_AT_J2000 = 630763213.0
+#: The year that is assumed for data with no dates.
+_MIDDLE_OF_O3 = 2019.75
+
+#: A polarised source raises its cells' χ² by up to this many times its SNR², for detectors that are
+#: nearly aligned, as H1 and L1 are, and for others.
+_SOURCE_SCATTER_ALIGNED = 3
+_SOURCE_SCATTER_ASKEW = 20
+#: Between pixels, where a source loses SNR, that can be this many times more.
+_BETWEEN_PIXELS = 10
+#: A line that keeps to one sidereal order has at least this part of its χ² there.
+_IN_ONE_ORDER = 0.4
+
+#: The p-value below which a candidate is significant.
+SIGNIFICANT = 0.05
+#: This many candidates that are not lines are always listed.
+_FEWEST_CANDIDATES = 20
+#: No more than this many lines are listed, and no more than this many others.
+_MOST_CANDIDATES = 500
 
 
 def require_all_orders(data: Sequence[BaselineData], command: str) -> None:
-    for one in data:
-        record, top = one.record, one.describe()["band"][1]
-        if any(source["kind"] == "isotropic" for source in record.origins):
+    """Refuse data that lacks some of the sidereal orders of a point source."""
+    for baseline in data:
+        record = baseline.record
+        if any(origin["kind"] == "isotropic" for origin in record.origins):
             raise StochpeError(
-                f"{one.label} was made from an isotropic spectrum, which holds no directions. "
+                f"{baseline.label} was made from an isotropic spectrum, which holds no directions. "
                 f"{command} needs folded or unfolded data, and precompute --full-resolution."
             )
-        if not record.serves(orders := sidereal_orders(record.pair, top)):
+        _, top = baseline.describe()["band"]
+        orders = sidereal_orders(record.pair, top)
+        if not record.serves(orders):
             raise StochpeError(
-                f"{command} needs sidereal orders up to {orders} at {top:g} Hz, but {one.label} "
-                f"has them only up to its lmax, {record.lmax}. Make it again with stochpe "
-                "precompute --full-resolution."
+                f"{command} needs sidereal orders up to {orders} at {top:g} Hz, but "
+                f"{baseline.label} has them only up to its lmax, {record.lmax}. Make it again with "
+                "stochpe precompute --full-resolution."
             )
+
+
+def about_peaks(
+    data: Sequence[BaselineData], models: Sequence[Model], peaks: Sequence[Located]
+) -> list[tuple[list[Caveat], float]]:
+    """Check the bins towards the peak of each spectrum's radiometer map, in one pass over the data.
+
+    For each spectrum, return its warnings and the correlation of neighbouring bins.
+    """
+    queries = []
+    for model, peak in zip(models, peaks, strict=True):
+        [signal] = signals_of(model)
+        values = fixed_values(model) | peak._asdict()
+        queries.append(Query([ExactPoint(signal.polarisation)], values, model.hubble_constant))
+    by_baseline = [matched_filters(baseline, queries, False) for baseline in data]
+
+    checked = []
+    for index, (model, peak) in enumerate(zip(models, peaks, strict=True)):
+        outputs = [by_query[index] for by_query in by_baseline if by_query]
+        checked.append(_about_peak(outputs, model, peak))
+    return checked
+
+
+def _about_peak(
+    outputs: Sequence[FilterOutput], model: Model, peak: Located
+) -> tuple[list[Caveat], float]:
+    [signal] = signals_of(model)
+    responses = outputs[0].responses
+    bins = np.unique(np.concatenate([output.frequency for output in outputs]))
+    filters = Filters(model, responses, frequencies_of(model, bins), outputs, [False], {})
+    amplitudes, _ = best_amplitudes(filters)
+    best = {signal.amplitude_name: float(amplitudes[0])}
+    fits = best_fit(filters, best, with_calibration=False)
+
+    caveats = about_fit(fits, ["the SNR of the peak"], _PEAK_PARAMETERS)
+    shapes = [fit.shape[:, 0] for fit in fits]
+    on_equator = fixed_values(model) | _EQUATOR
+    caveats += about_turn(outputs, shapes, responses[0], on_equator, "the equator")
+    if peak.snr > _DETECTED_SNR:
+        caveats += about_strength(filters, best | peak._asdict())
+    return caveats, neighbour_correlation([fit.residual() for fit in fits])
+
+
+COARSE_PIXELS = WarningKind(
+    "coarse-pixels",
+    "nside is too coarse for the band: a source between pixels can lose over 5% of its SNR. Give "
+    "the nside that the warning names.",
+)
+
+
+def about_nside(weights: Sequence[Weights], nside: int, largest: int, effect: str) -> list[Caveat]:
+    """Warn of coarse pixels. `largest` is the highest nside allowed, and `effect` ends the loss."""
+    kept = snr_between_pixels(weights, nside)
+    if kept >= _ENOUGH_KEPT:
+        return []
+    finer = [2**power for power in range(nside.bit_length(), largest.bit_length())]
+    enough = choose_nside([weights], finer)
+    if enough:
+        remedy = f"Give --nside {enough}, or lower the top of --band."
+    else:
+        remedy = f"Raise it, up to {largest}, and lower the top of --band."
+    text = (
+        f"nside {nside} is too coarse for the band: a source between pixels can lose "
+        f"{1 - kept:.0%} of its SNR{effect}. Limits hold only for a source at a pixel's centre. "
+        f"{remedy}"
+    )
+    return [COARSE_PIXELS(text)]
 
 
 def choose_nside(weights: Sequence[Sequence[Weights]], allowed: Sequence[int]) -> int | None:
     """Return the first nside that is fine enough for each of these spectra."""
     for nside in allowed:
-        if all(snr_between_pixels(one, nside) >= _ENOUGH_KEPT for one in weights):
+        if all(snr_between_pixels(spectrum, nside) >= _ENOUGH_KEPT for spectrum in weights):
             return nside
     return None
 
 
-def about_nside(weights: Sequence[Weights], nside: int, largest: int, effect: str) -> list[Caveat]:
-    if (kept := snr_between_pixels(weights, nside)) >= _ENOUGH_KEPT:
-        return []
-    finer = choose_nside([weights], [2**n for n in range(nside.bit_length(), largest.bit_length())])
-    remedy = f"Give --nside {finer}, or lower" if finer else f"Raise it, up to {largest}, and lower"
-    text = (
-        f"nside {nside} is too coarse for the band: a source between pixels can lose "
-        f"{1 - kept:.0%} of its SNR{effect}. Limits hold only for a source at a pixel's centre. "
-        f"{remedy} the top of --band."
-    )
-    return [Caveat("coarse-pixels", text)]
+CALIBRATION_TAIL = WarningKind(
+    "calibration-tail",
+    "A calibration error of over 25% gives ε a long tail, so the radiometer's limits depend on "
+    "where the flat prior ends. Use `fit`, with a log-uniform prior.",
+)
 
 
 def about_calibration(widths: Mapping[str, float]) -> list[Caveat]:
-    if (largest := max(widths.values())) <= _LARGEST_CALIBRATION_ERROR:
+    largest = max(widths.values())
+    if largest <= _LARGEST_CALIBRATION_ERROR:
         return []
     text = (
         f"With a calibration error of {largest:.0%}, a far louder source could hide, so the limits "
         f"depend on where the flat prior ends. It ends at about {1 / LEAST_FACTOR:g} times what "
         "the data would allow with no such error. Use fit, with a prior of your own."
     )
-    return [Caveat("calibration-tail", text)]
-
-
-def about_peaks(
-    data: Sequence[BaselineData], models: Sequence[Model], peaks: Sequence[Located]
-) -> list[tuple[list[Caveat], float]]:
-    """Check the bins towards each spectrum's peak. Also return their neighbours' correlation."""
-    queries = [
-        Query(
-            [ExactPoint(signals_of(model)[0].polarisation)],
-            fixed_values(model) | peak._asdict(),
-            model.hubble_constant,
-        )
-        for model, peak in zip(models, peaks, strict=True)
-    ]
-    outputs = zip(
-        *filter(None, (matched_filters(one, queries, False) for one in data)), strict=True
-    )
-    return list(map(_about_peak, outputs, models, peaks))
-
-
-def _about_peak(
-    outputs: Sequence[FilterOutput], model: Model, peak: Located
-) -> tuple[list[Caveat], float]:
-    at = frequencies_of(model, np.unique(np.concatenate([one.frequency for one in outputs])))
-    filters = Filters(model, outputs[0].responses, at, outputs, [False], {})
-    best = {signals_of(model)[0].amplitude_name: float(best_amplitudes(filters)[0][0])}
-    fits = best_fit(filters, best, with_calibration=False)
-    shapes = [one.shape[:, 0] for one in fits]
-    found = [
-        *about_fit(fits, ["the SNR of the peak"], 3),
-        *about_turn(
-            outputs, shapes, outputs[0].responses[0], fixed_values(model) | _EQUATOR, "the equator"
-        ),
-        *(about_strength(filters, best | peak._asdict()) if peak.snr > _DETECTED else ()),
-    ]
-    return found, neighbour_correlation([one.residual() for one in fits])
+    return [CALIBRATION_TAIL(text)]
 
 
 def about_lines(
     search: Search, top: float, nside: int | None, target: Target | None
 ) -> list[Caveat]:
-    """Say what a monochromatic source loses. That is most at `top`, the highest bin with data."""
-    [ring, *_], band = search.rings, (0.995 * top, top)
-    ra, dec = (0.0, 0.0) if nside else (ring.first, ring.dec)
-    values = {"ra_deg": float(np.degrees(ra)), "dec_deg": float(np.degrees(dec))}
-    query = Query([ExactPoint()], values, 100.0)
-    outputs = [found for one in search.data for found in matched_filters(one, [query], False, band)]
-    shapes = [one.frequency**3 for one in outputs]
-    sky = f"{'the equator' if nside else 'this direction'} at {top:g} Hz"
-    found = [
-        Caveat(one.code, f"{one.text} That is in strain power. In h0 it is half as much.")
-        for one in about_turn(outputs, shapes, ExactPoint(), values, sky)
-    ]
-    weights = [
-        Weights(one.record.pair, frequency.mean(keepdims=True), moment.sum(axis=0, keepdims=True))
-        for one in search.data
-        for frequency, _, (_, moment, *_) in one.chunks(NO_OVERLAP, _for_beams, band)
-    ]
+    """Say what a narrowband search loses of a monochromatic source.
+
+    The losses are largest at `top`, the highest bin with data. A search of the whole sky has an
+    `nside`, and is judged on the equator.
+    """
     if nside:
-        found += about_nside(weights, nside, MAX_ALL_SKY_NSIDE, f" at {top:g} Hz")
+        ra, dec = 0.0, 0.0
+        where = "the equator"
+    else:
+        ra, dec = search.rings[0].first, search.rings[0].dec
+        where = "this direction"
+    band = (0.995 * top, top)
+
+    caveats = _about_turn_of_line(search.data, ra, dec, band, f"{where} at {top:g} Hz")
+    weights = _beam_weights(search.data, band)
+    if nside:
+        caveats += about_nside(weights, nside, MAX_ALL_SKY_NSIDE, f" at {top:g} Hz")
     if target:
-        found += _about_precession(search, weights, target, top)
-    ecliptic = unit_vector(ra, dec) @ AXES["ecliptic"].T
-    return found + _about_orbit(search, float(np.hypot(*ecliptic[:2])), top)
+        caveats += _about_precession(search, weights, target, top)
+    return caveats + _about_orbit(search, ra, dec, top)
 
 
-def about_windows(limits: Floats) -> list[Caveat]:
-    """Warn if few of the bins with data have a limit."""
-    if (share := np.isnan(limits).mean()) <= 0.5:
-        return []
-    text = (
-        f"{share:.0%} of the bins get no limit on h0, as most of the bins that each combines are "
-        "notched or beyond the band. Lower --neighbours or --spread, or widen --band."
-    )
-    return [Caveat("mostly-notched-windows", text)]
+def _about_turn_of_line(
+    data: Sequence[BaselineData], ra: float, dec: float, band: tuple[float, float], where: str
+) -> list[Caveat]:
+    """Warn of the Earth's turn within a segment, for a source in this band and direction."""
+    direction = {"ra_deg": float(np.degrees(ra)), "dec_deg": float(np.degrees(dec))}
+    # Only a ratio is needed, in which the Hubble constant cancels.
+    query = Query([ExactPoint()], direction, 100.0)
+    outputs: list[FilterOutput] = []
+    for baseline in data:
+        outputs += matched_filters(baseline, [query], False, band)
+    shapes = [output.frequency**3 for output in outputs]  # flat in strain power
+    return [
+        replace(caveat, text=f"{caveat.text} That is in strain power. In h0 it is half as much.")
+        for caveat in about_turn(outputs, shapes, ExactPoint(), direction, where)
+    ]
 
 
-def _for_beams(pair: Baseline, frequency: float) -> Reach:
-    return Reach(0, min(2 * sidereal_orders(pair, frequency), BEAM_LAGS))
+def _beam_weights(data: Sequence[BaselineData], band: tuple[float, float]) -> list[Weights]:
+    """Sum the W_k over a narrow band, as far as the shape of a beam needs them."""
+
+    def reach_of(pair: Baseline, frequency: float) -> Reach:
+        return Reach(0, min(2 * sidereal_orders(pair, frequency), BEAM_LAGS))
+
+    weights = []
+    for baseline in data:
+        for chunk in baseline.chunks(NO_OVERLAP, reach_of, band):
+            frequency = chunk.frequency.mean(keepdims=True)
+            moment = chunk.sums.weight_moment.sum(axis=0, keepdims=True)
+            weights.append(Weights(baseline.record.pair, frequency, moment))
+    return weights
 
 
-def _gps_span(data: Sequence[BaselineData]) -> tuple[float, float] | None:
-    if not all(one.record.dated and one.record.observed for one in data):
-        return None
-    times = np.concatenate([one.record.observed for one in data])
-    return float(times.min()), float(times.max())
-
-
-def _about_orbit(search: Search, cos_latitude: float, top: float) -> list[Caveat]:
-    span = _gps_span(search.data)
-    swing = np.sin(np.pi * min((span[1] - span[0]) / _YEAR, 0.5)) if span else 1.0
-    spread = _ORBIT * cos_latitude * swing
-    frequency = search.grid.frequencies[search.grid.frequencies <= top]
-    swept = 2 * spread * frequency / search.grid.step
-    summed = 2 * search.half_widths[: frequency.size] + 1
-    if not (beyond := swept > summed).any():
-        return []
-    worst = np.argmax(swept / summed)
-    text = (
-        f"From {frequency[beyond][0]:.4g} Hz up, the Earth's orbit moves a real line over more "
-        f"bins than are combined: {swept[worst]:.1f}, against {summed[worst]}, at "
-        f"{frequency[worst]:g} Hz. Its h0 can then be about {np.sqrt(swept / summed)[worst]:.2g} "
-        f"times the limit. Give --spread {_ORBIT:g}, or more for a source in a binary."
-    )
-    return [Caveat("orbit-spread", text)]
+PRECESSION = WarningKind(
+    "precession",
+    "A named target is sought at its J2000 position, and loses over 3% of its strain power as the "
+    "equinox has moved since. Give the `--direction` that the warning names.",
+)
 
 
 def _about_precession(
     search: Search, weights: Sequence[Weights], target: Target, top: float
 ) -> list[Caveat]:
     span = _gps_span(search.data)
-    year = 2000 + (sum(span) / 2 - _GPS_AT_J2000) / _YEAR if span else _MIDDLE_OF_O3
-    tried = np.radians([target.ra_deg, target.dec_deg])
-    source = np.array(precessed(tried[0], tried[1], year))
-    _, cross, own = products(weights, source[:, np.newaxis], tried[:, np.newaxis])[:, 0]
-    if not own - cross > WORTH_SAYING * own:
+    if span:
+        year = 2000 + (sum(span) / 2 - _GPS_AT_J2000) / _YEAR
+        when = f"In {year:.0f}"
+    else:
+        year = _MIDDLE_OF_O3
+        when = f"In {year:.0f}, if the data is from then,"
+
+    sought = np.radians([target.ra_deg, target.dec_deg])
+    source = np.array(precessed(sought[0], sought[1], year))
+    _, recovered, whole = products(weights, source[:, np.newaxis], sought[:, np.newaxis])[:, 0]
+    if not whole - recovered > WORTH_SAYING * whole:
         return []
-    ra, dec = np.degrees(source)
+    ra_deg, dec_deg = np.degrees(source)
     text = (
         f"{target.name} is sought at its J2000 position, as in the LVK's searches, but the equinox "
-        f"has moved since. In {year:.0f}{'' if span else ', if the data is from then,'} that loses "
-        f"{1 - cross / own:.0%} of its strain power at {top:g} Hz. To follow it, give --direction "
-        f"{ra:.3f} {dec:.3f}."
+        f"has moved since. {when} that loses {1 - recovered / whole:.0%} of its strain power at "
+        f"{top:g} Hz. To follow it, give --direction {ra_deg:.3f} {dec_deg:.3f}."
     )
-    return [Caveat("precession", text)]
+    return [PRECESSION(text)]
 
 
-SIGNIFICANT = 0.05
-#: This many bins that are not lines are always listed, and never more than this of either kind.
-_ALWAYS, _MOST = 20, 500
-#: A polarised source raises its cells' χ² by up to this many times its SNR²: for detectors that are
-#: nearly aligned, as H1 and L1 are, and for others. Between pixels it can be this many times more.
-_ALIGNED, _ASKEW, _BETWEEN_PIXELS = 3, 20, 10
-#: A line that keeps to one order has at least this part of its χ² there.
-_IN_ONE_ORDER = 0.4
-_OF_LINES = (
-    "A line of the instruments fits that as well as any source that was sought. Such bins are "
-    "flagged as instrumental, and their limits and p-values mean nothing. stochpe check writes a "
-    "list of them for --notch."
+ORBIT_SPREAD = WarningKind(
+    "orbit-spread",
+    "The Earth's orbit moves a line over more bins than `narrowband` combines, as it can from "
+    "156 Hz up at O3's resolution. Give `--spread 1e-4`.",
 )
-_OF_OTHERS = (
-    "A source fits that better than a steady line does, so it is not flagged. But a line that "
-    "comes and goes can look the same: search each part of the run, and each baseline, on its own."
+
+
+def _about_orbit(search: Search, ra: float, dec: float, top: float) -> list[Caveat]:
+    """Compare the bins that are combined with a line's Doppler shift, ± (v/c) f cos β.
+
+    β is the ecliptic latitude. Under half a year of data sees only a part of that shift.
+    """
+    ecliptic = unit_vector(ra, dec) @ AXES["ecliptic"].T
+    cos_latitude = float(np.hypot(*ecliptic[:2]))
+    part_seen = 1.0
+    span = _gps_span(search.data)
+    if span:
+        start, end = span
+        part_seen = np.sin(np.pi * min((end - start) / _YEAR, 0.5))
+    spread = _ORBITAL_SPEED * cos_latitude * part_seen
+
+    frequency = search.grid.frequencies[search.grid.frequencies <= top]
+    swept = 2 * spread * frequency / search.grid.step
+    combined = 2 * search.half_widths[: frequency.size] + 1
+    escapes = swept > combined
+    if not escapes.any():
+        return []
+    ratio = swept / combined
+    worst = np.argmax(ratio)
+    text = (
+        f"From {frequency[escapes][0]:.4g} Hz up, the Earth's orbit moves a real line over more "
+        f"bins than are combined: {swept[worst]:.1f}, against {combined[worst]}, at "
+        f"{frequency[worst]:g} Hz. Its h0 can then be about {np.sqrt(ratio[worst]):.2g} "
+        f"times the limit. Give --spread {_ORBITAL_SPEED:g}, or more for a source in a binary."
+    )
+    return [ORBIT_SPREAD(text)]
+
+
+def _gps_span(data: Sequence[BaselineData]) -> tuple[float, float] | None:
+    """Return the first and the last GPS time, if all the data is dated."""
+    if not all(baseline.record.dated and baseline.record.observed for baseline in data):
+        return None
+    times = np.concatenate([baseline.record.observed for baseline in data])
+    return float(times.min()), float(times.max())
+
+
+MOSTLY_NOTCHED_WINDOWS = WarningKind(
+    "mostly-notched-windows",
+    "Most bins get no limit on h₀, as half or more of their "
+    "[window](radiometer.md#a-line-from-one-direction) has no data. Combine fewer bins.",
 )
+
+
+def about_windows(limits: Floats) -> list[Caveat]:
+    """Warn if few of the bins with data have a limit."""
+    without_limit = np.isnan(limits).mean()
+    if without_limit <= 0.5:
+        return []
+    text = (
+        f"{without_limit:.0%} of the bins get no limit on h0, as most of the bins that each "
+        "combines are notched or beyond the band. Lower --neighbours or --spread, or widen --band."
+    )
+    return [MOSTLY_NOTCHED_WINDOWS(text)]
+
+
+def flag_lines(
+    search: Search, surveys: Sequence[Survey], snr: Floats, nside: int | None
+) -> tuple[Bools, list[Caveat]]:
+    """Tell lines of the instruments from sources, among a narrowband search's outlying bins.
+
+    A loud source is one of `check`'s outliers too. But it turns with the sky, and so is spread over
+    many sidereal orders, while a line is as loud in one order, or in its cells' scatter.
+
+    Parameters
+    ----------
+    search : Search
+    surveys : sequence of Survey
+        One for each baseline, with no signal taken off.
+    snr : (n_frequency,) array
+        Each bin's highest SNR, with no bins combined.
+    nside : int or None
+        That of a search of the whole sky.
+
+    Returns
+    -------
+    flagged : (n_frequency,) bool array
+        The bins whose sums over their windows hold a line.
+    caveats : list of Caveat
+        What `check` has against the data.
+    """
+    grid = search.grid
+    residuals = [survey.residual for survey in surveys]
+    outlying = find_lines(residuals)
+    on_grid = [
+        np.rint((residual.frequency - grid.start) / grid.step).astype(int) for residual in residuals
+    ]
+
+    line_chi_square = np.zeros(grid.count)
+    for residual, bins, indices in zip(residuals, outlying, on_grid, strict=True):
+        if bins.any():
+            line_chi_square[indices[bins]] += _line_chi_square(residual, bins, nside)
+    # Noise adds to a line's SNR² in the best of many directions.
+    n_direction = sum(ring.size for ring in search.rings)
+    from_noise = 4 + 2 * np.log(n_direction)
+    is_line = (line_chi_square > 0) & (line_chi_square + from_noise >= snr**2)
+
+    lines = [bins & is_line[indices] for bins, indices in zip(outlying, on_grid, strict=True)]
+    sources = [bins & ~is_line[indices] for bins, indices in zip(outlying, on_grid, strict=True)]
+    caveats = []
+    if any(bins.any() for bins in lines):
+        text = (
+            f"{name_lines(residuals, lines)} A line of the instruments fits that as well as any "
+            "source that was sought. Such bins are flagged as instrumental, and their limits and "
+            "p-values mean nothing. stochpe check writes a list of them for --notch."
+        )
+        caveats.append(OUTLYING_BINS(text))
+    if any(bins.any() for bins in sources):
+        text = (
+            f"{name_lines(residuals, sources)} A source fits that better than a steady line does, "
+            "so it is not flagged. But a line that comes and goes can look the same: search each "
+            "part of the run, and each baseline, on its own."
+        )
+        caveats.append(OUTLYING_BINS(text))
+    for survey, bins in zip(surveys, outlying, strict=True):
+        caveats += judge(survey.residual, ~bins, None, survey.in_bands(~bins))
+    return search.combined(is_line) > 0, caveats
+
+
+def _line_chi_square(residual: Residual, bins: Bools, nside: int | None) -> Floats:
+    """Return the χ² that a line would explain in these bins. A comb's teeth are always lines."""
+    sound_chi_square = residual.norms.of_cells.highest * residual.cell_count[bins]
+    in_cells = 2 * (residual.chi_square[bins] - sound_chi_square)
+    in_one_order = residual.sigmas(bins) ** 2
+    in_one_order = np.where(in_one_order > _IN_ONE_ORDER * in_cells, in_one_order, 0.0)
+    source_scatter = _source_scatter(residual.data.record.pair, residual.frequency[bins], nside)
+    explained = np.maximum(in_one_order, in_cells / source_scatter)
+    return np.where(residual.teeth[bins], np.inf, explained)
+
+
+def _source_scatter(pair: Baseline, frequency: Floats, nside: int | None) -> Floats | float:
+    """Return the most by which a real source raises its cells' χ², over its SNR²."""
+    are_aligned = abs(np.sum(pair.first.tensor * pair.second.tensor)) > 0.4
+    scatter = _SOURCE_SCATTER_ALIGNED if are_aligned else _SOURCE_SCATTER_ASKEW
+    if not nside:
+        return scatter
+
+    nodes = np.geomspace(frequency[0], frequency[-1], 8)
+    even_day = np.ones((1, 1), complex)
+    kept_at_nodes = [
+        snr_between_pixels([Weights(pair, np.array([node]), even_day)], nside) for node in nodes
+    ]
+    kept = np.interp(frequency, nodes, kept_at_nodes)
+    return scatter / np.maximum(kept**2, 1 / _BETWEEN_PIXELS)
 
 
 class Candidate(TypedDict):
+    """One of the loudest bins of a narrowband search, as the summary lists it."""
+
     frequency: float
     ra_deg: float
     dec_deg: float
@@ -255,87 +448,52 @@ class Candidate(TypedDict):
     instrumental: bool
 
 
-def flag_lines(
-    search: Search, surveys: Sequence[Survey], snr: Floats, nside: int | None
-) -> tuple[Bools, list[Caveat]]:
-    """Say which bins' sums hold lines of the instruments, and what `check` has against the data.
-
-    A loud source is one of `check`'s outliers too. But it turns with the sky, and so is spread over
-    many sidereal orders, while a line is as loud in one order, or in its cells' scatter. `snr` is
-    each bin's highest, with none combined.
-    """
-    grid, residuals = search.grid, [one.residual for one in surveys]
-    outlying = find_lines(residuals)
-    places = [np.rint((one.frequency - grid.start) / grid.step).astype(int) for one in residuals]
-    power = np.zeros(grid.count)
-    for one, bins, place in zip(residuals, outlying, places, strict=True):
-        power[place[bins]] += _line_power(one, bins, nside) if bins.any() else 0
-    # Noise adds to a line's SNR² in the best of many directions.
-    luck = 4 + 2 * np.log(sum(ring.size for ring in search.rings))
-    is_line = (power > 0) & (power + luck >= snr**2)
-
-    found = []
-    for kind, text in [(is_line, _OF_LINES), (~is_line, _OF_OTHERS)]:
-        own = [bins & kind[place] for bins, place in zip(outlying, places, strict=True)]
-        if any(map(np.any, own)):
-            found.append(Caveat("outlying-bins", f"{name_lines(residuals, own)} {text}"))
-    for survey, bins in zip(surveys, outlying, strict=True):
-        found += judge(survey.residual, ~bins, None, survey.in_bands(~bins))
-    return search.combined(is_line) > 0, found
-
-
-def _line_power(residual: Residual, bins: Bools, nside: int | None) -> Floats:
-    """Return the χ² that a line would explain in these bins."""
-    frequency, pair = residual.frequency[bins], residual.data.record.pair
-    allowed = np.where(abs(np.sum(pair.first.tensor * pair.second.tensor)) > 0.4, _ALIGNED, _ASKEW)
-    if nside:
-        some = np.geomspace(frequency[0], frequency[-1], 8)
-        even = (Weights(pair, np.array([one]), np.ones((1, 1), complex)) for one in some)
-        kept = np.interp(frequency, some, [snr_between_pixels([one], nside) for one in even])
-        allowed = allowed / np.maximum(kept**2, 1 / _BETWEEN_PIXELS)
-    in_one_order = np.max([z.sigmas(bins) for z in residual.sums], axis=0) ** 2
-    usual = residual.norms.of_cells.highest * residual.cell_count[bins]
-    in_cells = 2 * (residual.chi_square[bins] - usual)
-    in_one_order *= in_one_order > _IN_ONE_ORDER * in_cells
-    return np.where(residual.teeth[bins], np.inf, np.maximum(in_one_order, in_cells / allowed))
-
-
 def list_candidates(
     search: Search, loudest: Loudest, flagged: Bools, trials: Trials
 ) -> list[Candidate]:
     """Return the loudest bins, of which no two share any data."""
-    found, sky = loudest.estimates, Directions(search.rings)
-    bins = _loudest_apart(search, found.snr, flagged, trials.snr_at(SIGNIFICANT))
-    p_values, errors = trials.p_value(found.snr[bins])
-    return [
-        {
-            "frequency": search.grid.start + search.grid.step * bin,
-            "ra_deg": float(np.degrees(sky.ra[loudest.pixel[bin]])),
-            "dec_deg": float(np.degrees(sky.dec[loudest.pixel[bin]])),
-            "strain_power": float(found.strain_power[bin]),
-            "sigma": float(found.sigma[bin]),
-            "snr": float(found.snr[bin]),
-            "h0_upper_limit_95": _unless_nan(found.h0_upper_limit_95[bin]),
-            "p_value": float(p_values[number]),
-            "p_value_error": None if errors is None else float(errors[number]),
-            "instrumental": bool(flagged[bin]),
+    estimates = loudest.estimates
+    directions = Directions(search.rings)
+    bins = _loudest_apart(search, estimates.snr, flagged, trials.snr_at(SIGNIFICANT))
+    p_values, p_value_errors = trials.p_value(estimates.snr[bins])
+
+    candidates = []
+    for rank, index in enumerate(bins.tolist()):
+        pixel = loudest.pixel[index]
+        limit = float(estimates.h0_upper_limit_95[index])
+        candidate: Candidate = {
+            "frequency": search.grid.start + search.grid.step * index,
+            "ra_deg": float(np.degrees(directions.ra[pixel])),
+            "dec_deg": float(np.degrees(directions.dec[pixel])),
+            "strain_power": float(estimates.strain_power[index]),
+            "sigma": float(estimates.sigma[index]),
+            "snr": float(estimates.snr[index]),
+            "h0_upper_limit_95": None if np.isnan(limit) else limit,
+            "p_value": float(p_values[rank]),
+            "p_value_error": None if p_value_errors is None else float(p_value_errors[rank]),
+            "instrumental": bool(flagged[index]),
         }
-        for number, bin in enumerate(bins.tolist())
-    ]
+        candidates.append(candidate)
+    return candidates
 
 
-def _unless_nan(value: float) -> float | None:
-    return None if np.isnan(value) else float(value)
-
-
-def _loudest_apart(search: Search, snr: Floats, flagged: Bools, threshold: float) -> Ints:
-    chosen, counts, taken = [], {False: 0, True: 0}, np.isnan(snr)
-    for bin in np.argsort(-snr, kind="stable"):
-        if counts[False] >= (_MOST if snr[bin] > threshold else _ALWAYS):
+def _loudest_apart(search: Search, snr: Floats, flagged: Bools, significant_snr: float) -> Ints:
+    """Choose bins from the loudest down, and pass over any whose window meets a chosen one's."""
+    chosen = []
+    n_lines = 0
+    n_others = 0
+    is_taken = np.isnan(snr)
+    for index in np.argsort(-snr, kind="stable"):
+        wanted = _MOST_CANDIDATES if snr[index] > significant_snr else _FEWEST_CANDIDATES
+        if n_others >= wanted:
             break
-        if not taken[bin] and counts[kind := bool(flagged[bin])] < _MOST:
-            chosen.append(bin)
-            counts[kind] += 1
-            reach = 2 * search.half_widths[bin]
-            taken[max(bin - reach, 0) : bin + reach + 1] = True
+        if is_taken[index] or (flagged[index] and n_lines >= _MOST_CANDIDATES):
+            continue
+        chosen.append(index)
+        if flagged[index]:
+            n_lines += 1
+        else:
+            n_others += 1
+        width = 2 * search.half_widths[index]
+        is_taken[max(index - width, 0) : index + width + 1] = True
     return np.array(chosen, dtype=np.int64)

@@ -8,135 +8,225 @@ line shows in z₀ alone however uneven the weights are:
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochpe.arrays import Bools, Complexes, Floats
-from stochpe.diagnostics.residuals import Deviates, Norms, Residual
+from stochpe.arrays import Bools, Complexes, Floats, Ints
+from stochpe.diagnostics.deviates import Deviates
+from stochpe.diagnostics.residuals import Norms, Residual
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.moments import EquivalentDay, Reach, Sums, central_orders, inner
+from stochpe.physics.moments import EquivalentDay, Reach, central_orders, inner
 from stochpe.store.schema import Products
 from stochpe.store.selection import NO_OVERLAP, BaselineData, ReachOf
 
-#: An order is not measured apart from the mean if less than this part of its variance is its own.
-_LEAST_OWN = 1e-6
+#: An order is not measured apart from the mean if the mean leaves less than this of its variance.
+_LEAST_UNEXPLAINED = 1e-6
 #: Given a chunk, it returns the signal h_m(f) that is to be taken off.
 SignalOf = Callable[[Products], Complexes]
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """One baseline's residual in every bin and sidereal order."""
+
     residual: Residual
     #: C/σ in each bin, with the sigma of a real part. It is real for an isotropic spectrum.
     ratio: Floats | Complexes
+    #: z₀.
     mean: Deviates
-    #: None if the store has no other orders, or too few segments to measure any.
+    #: z_m for m ≠ 0. None if the store has no other orders, or too few segments to measure any.
     orders: Deviates | None
 
     def with_sums(self, more: list[Deviates]) -> "Survey":
-        return replace(self, residual=replace(self.residual, sums=[*self.residual.sums, *more]))
+        """Return it with further sums over time among those that are tested."""
+        residual = replace(self.residual, sums=[*self.residual.sums, *more])
+        return replace(self, residual=residual)
 
     def in_bands(self, kept: Bools) -> list[Deviates]:
         """Return the mean of C/σ over its own sigma, in wide bands."""
-        return [
-            Deviates.in_bands(self.mean.frequency, self.ratio * kept, self.mean.freedoms * kept)
-        ]
+        return [Deviates.in_bands(self.mean.frequency, self.ratio * kept, self.mean.dof * kept)]
 
     def describe(self, lines: Bools, trials: int) -> dict[str, Any]:
-        """Return its part of the summary. The scatters leave the `lines` out."""
-        residual, norms = self.residual, self.residual.norms
+        """Return its part of `check`'s summary. The scatters leave the `lines` out."""
+        residual = self.residual
+        orders = None
+        if self.orders:
+            orders = self._scatter(self.orders, ~lines, trials) | _total_chi_square(self.orders)
 
-        def bin_of(z: Deviates, place: int) -> dict[str, float]:
-            # Šidák's allowance for trials, which errs on the safe side if they are correlated.
-            chance = min(float(z.chance(place, norms.tails)), 1 - 1e-16)
-            p_value = -np.expm1(trials * np.log1p(-chance))
-            frequency, sigmas = float(z.frequency[place]), float(z.sigmas(place))
-            return {"frequency": frequency, "sigmas": sigmas, "p_value": float(p_value)}
-
-        def totals(z: Deviates) -> dict[str, float]:
-            return {
-                "chi_square": float(z.freedoms @ z.power),
-                "degrees_of_freedom": float(z.freedoms.sum()),
-            }
-
-        def scatter(z: Deviates) -> dict[str, Any]:
-            power = z.mean_power(~lines)
-            return {"scatter": power and power**0.5, "loudest": bin_of(z, int(np.argmax(z.peak)))}
+        outliers = []
+        for index in np.flatnonzero(lines).tolist():
+            sigmas = [z.sigmas(index) for z in residual.sums]
+            loudest = residual.sums[int(np.argmax(sigmas))]
+            outliers.append(self._describe_bin(loudest, index, trials))
 
         return {
             "baseline": residual.data.record.baseline,
             "bins": residual.frequency.size,
-            **scatter(self.mean),
+            **self._scatter(self.mean, ~lines, trials),
             "neighbour_correlation": self._neighbour_correlation(~lines),
-            **totals(self.mean if norms.spectrum else residual.cells),
-            "expected_ratio": norms.of_cells.expected,
-            "orders": self.orders and scatter(self.orders) | totals(self.orders),
-            "outliers": [
-                bin_of(max(residual.sums, key=lambda z: float(z.sigmas(place))), place)
-                for place in np.flatnonzero(lines).tolist()
-            ],
+            **_total_chi_square(self.mean if residual.norms.spectrum else residual.cells),
+            "expected_ratio": residual.norms.of_cells.expected,
+            "orders": orders,
+            "outliers": outliers,
+        }
+
+    def _scatter(self, z: Deviates, kept: Bools, trials: int) -> dict[str, Any]:
+        power = z.mean_power(kept)
+        return {
+            "scatter": None if power is None else power**0.5,
+            "loudest": self._describe_bin(z, int(np.argmax(z.peak)), trials),
+        }
+
+    def _describe_bin(self, z: Deviates, index: int, trials: int) -> dict[str, float]:
+        chance = min(float(z.chance(index, self.residual.norms.tails)), 1 - 1e-16)
+        # Šidák's allowance for trials, which errs on the safe side if they are correlated.
+        p_value = -np.expm1(trials * np.log1p(-chance))
+        return {
+            "frequency": float(z.frequency[index]),
+            "sigmas": float(z.sigmas(index)),
+            "p_value": float(p_value),
         }
 
     def _neighbour_correlation(self, kept: Bools) -> float | None:
-        step = self.residual.data.record.grid.step
-        pairs = kept[:-1] & kept[1:] & (np.diff(self.mean.frequency) < 1.5 * step)
-        earlier, later = self.ratio[:-1][pairs], self.ratio[1:][pairs]
-        norm = np.linalg.norm(earlier) * np.linalg.norm(later)
-        return float(np.vdot(earlier, later).real / norm) if norm else None
+        are_adjoining = np.diff(self.mean.frequency) < 1.5 * self.residual.data.record.grid.step
+        pairs = kept[:-1] & kept[1:] & are_adjoining
+        lower = self.ratio[:-1][pairs]
+        upper = self.ratio[1:][pairs]
+        norm = np.linalg.norm(lower) * np.linalg.norm(upper)
+        return float(np.vdot(lower, upper).real / norm) if norm else None
+
+
+def _total_chi_square(z: Deviates) -> dict[str, float]:
+    return {"chi_square": float(z.dof @ z.power), "degrees_of_freedom": float(z.dof.sum())}
+
+
+class _BinSums(NamedTuple):
+    """What a survey keeps of each bin, once the signal is taken off."""
+
+    frequency: Floats
+    #: D₀ and W₀.
+    score: Complexes
+    weight: Floats
+    #: As in `Residual`.
+    chi_square: Floats
+    data_power: Floats
+    cell_count: Ints
+    #: The mean and the largest |z_m|² for m ≠ 0, and their degrees of freedom.
+    order_power: Floats
+    order_peak: Floats
+    order_dof: Floats
 
 
 def survey(
     data: BaselineData, signal_of: SignalOf | None, reach_of: ReachOf | None = None
 ) -> Survey | None:
-    """Read a baseline through. Return None if none of its bins has data.
+    """Read a baseline through, and form z_m for the orders up to its ℓmax.
 
-    The orders up to its ℓmax are tested. `reach_of` says how far the signal's own go.
+    Parameters
+    ----------
+    data : BaselineData
+    signal_of : callable or None
+        It gives the signal that is to be taken off each chunk.
+    reach_of : callable, optional
+        It says how far the signal's own orders go.
+
+    Returns
+    -------
+    Survey, or None if no bin has data.
     """
-    pieces, lmax = [], data.record.lmax
+    lmax = data.record.lmax
 
-    def both(pair: Baseline, frequency: float) -> Reach:
-        return Reach.of(max(lmax, reach_of(pair, frequency).orders if reach_of else 0))
+    def reach_needed(pair: Baseline, frequency: float) -> Reach:
+        signal_orders = reach_of(pair, frequency).orders if reach_of else 0
+        return Reach.of(max(lmax, signal_orders))
 
-    for chunk in data.chunks(lmax if signal_of else NO_OVERLAP, both):
-        sums = chunk.sums
-        moment, chi_square = sums.data_moment, sums.data_power
-        if signal_of is not None:
-            signal = central_orders(signal_of(chunk), sums.reach.orders)
-            moment = moment - EquivalentDay(sums).weigh(signal)
-            chi_square = chi_square - inner(signal, sums.data_moment + moment)
-        moment, sums = central_orders(moment, lmax), sums.up_to(Reach.of(lmax))
-        weight = sums.weight_moment[:, 0].real.copy()
-        own = (moment[:, lmax].copy(), weight, chi_square, sums.data_power, sums.cell_count)
-        pieces.append((chunk.frequency, *own, *_other_orders(moment, sums)))
-    if not pieces:
+    chunks = data.chunks(lmax if signal_of else NO_OVERLAP, reach_needed)
+    by_chunk = [_sum_chunk(chunk, signal_of, lmax) for chunk in chunks]
+    if not by_chunk:
         return None
-    frequency, score, weight, chi_square, power, cells, *others = map(
-        np.concatenate, zip(*pieces, strict=True)
-    )
-    ratio = np.divide(score, np.sqrt(abs(weight) / 2), out=np.zeros_like(score), where=weight > 0)
+    bins = _BinSums._make(np.concatenate(arrays) for arrays in zip(*by_chunk, strict=True))
+
+    sigma = np.sqrt(abs(bins.weight) / 2)
+    ratio = np.divide(bins.score, sigma, out=np.zeros_like(bins.score), where=bins.weight > 0)
     if Norms.of(data.record).spectrum:
-        ratio, mean = ratio.real, Deviates.of(frequency, score.real, weight / 2)
+        ratio = ratio.real
+        mean = Deviates.of(bins.frequency, bins.score.real, bins.weight / 2)
     else:
-        mean = Deviates.of(frequency, score, weight)
-    mean_power, peak, freedoms = others
-    orders = (
-        Deviates(frequency, mean_power, peak, freedoms, 2, 2 * lmax) if freedoms.any() else None
-    )
-    residual = Residual(data, [mean, *filter(None, [orders])], ratio.real, chi_square, power, cells)
+        mean = Deviates.of(bins.frequency, bins.score, bins.weight)
+
+    sums = [mean]
+    orders = None
+    if bins.order_dof.any():
+        orders = Deviates(
+            bins.frequency,
+            bins.order_power,
+            bins.order_peak,
+            bins.order_dof,
+            parts=2,
+            per_bin=2 * lmax,
+        )
+        sums.append(orders)
+    residual = Residual(data, sums, ratio.real, bins.chi_square, bins.data_power, bins.cell_count)
     return Survey(residual, ratio, mean, orders)
 
 
-def _other_orders(moment: Complexes, sums: Sums) -> tuple[Floats, Floats, Floats]:
-    """Return the mean and the largest |z_m|² of each bin, and the freedoms that they are worth."""
-    lmax, total = moment.shape[1] // 2, sums.weight_moment[:, :1].real
+def _sum_chunk(chunk: Products, signal_of: SignalOf | None, lmax: int) -> _BinSums:
+    sums = chunk.sums
+    data_moment = sums.data_moment
+    chi_square = sums.data_power
+    if signal_of is not None:
+        signal = central_orders(signal_of(chunk), sums.reach.orders)
+        data_moment = data_moment - EquivalentDay(sums).weigh(signal)
+        chi_square = chi_square - inner(signal, sums.data_moment + data_moment)
+
+    data_moment = central_orders(data_moment, lmax)
+    weight_moment = sums.up_to(Reach.of(lmax)).weight_moment
+    # The copies let the chunk's whole moments be freed.
+    return _BinSums(
+        chunk.frequency,
+        data_moment[:, lmax].copy(),
+        weight_moment[:, 0].real.copy(),
+        chi_square,
+        sums.data_power,
+        sums.cell_count,
+        *_other_orders(data_moment, weight_moment),
+    )
+
+
+def _other_orders(
+    data_moment: Complexes, weight_moment: Complexes
+) -> tuple[Floats, Floats, Floats]:
+    """Form z_m for m ≠ 0, by the equation at the top of this module.
+
+    Parameters
+    ----------
+    data_moment : (n_frequency, 2 lmax + 1) complex array
+        D_m, from m = −ℓmax.
+    weight_moment : (n_frequency, 2 lmax + 1) complex array
+        W_k, from k = 0.
+
+    Returns
+    -------
+    power, peak, dof : (n_frequency,) arrays
+        The mean and the largest |z_m|², and the degrees of freedom that they are worth.
+    """
+    lmax = data_moment.shape[1] // 2
+    weight = weight_moment[:, :1].real
     with np.errstate(all="ignore"):
-        shape = sums.weight_moment / total
-        with_mean = np.concatenate([shape[:, lmax:0:-1], shape[:, : lmax + 1].conj()], axis=1)
-        own = 1 - abs(with_mean) ** 2
-        valid = (own > _LEAST_OWN) & (total > 0)
-        power = abs(moment - with_mean * moment[:, [lmax]]) ** 2 / (own * total)
-        power, count = np.where(valid, power, 0.0), valid.sum(axis=1)
-        # Gaps in the day correlate the orders. No eigenvalue of W / W₀ is above this sum.
-        independent = np.fmax(count / (2 * abs(shape).sum(axis=1) - 1), 1) * (count > 0)
-    return power.sum(axis=1) / np.maximum(count, 1), power.max(axis=1), 2 * independent
+        by_lag = weight_moment / weight
+        # W_−m / W₀, which is each order's correlation with the mean.
+        correlation = np.concatenate([by_lag[:, lmax:0:-1], by_lag[:, : lmax + 1].conj()], axis=1)
+        unexplained = 1 - abs(correlation) ** 2
+        is_measured = (unexplained > _LEAST_UNEXPLAINED) & (weight > 0)
+        n_measured = is_measured.sum(axis=1)
+
+        power = abs(data_moment - correlation * data_moment[:, [lmax]]) ** 2 / (
+            unexplained * weight
+        )
+        power = np.where(is_measured, power, 0.0)
+
+        # Gaps in the day correlate the orders. No eigenvalue of W / W₀ is above this bound.
+        bound = 2 * abs(by_lag).sum(axis=1) - 1
+        n_independent = np.where(n_measured > 0, np.fmax(n_measured / bound, 1), 0.0)
+    return power.sum(axis=1) / np.maximum(n_measured, 1), power.max(axis=1), 2 * n_independent

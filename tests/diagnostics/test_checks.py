@@ -7,6 +7,7 @@ import pytest
 
 import stochpe
 from stochpe import StochpeError
+from stochpe.diagnostics.deviates import Deviates
 
 from helpers import (
     GPS,
@@ -166,8 +167,6 @@ def test_a_simulation_without_noise_is_known_through_simulate_and_fold(reduce, c
 @pytest.mark.parametrize("chance", [1e-3, 1e-12])
 def test_the_threshold_for_a_line_has_its_chance(parts, tails, chance):
     from scipy.stats import f
-
-    from stochpe.diagnostics.residuals import Deviates
 
     power = Deviates(*np.ones((4, 1)), parts).power_at(chance, tails)
     assert f.sf(power * tails / (tails - 2), parts, tails) / chance == pytest.approx(1, rel=1e-4)
