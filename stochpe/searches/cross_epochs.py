@@ -4,24 +4,26 @@ Neither the detectors' noise nor shot noise is common to two epochs, so neither 
 
     C_ℓ = Σ_{e ≠ e'} w_e w_e' Σ_m a_eℓm a_e'ℓm / ((2ℓ+1) Σ_{e ≠ e'} w_e w_e')
 
-The weights w are the epochs' shares of the trace of Γ.
+Here a_e is the clean map of the epoch e. The weights w are the epochs' shares of the trace of Γ.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
-from stochpe.physics.harmonics import lmax_of, mode_count, per_degree
-from stochpe.searches.maps import Cut, best_fit, clean_sky, eigenmodes
+from stochpe.physics.harmonics import Coefficients, lmax_of, per_degree
+from stochpe.searches.maps import Cut, best_fit, clean_sky, eigenmodes, modes_of_degree
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.
-_SOME_POWER = 1e-3
+_LEAST_KEPT = 1e-3
 
 
 class CrossPower(NamedTuple):
+    """The arrays run over ℓ. Powers are in 1/sr²."""
+
     c_ell: Floats
     #: With the detectors' noise and the shot noise that was found, and no lasting sky.
     sigma: Floats
@@ -33,69 +35,113 @@ class CrossPower(NamedTuple):
     best_fits: list[Floats]
 
 
-class _Degree(NamedTuple):
-    """One ℓ of each epoch's clean map, with its noise covariance and its projector's rows."""
+class _Multipole(NamedTuple):
+    """One ℓ of an epoch's clean map. `_stack` gives each array a first axis, of epochs."""
 
+    #: The coefficients, over m.
     clean: Floats
+    #: Their noise covariance, over (m, m).
     noise: Floats
+    #: The same block of the projector onto the modes that the cut keeps.
     projector: Floats
 
 
 def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower:
-    """Take each epoch's X and Γ, one by one, as all of them may not fit in memory."""
-    weights, blocks, best_fits = [], [], []
-    projectors = own_products = np.zeros(())
+    """Estimate C_ℓ by the equation at the top of this module.
+
+    Parameters
+    ----------
+    epochs : iterable of (X, Γ)
+        In real harmonics, of shapes (n_mode,) and (n_mode, n_mode). They are taken one by one, as
+        all of them may not fit in memory.
+    cut : Cut
+        It is made in each epoch.
+    """
+    traces = []
+    by_epoch = []
+    best_fits = []
+    # For P, each epoch's projector: Σ tr(Γ) P, and the diagonal of Σ tr(Γ)² P².
+    summed_projector = np.zeros(())
+    same_epoch_products = np.zeros(())
     for x, fisher in epochs:
-        values, vectors = eigenmodes(fisher, cut)
-        best_fits.append(best_fit(x, values, vectors).mean)
-        if not (weight := fisher.trace()) > 0:  # all its bins are notched
+        eigenvalues, vectors = eigenmodes(fisher, cut)
+        best_fits.append(best_fit(x, eigenvalues, vectors).mean)
+        trace = fisher.trace()
+        if not trace > 0:  # all its bins are notched
             continue
-        (clean, spread), modes = clean_sky(x, values, vectors, cut)
-        projector = modes @ modes.T
-        projectors = projectors + weight * projector
-        own_products = own_products + weight**2 * projector.diagonal()
-        degrees = [slice(ell**2, mode_count(ell)) for ell in range(lmax_of(x.size) + 1)]
-        blocks.append(
-            [(clean[s], spread[s] @ spread[s].T, projector[s, s].copy()) for s in degrees]
-        )
-        weights.append(weight)
-    if len(weights) < 2:
+        clean, kept_vectors = clean_sky(x, eigenvalues, vectors, cut)
+        projector = kept_vectors @ kept_vectors.T
+        summed_projector = summed_projector + trace * projector
+        same_epoch_products = same_epoch_products + trace**2 * projector.diagonal()
+        by_epoch.append(_split_by_degree(clean, projector))
+        traces.append(trace)
+    if len(traces) < 2:
         raise StochpeError(
             "Products of epochs need two or more stores with data, one for each. Make them with "
             "stochpe precompute-epochs."
         )
-    w = np.array(weights) / (total := sum(weights))
-    pairs = np.outer(w, w) - np.diag(w**2)
-    by_degree = [
-        _Degree._make(map(np.array, zip(*own, strict=True))) for own in zip(*blocks, strict=True)
-    ]
-    count = 2 * np.arange(len(by_degree)) + 1
-    c_ell = np.array([np.vdot(pairs, one.clean @ one.clean.T) for one in by_degree])
-    c_ell /= pairs.sum() * count
-    through = (np.sum(projectors**2, axis=1) - own_products) / (total**2 * pairs.sum())
-    kept = per_degree(through)
 
-    level = _shot_noise(by_degree, w, c_ell)
-    variance = []
-    for one in by_degree:
-        covariance = (one.noise + level * one.projector / w[:, np.newaxis, np.newaxis]).reshape(
-            w.size, -1
-        )
-        variance.append(2 * np.vdot(pairs**2, covariance @ covariance.T))
-    sigma = np.sqrt(variance) / (pairs.sum() * count)
-    return CrossPower(c_ell, sigma, kept.clip(0, 1), level, best_fits)
+    total_trace = sum(traces)
+    w = np.array(traces) / total_trace
+    pair_weights = np.outer(w, w) - np.diag(w**2)
+    multipoles = [_stack(of_epochs) for of_epochs in zip(*by_epoch, strict=True)]
+    norm = pair_weights.sum() * (2 * np.arange(len(multipoles)) + 1)
+    products = [multipole.clean @ multipole.clean.T for multipole in multipoles]
+    c_ell = np.array([np.vdot(pair_weights, product) for product in products]) / norm
+
+    cross_products = np.sum(summed_projector**2, axis=1) - same_epoch_products
+    kept = per_degree(cross_products / (total_trace**2 * pair_weights.sum()))
+
+    shot_noise = _fit_shot_noise(multipoles, w, c_ell)
+    variances = []
+    for multipole in multipoles:
+        from_shot_noise = shot_noise * multipole.projector / w[:, np.newaxis, np.newaxis]
+        covariance = (multipole.noise + from_shot_noise).reshape(w.size, -1)
+        variances.append(2 * np.vdot(pair_weights**2, covariance @ covariance.T))
+    return CrossPower(c_ell, np.sqrt(variances) / norm, kept.clip(0, 1), shot_noise, best_fits)
 
 
-def _shot_noise(by_degree: list[_Degree], w: Floats, c_ell: Floats) -> float:
-    """Fit a white level n, which is n / w in each epoch, to the differences between epochs."""
-    paired = w * (1 - w)
-    own = np.array([np.sum(one.clean**2, axis=1) for one in by_degree]) @ paired
-    noise = np.array([one.noise.trace(axis1=1, axis2=2) for one in by_degree]) @ paired
-    response = np.array([one.projector.trace(axis1=1, axis2=2) for one in by_degree]) @ (1 - w)
-    excess = own - noise - paired.sum() * (2 * np.arange(c_ell.size) + 1) * c_ell
-    level, seen = 0.0, response > _SOME_POWER * response.max()
+def _split_by_degree(clean: Coefficients, projector: Floats) -> list[_Multipole]:
+    multipoles = []
+    for ell in range(lmax_of(clean.mean.size) + 1):
+        rows = modes_of_degree(ell)
+        noise = clean.spread[rows] @ clean.spread[rows].T
+        # The copy lets the whole projector be freed.
+        multipoles.append(_Multipole(clean.mean[rows], noise, projector[rows, rows].copy()))
+    return multipoles
+
+
+def _stack(epochs: Sequence[_Multipole]) -> _Multipole:
+    return _Multipole(
+        clean=np.array([epoch.clean for epoch in epochs]),
+        noise=np.array([epoch.noise for epoch in epochs]),
+        projector=np.array([epoch.projector for epoch in epochs]),
+    )
+
+
+def _fit_shot_noise(multipoles: Sequence[_Multipole], w: Floats, c_ell: Floats) -> float:
+    """Fit a white level n, which is n / w in each epoch, to the differences between epochs.
+
+    An epoch's own power exceeds the cross power by that of its noise N and its shot noise:
+
+        ⟨Σ_m a_eℓm²⟩ − (2ℓ+1) C_ℓ = tr N_e + (n / w_e) tr P_e
+
+    That is summed over the epochs with the weights w (1 − w), and fitted over ℓ.
+    """
+    own_power = np.array([np.sum(multipole.clean**2, axis=1) for multipole in multipoles])
+    noise_power = np.array([multipole.noise.trace(axis1=1, axis2=2) for multipole in multipoles])
+    modes_kept = np.array([multipole.projector.trace(axis1=1, axis2=2) for multipole in multipoles])
+
+    epoch_weights = w * (1 - w)
+    noise = noise_power @ epoch_weights
+    lasting = epoch_weights.sum() * (2 * np.arange(c_ell.size) + 1) * c_ell
+    excess = own_power @ epoch_weights - noise - lasting
+    response = modes_kept @ (1 - w)
+
+    used = response > _LEAST_KEPT * response.max()
+    level = 0.0
     for _ in range(3):  # each ℓ is weighted by its variance, to which the level adds
-        scatter = noise[seen] / response[seen] + level
+        scatter = noise[used] / response[used] + level
         weight = (scatter.min() / scatter) ** 2
-        level = max(float(weight @ excess[seen] / (weight @ response[seen])), 0.0)
+        level = max(float(weight @ excess[used] / (weight @ response[used])), 0.0)
     return level

@@ -1,19 +1,12 @@
-"""The 95% limit on an amplitude ε, with a prior that is flat from zero up.
+"""The radiometer's 95% limits, for many directions or bins at once and with no sampler.
 
-The 95% limit on a monochromatic source's h₀, with a prior that is flat in h₀.
-
-The strain power is Y ~ N(h₀² R λ, σ²), for a calibration factor λ, where
-
-    R = (a₊² + aₓ²) / 2 + Q cos(4ψ) (a₊² − aₓ²) / 2,      a₊ = (1 + cos²ι) / 2,      aₓ = cos ι
-
-and Q = |Σ w A B| / Σ w A² is how unevenly the data sees the two polarisations. A flat prior has no
-scale, so the posterior factorises: h₀ / √σ = s / √|Rλ|, where s has the density
-exp(−(s² ∓ SNR)² / 2) for R ≷ 0, and Rλ has its prior's, over √|Rλ|. The limit is thus √σ times a
-function of the SNR, Q and λ's error, which is tabulated as it is needed.
+`upper_limit` is that on a broadband amplitude ε, and `h0_limit` that on a monochromatic source's
+h₀. Each has a prior that is flat from zero up, and integrates the calibration out.
 """
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -23,100 +16,199 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp, roots_legendre
 from stochpe.arrays import Floats
 from stochpe.likelihood.terms import calibrated
 
+#: The part of the posterior that lies below a limit.
 LEVEL = 0.95
-#: The prior ends where it would take a calibration factor below this to hide the source.
+
+#: The prior on ε ends where it would take a calibration factor below this to hide the source.
 LEAST_FACTOR = 0.02
-#: The posterior is integrated on this many nodes, and down to this drop in its logarithm.
-_NODES, _DROP = 65, 14.0
-_AT_ONCE = 2048
+#: ε's posterior is integrated on this many nodes.
+_NODES = 65
+#: They reach down to this drop in its logarithm.
+_LOG_DROP = 14.0
+_DIRECTIONS_AT_ONCE = 2048
+
+#: The steps of the table of h₀'s limits: in asinh(SNR / 2), in asinh ±√|Q − 1|, and in the
+#: calibration error.
+_SNR_STEP = 0.04
+_ASYMMETRY_STEP = np.arcsinh(1) / 32
+_WIDTH_STEP = 0.02
+#: With so many nodes on each side of zero, it reaches an SNR of 20 or, if need be, of 2e8.
+_USUAL_SNR_NODES = 75
+_MOST_SNR_NODES = 480
+_LARGEST_ASYMMETRY = 1000.0
+#: The values of the gain, ln(1 / √|Rλ|), on which its distribution is held.
+_GAIN_STEP = 0.002
+_INDEX_OF_ZERO_GAIN = 2000
+_GAINS = _GAIN_STEP * np.arange(-_INDEX_OF_ZERO_GAIN, 6000)
+#: The values of |R| or λ between those of the gains. They fall.
+_GAIN_EDGES = np.exp(-2 * np.append(_GAINS, _GAINS[-1] + _GAIN_STEP) + _GAIN_STEP)
+#: The distribution of s is held in this many intervals.
+_S_INTERVALS = 96
+#: The nodes of each Gauss–Legendre rule in cos ι.
+_INCLINATION_NODES = 16
 
 
 def upper_limit(x: Floats, fisher: Floats, widths: Sequence[float]) -> Floats:
-    """Take x and F, as (baseline, direction), and each baseline's calibration error."""
+    """Return the 95% limit on an amplitude ε, with a prior that is flat from zero up.
+
+    Each baseline adds 2λεx − λ²ε²F to ln L. Its calibration factor λ has a Gaussian prior about 1,
+    and is integrated out. With no calibration errors the posterior is a truncated Gaussian.
+
+    Parameters
+    ----------
+    x, fisher : (n_baseline, n_direction) arrays
+        x and F, per unit of ε.
+    widths : sequence of n_baseline floats
+        The calibration errors, as fractions.
+
+    Returns
+    -------
+    (n_direction,) array
+    """
     sigma = (2 * fisher.sum(axis=0)) ** -0.5
     if not any(widths):
         snr = 2 * x.sum(axis=0) * sigma
         return sigma * (snr - ndtri_exp(log_ndtr(snr) + np.log(1 - LEVEL)))
-    x, fisher = x * sigma, fisher * sigma**2
-    runs = (slice(first, first + _AT_ONCE) for first in range(0, sigma.size, _AT_ONCE))
-    return sigma * np.concatenate([_in_sigmas(x[:, r], fisher[:, r], widths) for r in runs])
+
+    x = x * sigma
+    fisher = fisher * sigma**2
+    limits = []
+    for first in range(0, sigma.size, _DIRECTIONS_AT_ONCE):
+        batch = slice(first, first + _DIRECTIONS_AT_ONCE)
+        limits.append(_calibrated_limit(x[:, batch], fisher[:, batch], widths))
+    return sigma * np.concatenate(limits)
 
 
-def _in_sigmas(x: Floats, fisher: Floats, widths: Sequence[float]) -> Floats:
-    """Integrate in t, where ε = scale sinh(t), over a range that closes in on the posterior."""
+def _calibrated_limit(x: Floats, fisher: Floats, widths: Sequence[float]) -> Floats:
+    """Return the limit in sigmas, from x and F per sigma of ε.
+
+    The posterior is integrated in t, where ε = scale sinh(t), which follows both a narrow peak and
+    a long tail. The range of t closes in on the posterior until that fills half of the nodes.
+    """
     snr = 2 * x.sum(axis=0)
-    alone = np.divide(x, fisher, out=np.zeros_like(x), where=x > 3 * np.sqrt(abs(fisher)))
-    # A negative SNR leaves only ε below about 1 / |SNR|.
-    reach = np.maximum((snr + np.hypot(snr, 14)) / 2 + 7 * (snr > 0), 1.5 * alone.max(axis=0))
     scale = 4 / (1 + np.maximum(-snr, 0))
-    ends = np.arcsinh(np.outer(reach / scale, [0, 1 / max(1 - 7 * max(widths), LEAST_FACTOR)]))
-    t, log_density = np.zeros((2, snr.size, _NODES))
-    rough = np.arange(snr.size)
+    ends = _first_range(x, fisher, scale, max(widths))
+
+    t = np.zeros((snr.size, _NODES))
+    log_density = np.zeros((snr.size, _NODES))
+    pending = np.arange(snr.size)
     for _ in range(12):
-        t[rough] = np.linspace(ends[rough, 0], ends[rough, 1], _NODES, axis=1)
-        epsilon = scale[rough, np.newaxis] * np.sinh(t[rough])
-        found = np.log(np.cosh(t[rough]))
-        for own_x, own_fisher, width in zip(x[:, rough], fisher[:, rough], widths, strict=True):
-            a, b = epsilon * own_x[:, np.newaxis], epsilon**2 * own_fisher[:, np.newaxis].clip(0)
-            factor, cost = calibrated(a, b, width) if width else (1.0, 0.0)
-            found += factor * (2 * a - factor * b) + cost
-        log_density[rough] = found = found - found.max(axis=1, keepdims=True)
-        inside = found > -_DROP
-        first, last = inside.argmax(axis=1) - 1, _NODES - inside[:, ::-1].argmax(axis=1)
-        kept = np.stack([first, last], axis=1).clip(0, _NODES - 1)
-        ends[rough] = np.take_along_axis(t[rough], kept, axis=1)
-        if not (rough := rough[last - first < _NODES / 2]).size:
+        t[pending] = np.linspace(ends[pending, 0], ends[pending, 1], _NODES, axis=1)
+        log_density[pending] = _log_posterior(
+            t[pending], scale[pending], x[:, pending], fisher[:, pending], widths
+        )
+
+        # The next range ends one node beyond the posterior, on each side.
+        is_inside = log_density[pending] > -_LOG_DROP
+        first = is_inside.argmax(axis=1) - 1
+        last = _NODES - is_inside[:, ::-1].argmax(axis=1)
+        end_nodes = np.stack([first, last], axis=1).clip(0, _NODES - 1)
+        ends[pending] = np.take_along_axis(t[pending], end_nodes, axis=1)
+        pending = pending[last - first < _NODES / 2]
+        if not pending.size:
             break
-    place = _quantile(np.exp(log_density))
-    return scale * np.sinh(t[:, 0] + place * (t[:, 1] - t[:, 0]))
+    node = _quantile(np.exp(log_density))
+    return scale * np.sinh(t[:, 0] + node * (t[:, 1] - t[:, 0]))
+
+
+def _first_range(x: Floats, fisher: Floats, scale: Floats, width: float) -> Floats:
+    """Return a range of t that holds all of the posterior, as (direction, 2)."""
+    snr = 2 * x.sum(axis=0)
+    # A negative SNR leaves only ε below about 1 / |SNR|.
+    highest = (snr + np.hypot(snr, 14)) / 2 + np.where(snr > 0, 7, 0)
+    # A baseline that detects more than the others may be the one that is right.
+    detects = x > 3 * np.sqrt(abs(fisher))
+    estimates = np.divide(x, fisher, out=np.zeros_like(x), where=detects)
+    highest = np.maximum(highest, 1.5 * estimates.max(axis=0))
+    lowest_factor = max(1 - 7 * width, LEAST_FACTOR)
+    return np.arcsinh(np.outer(highest / scale, [0, 1 / lowest_factor]))
+
+
+def _log_posterior(
+    t: Floats, scale: Floats, x: Floats, fisher: Floats, widths: Sequence[float]
+) -> Floats:
+    """Return ln of the posterior's density in t, as (direction, node). Each row's peak is 0."""
+    epsilon = scale[:, np.newaxis] * np.sinh(t)
+    log_density = np.log(np.cosh(t))
+    for baseline_x, baseline_fisher, width in zip(x, fisher, widths, strict=True):
+        linear = epsilon * baseline_x[:, np.newaxis]
+        quadratic = epsilon**2 * baseline_fisher[:, np.newaxis].clip(0)
+        factor, correction = calibrated(linear, quadratic, width) if width else (1.0, 0.0)
+        log_density += factor * (2 * linear - factor * quadratic) + correction
+    return log_density - log_density.max(axis=1, keepdims=True)
 
 
 def _quantile(density: Floats) -> Floats:
-    """Return the place, in nodes, below which each row holds `LEVEL` of its integral."""
-    slope = np.gradient(density, axis=1, edge_order=2)
+    """Return the fractional node below which each row holds `LEVEL` of its integral."""
     # The trapezoid rule, with Euler and Maclaurin's correction.
-    below = density.cumsum(axis=1) - density / 2 - slope / 12
-    below -= below[:, :1] + LEVEL * (below[:, -1:] - below[:, :1])
-    rows, node = np.arange(len(density)), np.argmax(below > 0, axis=1) - 1
-    (c0, c1), (d0, d1) = (one[rows, [node, node + 1]] for one in (below, density))
-    cubic = np.array([2 * (c0 - c1) + d0 + d1, 3 * (c1 - c0) - 2 * d0 - d1, d0, c0])
-    place = c0 / (c0 - c1)
-    for _ in range(2):  # Newton's steps on Hermite's cubic
-        rise = (3 * cubic[0] * place + 2 * cubic[1]) * place + cubic[2]
-        value = ((cubic[0] * place + cubic[1]) * place + cubic[2]) * place + cubic[3]
-        place = (place - value / np.maximum(rise, 1e-300)).clip(0, 1)
-    return node + place
+    slope = np.gradient(density, axis=1, edge_order=2)
+    cumulative = density.cumsum(axis=1) - density / 2 - slope / 12
+    start = cumulative[:, :1]
+    surplus = cumulative - (start + LEVEL * (cumulative[:, -1:] - start))
 
+    # Between the two nodes where the surplus passes zero, it is Hermite's cubic.
+    rows = np.arange(len(density))
+    node = np.argmax(surplus > 0, axis=1) - 1
+    s0, s1 = surplus[rows, [node, node + 1]]
+    d0, d1 = density[rows, [node, node + 1]]
+    cubic = 2 * (s0 - s1) + d0 + d1
+    square = 3 * (s1 - s0) - 2 * d0 - d1
 
-#: The table's steps in asinh(SNR / 2), in asinh ±√|Q − 1|, and in the calibration error.
-_SNR_STEP, _Q_STEP, _WIDTH_STEP = 0.04, np.arcsinh(1) / 32, 0.02
-#: It reaches an SNR of 20 or, if need be, of 2e8.
-_SNR_NODES = (75, 480)
-_LARGEST_Q = 1000.0
-#: The values of ln(1 / √|Rλ|) on which its distribution is held.
-_STEP, _BELOW_ZERO = 0.002, 2000
-_GAIN = _STEP * np.arange(-_BELOW_ZERO, 6000)
-_CELLS, _H0_NODES = 96, 16
+    fraction = s0 / (s0 - s1)
+    for _ in range(2):  # Newton's steps
+        value = ((cubic * fraction + square) * fraction + d0) * fraction + s0
+        rise = (3 * cubic * fraction + 2 * square) * fraction + d0
+        fraction = (fraction - value / np.maximum(rise, 1e-300)).clip(0, 1)
+    return node + fraction
 
 
 def h0_limit(snr: Floats, sigma: Floats, asymmetry: Floats | None, width: Floats | None) -> Floats:
-    """Take no `asymmetry` Q for circular polarisation, and no `width` for exact calibration."""
-    along = np.arcsinh(snr / 2) / _SNR_STEP
-    nodes = _SNR_NODES[int(abs(along).max(initial=0) > _SNR_NODES[0])]
-    places, indices = [along + nodes], []
-    if asymmetry is not None:
-        gap = np.minimum(asymmetry, _LARGEST_Q) - 1
-        asymmetry = np.arcsinh(np.copysign(np.sqrt(abs(gap)), gap)) / _Q_STEP
-    for place in (asymmetry, None if width is None else width / _WIDTH_STEP):
-        if place is None or not place.size:
-            indices.append([None])
-        else:
-            first = int(np.floor(place.min()))
-            indices.append([*range(first, int(place.max()) + 2)])
-            places.append(place - first)
-    table = np.array([[_row(q, w, nodes) for w in indices[1]] for q in indices[0]])
-    table = np.moveaxis(table, 2, 0).squeeze()
-    return np.sqrt(sigma) * np.exp(map_coordinates(table, places, order=1, mode="nearest"))
+    """Return the 95% limit on a monochromatic source's h₀, with a prior that is flat in h₀.
+
+    The strain power is Y ~ N(h₀² R λ, σ²), for a calibration factor λ, where
+
+        R = (a₊² + aₓ²) / 2 + Q cos(4ψ) (a₊² − aₓ²) / 2,      a₊ = (1 + cos²ι) / 2,      aₓ = cos ι
+
+    A flat prior has no scale, so the posterior factorises: h₀ / √σ = s / √|Rλ|. Here s has the
+    density exp(−(s² ∓ SNR)² / 2) for R ≷ 0, and Rλ has its prior's, over √|Rλ|. The limit is thus
+    √σ times a function of the SNR, Q and λ's error, which is tabulated as it is needed.
+
+    Parameters
+    ----------
+    snr : array
+        Y / σ.
+    sigma : array of the same shape, in strain²
+    asymmetry : array of the same shape, or None for circular polarisation
+        Q = |Σ w A B| / Σ w A², which is how unevenly the data sees the two polarisations.
+    width : array of the same shape, or None for exact calibration
+        The calibration error, as a fraction.
+
+    Returns
+    -------
+    array of the same shape, in strain
+    """
+    # Each coordinate is a fractional index into the table.
+    snr_coordinate = np.arcsinh(snr / 2) / _SNR_STEP
+    is_loud = abs(snr_coordinate).max(initial=0) > _USUAL_SNR_NODES
+    snr_nodes = _MOST_SNR_NODES if is_loud else _USUAL_SNR_NODES
+    coordinates = [snr_coordinate + snr_nodes]
+
+    asymmetry_indices: Sequence[int | None] = [None]
+    if asymmetry is not None and asymmetry.size:
+        gap = np.minimum(asymmetry, _LARGEST_ASYMMETRY) - 1
+        coordinate = np.arcsinh(np.copysign(np.sqrt(abs(gap)), gap)) / _ASYMMETRY_STEP
+        asymmetry_indices = _indices_around(coordinate)
+        coordinates.append(coordinate - asymmetry_indices.start)
+
+    width_indices: Sequence[int | None] = [None]
+    if width is not None and width.size:
+        coordinate = width / _WIDTH_STEP
+        width_indices = _indices_around(coordinate)
+        coordinates.append(coordinate - width_indices.start)
+
+    rows = [[_log_limits(q, w, snr_nodes) for w in width_indices] for q in asymmetry_indices]
+    table = np.moveaxis(np.array(rows), 2, 0).squeeze()
+    return np.sqrt(sigma) * np.exp(map_coordinates(table, coordinates, order=1, mode="nearest"))
 
 
 def for_whole_window(limit: Floats, summed: Floats) -> Floats:
@@ -128,89 +220,137 @@ def for_whole_window(limit: Floats, summed: Floats) -> Floats:
     return np.where(summed > 0.5, limit / np.sqrt(summed), np.nan)
 
 
-@lru_cache(maxsize=8192)
-def _row(q_index: int | None, width_index: int | None, nodes: int) -> Floats:
-    """Return ln(limit / √σ) at each SNR of the table."""
-    snr = 2 * np.sinh(_SNR_STEP * np.arange(-nodes, nodes + 1))
-    branches = []
-    for sign, mass in zip((1, -1), _orientations(q_index), strict=True):
-        if mass.any():
-            mass = _with_calibration(mass, _WIDTH_STEP * (width_index or 0))
-            edges, shares, log_size = _signal_cells(sign * snr)
-            integral = _STEP * np.append(0, np.cumsum(np.cumsum(mass / mass.sum()))[:-1])
-            branches.append(
-                (edges, shares / np.diff(edges), integral, log_size + np.log(mass.sum()))
-            )
-    sizes = np.array([log_size for *_, log_size in branches])
-    sizes = np.exp(sizes - np.logaddexp.reduce(sizes))
+def _indices_around(coordinate: Floats) -> range:
+    """Return the whole numbers between which these coordinates lie."""
+    return range(int(np.floor(coordinate.min())), int(coordinate.max()) + 2)
 
-    low, high = np.full((2, snr.size), [[-16.0], [24.0]])
+
+class _Branch(NamedTuple):
+    """The posterior of ln(h₀ / √σ) = ln s + gain, for one sign of R and at each of some SNRs."""
+
+    #: The edges of intervals in ln s, and its density in each, as (SNR, interval).
+    edges: Floats
+    density: Floats
+    #: The integral of the gain's cumulative distribution, at each of `_GAINS`.
+    gain_integral: Floats
+    #: ln of this sign's share of the posterior at each SNR, up to a constant.
+    log_weight: Floats
+
+    @classmethod
+    def of(cls, snr: Floats, gain_mass: Floats) -> "_Branch":
+        edges, shares, log_norm = _distribution_of_s(snr)
+        cumulative = np.cumsum(gain_mass / gain_mass.sum())
+        gain_integral = _GAIN_STEP * np.append(0, np.cumsum(cumulative)[:-1])
+        log_weight = log_norm + np.log(gain_mass.sum())
+        return cls(edges, shares / np.diff(edges), gain_integral, log_weight)
+
+    def chance_below(self, log_limit: Floats) -> Floats:
+        """Integrate, over ln s, the chance that the gain is below ln(limit / √σ) − ln s."""
+        gain = log_limit[:, np.newaxis] - self.edges
+        # Beyond the last of the gains, the cumulative distribution is 1.
+        integral = np.interp(gain, _GAINS, self.gain_integral) + np.maximum(gain - _GAINS[-1], 0)
+        return np.asarray(-np.vecdot(self.density, np.diff(integral)))
+
+
+@lru_cache(maxsize=8192)
+def _log_limits(asymmetry_index: int | None, width_index: int | None, snr_nodes: int) -> Floats:
+    """Return one row of the table: ln(limit / √σ) at each SNR, by bisection."""
+    snr = 2 * np.sinh(_SNR_STEP * np.arange(-snr_nodes, snr_nodes + 1))
+    width = _WIDTH_STEP * (width_index or 0)
+    branches = []
+    for sign, gain_mass in zip((1, -1), _gain_of_orientation(asymmetry_index), strict=True):
+        if gain_mass.any():
+            branches.append(_Branch.of(sign * snr, _with_calibration(gain_mass, width)))
+    log_weights = np.array([branch.log_weight for branch in branches])
+    weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+
+    low = np.full(snr.size, -16.0)
+    high = np.full(snr.size, 24.0)
     for _ in range(19):
-        middle, below = (low + high) / 2, np.zeros(snr.size)
-        for (edges, density, integral, _), size in zip(branches, sizes, strict=True):
-            gain = middle[:, np.newaxis] - edges
-            held = np.interp(gain, _GAIN, integral) + np.maximum(gain - _GAIN[-1], 0)
-            below -= size * np.vecdot(density, np.diff(held))
-        low, high = np.where(below < LEVEL, [middle, high], [low, middle])
+        middle = (low + high) / 2
+        chance = np.zeros(snr.size)
+        for branch, weight in zip(branches, weights, strict=True):
+            chance += weight * branch.chance_below(middle)
+        low = np.where(chance < LEVEL, middle, low)
+        high = np.where(chance < LEVEL, high, middle)
     return (low + high) / 2
 
 
-def _signal_cells(snr: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return cells' edges in ln s, the part of s's density in each, and ln of its integral."""
+def _distribution_of_s(snr: Floats) -> tuple[Floats, Floats, Floats]:
+    """Integrate exp(−(s² − SNR)² / 2) over intervals of s, by Simpson's rule.
+
+    Returns
+    -------
+    edges : (n_snr, n_interval + 1) array of ln s
+    shares : (n_snr, n_interval) array
+        The part of the integral in each interval.
+    log_norm : (n_snr,) array
+        ln of the whole integral, up to a constant.
+    """
+    # The range of s² over which the density falls by 6σ.
     top = np.where(snr > 0, snr + 6, 36 / (np.hypot(snr, 6) + abs(snr)))
-    s = np.linspace(np.sqrt(np.maximum(snr - 6, 1e-8 * top)), np.sqrt(top), 2 * _CELLS + 1, axis=1)
-    loud, quiet = np.maximum(snr, 0)[:, np.newaxis], np.minimum(snr, 0)[:, np.newaxis]
-    density = np.exp(quiet * s**2 - (s**2 - loud) ** 2 / 2)
-    mass = (density[:, :-1:2] + 4 * density[:, 1::2] + density[:, 2::2]) * np.diff(s[:, ::2])
+    bottom = np.maximum(snr - 6, 1e-8 * top)
+    s = np.linspace(np.sqrt(bottom), np.sqrt(top), 2 * _S_INTERVALS + 1, axis=1)
+    edges = s[:, ::2]
+
+    # For a negative SNR, exp(−SNR² / 2) is kept out of the density, where it would underflow.
+    positive = np.maximum(snr, 0)[:, np.newaxis]
+    negative = np.minimum(snr, 0)[:, np.newaxis]
+    density = np.exp(negative * s**2 - (s**2 - positive) ** 2 / 2)
+    mass = (density[:, :-1:2] + 4 * density[:, 1::2] + density[:, 2::2]) * np.diff(edges)
     total = mass.sum(axis=1, keepdims=True)
-    return np.log(s[:, ::2]), mass / total, (np.log(total) - quiet**2 / 2)[:, 0]
-
-
-def _edges() -> Floats:
-    """Return the values of |R| or λ between those of `_GAIN`. They fall."""
-    return np.exp(-2 * np.append(_GAIN, _GAIN[-1] + _STEP) + _STEP)
+    log_norm = np.log(total) - negative**2 / 2
+    return np.log(edges), mass / total, log_norm[:, 0]
 
 
 @lru_cache(maxsize=256)
-def _orientations(q_index: int | None) -> Floats:
-    """Return the prior's mass over √|R| at each of `_GAIN`, for positive and for negative R."""
-    mass = np.zeros((2, _GAIN.size))
-    if q_index is None:
-        mass[0, _BELOW_ZERO] = 1
+def _gain_of_orientation(asymmetry_index: int | None) -> Floats:
+    """Return the prior's mass over √|R| at each of `_GAINS`, for positive and for negative R."""
+    mass = np.zeros((2, _GAINS.size))
+    if asymmetry_index is None:  # a circular polarisation has R = 1
+        mass[0, _INDEX_OF_ZERO_GAIN] = 1
         return mass
-    root = np.sinh(_Q_STEP * q_index)
+    root = np.sinh(_ASYMMETRY_STEP * asymmetry_index)
     asymmetry = 1 + root * abs(root)
-    mass[0] = -np.diff(_prior_below(_edges(), asymmetry))
-    if q_index > 0:
-        mass[1] = np.diff(_prior_below(-_edges(), asymmetry))
-    return mass.clip(0) * np.exp(_GAIN)
+    mass[0] = -np.diff(_prior_below(_GAIN_EDGES, asymmetry))
+    if asymmetry_index > 0:  # R can be negative only for Q > 1
+        mass[1] = np.diff(_prior_below(-_GAIN_EDGES, asymmetry))
+    return mass.clip(0) * np.exp(_GAINS)
 
 
 def _prior_below(ratio: Floats, asymmetry: float) -> Floats:
-    """Return the chance that R is below these values.
+    """Return the chance that R is below each `ratio`, for priors that are flat in cos ι and ψ.
 
-    That is an arc cosine at each cos ι. It has kinks where R's extremes over ψ, which are parabolas
-    in cos²ι, pass the value, so each stretch between kinks has a rule of its own.
+    With u = cos²ι, 8R = 1 + 6u + u² + Q (1 − u)² cos 4ψ. So the chance is an arc cosine at each
+    cos ι. It has kinks where R's extremes over ψ, which are parabolas in u, pass the ratio, so each
+    stretch between kinks has a quadrature rule of its own.
     """
     kinks = [np.zeros(ratio.size), np.ones(ratio.size)]
-    for tilt in (asymmetry, -asymmetry):
-        a, b, c = 1 + tilt, 6 - 2 * tilt, 1 + tilt - 8 * ratio
+    for extreme in (asymmetry, -asymmetry):
+        # The roots of a u² + b u + c, in the form that takes no difference of near equals.
+        a = 1 + extreme
+        b = 6 - 2 * extreme
+        c = 1 + extreme - 8 * ratio
         q = -(b + np.copysign(np.sqrt(np.maximum(b**2 - 4 * a * c, 0)), b)) / 2
         kinks += [c / np.where(q, q, 1), q / (a or 1)]
     edges = np.sort(np.sqrt(np.clip(kinks, 0, 1)), axis=0)
-    total = np.zeros(ratio.size)
-    for node, weight in zip(*roots_legendre(_H0_NODES), strict=True):
-        square = (edges[:-1] + np.diff(edges, axis=0) * (1 + np.sin(np.pi * node / 2)) / 2) ** 2
-        swing = np.maximum(asymmetry * (1 - square) ** 2, 1e-200)
-        chance = np.arccos(np.clip((1 + 6 * square + square**2 - 8 * ratio) / swing, -1, 1))
-        total += weight * np.cos(np.pi * node / 2) / 4 * np.sum(chance * np.diff(edges, axis=0), 0)
-    return total
+    lengths = np.diff(edges, axis=0)
+
+    chance = np.zeros(ratio.size)
+    for node, weight in zip(*roots_legendre(_INCLINATION_NODES), strict=True):
+        # The sine crowds the nodes towards the kinks, where the arc cosine goes as a square root.
+        u = (edges[:-1] + lengths * (1 + np.sin(np.pi * node / 2)) / 2) ** 2
+        swing = np.maximum(asymmetry * (1 - u) ** 2, 1e-200)
+        angle = np.arccos(np.clip((1 + 6 * u + u**2 - 8 * ratio) / swing, -1, 1))
+        chance += weight * np.cos(np.pi * node / 2) / 4 * np.sum(angle * lengths, axis=0)
+    return chance
 
 
-def _with_calibration(mass: Floats, width: float) -> Floats:
+def _with_calibration(gain_mass: Floats, width: float) -> Floats:
+    """Convolve the gain of R with that of λ, whose prior is Gaussian with this width."""
     if not width:
-        return mass
-    factor = -np.diff(ndtr((_edges() - 1) / width)) * np.exp(_GAIN)
-    size = 2 * _GAIN.size
-    both = fft.irfft(fft.rfft(mass, size) * fft.rfft(factor, size), size)
-    return both[_BELOW_ZERO : _BELOW_ZERO + _GAIN.size].clip(0)
+        return gain_mass
+    of_calibration = -np.diff(ndtr((_GAIN_EDGES - 1) / width)) * np.exp(_GAINS)
+    size = 2 * _GAINS.size
+    convolved = fft.irfft(fft.rfft(gain_mass, size) * fft.rfft(of_calibration, size), size)
+    return convolved[_INDEX_OF_ZERO_GAIN : _INDEX_OF_ZERO_GAIN + _GAINS.size].clip(0)
