@@ -34,7 +34,7 @@ site_contents = {
     "Data": ["inputs", "checks", "simulation"],
     "Searches": ["models", "fitting", "radiometer", "maps", "angular-power"],
     "For a group": ["cluster", "generated/deploy/README"],
-    "Reference": ["commands", "python", "api", "conventions", "method", "store"],
+    "Reference": ["commands", "warnings", "python", "api", "conventions", "method", "store"],
     "The project": ["validation", "performance", "development"],
 }
 

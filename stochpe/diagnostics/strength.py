@@ -1,7 +1,7 @@
-"""The warning that a signal is not weak, with how far off that leaves the errors.
+"""Warnings that a signal is not weak.
 
-The sizes are those of the amplitude's sigma, from the covariances in `physics/wishart.py`. They
-take all detectors to observe together, evenly through the day, with steady noise.
+They say how far off that leaves the amplitude's sigma, by the covariances in `physics/wishart.py`.
+All detectors are taken to observe together, evenly through the day, with steady noise.
 """
 
 import math
