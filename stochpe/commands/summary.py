@@ -134,7 +134,7 @@ class Review:
             "sampler_options": posterior.settings,
             "seed": engine.seed,
             "likelihood_calls": posterior.likelihood_calls,
-            "versions": versions(),
+            "versions": versions() | posterior.versions,
         }
 
     def _power_bands(self) -> dict[str, PowerBand]:

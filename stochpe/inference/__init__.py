@@ -1,1 +1,1 @@
-"""dynesty and quadrature: a likelihood and priors in, a posterior out."""
+"""The engines: a likelihood and priors in, a posterior out."""

@@ -72,7 +72,7 @@ class Checkpoint:
                 first, content = file.readline(), file.read()
         except OSError as error:
             raise _Unusable(f"cannot be read ({error.strerror})") from None
-        with suppress(ValueError, KeyError, TypeError):
+        with suppress(ValueError, KeyError, TypeError, AttributeError, ImportError):
             header = json.loads(first)
             theirs = header["versions"]
             if changed := [name for name, ours in _versions().items() if theirs[name] != ours]:

@@ -1,280 +1,292 @@
-"""Watching over a dynesty run.
+"""The adapter for dynesty, the default engine, which makes it safe to stop.
 
-Quicker forms of the steps that cost dynesty more than a cheap likelihood does.
-
-The random numbers and the points' arithmetic are dynesty's own, so a seed gives the same points.
-
-Bilby's dynesty, made safe to stop: its state is saved only between iterations.
+Its state is saved only between iterations, so a fit that is stopped resumes to the result of an
+unbroken one. Bilby's runner cannot promise that: it pickles wherever a signal lands, and after each
+checkpoint it adds the live points to the dead ones for a while. So Bilby only reads the settings.
 """
 
-import math
+import multiprocessing
 import signal
+import tempfile
+import threading
 import time
-from bisect import bisect_left
+import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import bilby
+import dynesty
 import numpy as np
-from bilby.core.sampler import base_sampler, dynesty
-from dynesty import bounding, utils
-from dynesty.internal_samplers import (
-    RSliceSampler,
-    SamplerArgument,
-    SamplerReturn,
-    UniformBoundSampler,
-)
-from scipy.linalg.blas import dnrm2
-from scipy.special import logsumexp
+from bilby.core.sampler.dynesty import Dynesty as BilbyDynesty
+from dynesty.internal_samplers import RSliceSampler, UniformBoundSampler
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
+from stochpe.inference import nested
 from stochpe.inference.checkpoint import Checkpoint
+from stochpe.inference.nested import CubeLikelihood, Samples
+from stochpe.inference.posterior import Posterior
+from stochpe.io.writing import digest
+from stochpe.likelihood.projection import Projection
 from stochpe.log import logger
+from stochpe.models.priors import Priors
 from stochpe.signals import blocked
 
-#: dynesty works on the prior's CDF, which float64 cannot resolve much nearer to 1 than this.
-_TAIL = 1e-12
+#: With more parameters than this, slices cost fewer calls than draws from ellipsoids.
+_MOST_FOR_ELLIPSOIDS = 6
 #: About what slice sampling costs, in calls an iteration, whatever the posterior's shape.
 _CALLS_OF_SLICES = 35
 _ITERATIONS_AVERAGED = 100
 #: dynesty counts the time between new ellipsoids in calls, of which slices make many more.
 _RARER_UPDATES = 5
-_SECONDS_BETWEEN_LINES = 10.0
+#: A wrapper such as `timeout` sends one signal twice. A later one is the user's impatience.
+_SECONDS_OF_ECHO = 1.0
+
+#: dynesty pickles the functions that it is given, and a user's model may not pickle. So it is given
+#: `_log_likelihood`, which finds this process's likelihood here.
+_likelihood: CubeLikelihood | None = None
 
 
-class Monitor:
-    """Called by dynesty at each iteration. It reports progress, and steps in when needed."""
+def sample(
+    projection: Projection,
+    priors: Priors,
+    seed: int,
+    options: Mapping[str, Any],
+    processes: int = 1,
+    checkpoints: Path | None = None,
+) -> Posterior:
+    """Run dynesty. A run that was stopped resumes from `checkpoints` if nothing has changed."""
+    likelihood = CubeLikelihood(projection, priors)
+    settings = _default_settings(likelihood) | dict(options)
+    may_switch = settings["sample"] == "unif" and not options.keys() & {"sample", "bound"}
+    checkpoint = None
+    if checkpoints:
+        decisive = {key: value for key, value in settings.items() if key != "check_point_delta_t"}
+        identity = [likelihood.identity, repr(priors), repr(decisive), seed, processes]
+        checkpoint = Checkpoint(checkpoints / digest([*identity, likelihood.replaced]))
 
-    def __init__(self, priors: Mapping[str, Any], may_switch: bool) -> None:
-        #: Bilby's sampler, once there is one.
-        self.run: Any = None
-        self._may_switch = may_switch
-        self.recent_calls: deque[int] = deque(maxlen=_ITERATIONS_AVERAGED)
-        self._last_line = time.monotonic()
-        #: For each parameter, the ends of the unit interval at which its prior has a tail.
-        self._tails = [
-            (index, name, end)
-            for index, (name, prior) in enumerate(priors.items())
-            for end, edge in enumerate([prior.minimum, prior.maximum])
-            if prior.prob(np.clip(edge, -1e100, 1e100)) < _TAIL * prior.prob(prior.rescale(0.5))
-        ]
+    with nested.sampling(seed), _deferred_signals() as stop, _pool(likelihood, processes) as pool:
+        try:
+            state = _resume(checkpoint, likelihood, pool)
+            if state is None:
+                state = _start(likelihood, settings, seed, pool, processes)
+            _iterate(state, likelihood, settings, may_switch, checkpoint, stop)
+            samples = _finish(state.sampler, likelihood)
+        except (TypeError, ValueError) as error:
+            if not options:
+                raise
+            raise StochpeError(f"dynesty stopped: {error}. Check the sampler's options.") from error
+    return replace(nested.to_posterior(samples, likelihood, settings, seed), checkpoint=checkpoint)
 
-    def __call__(self, results: Any, iteration: int) -> None:
-        self.check_tails(results)
-        if self._may_switch:
-            self._choose_method(results)
-        if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            self._last_line = time.monotonic()
-            logger.info(
-                "Sampling: iteration %d, ln Z may yet grow by %.3g", iteration, results.delta_logz
-            )
 
-    def check_tails(self, results: Any) -> None:
-        for index, name, end in self._tails:
-            if abs(results.ustar[index] - end) < _TAIL:
-                raise StochpeError(
-                    f"The data drives {name} further into its prior's tail than dynesty can "
-                    "follow. Widen the prior."
-                )
+def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
+    """Return the defaults, whose reasons are in docs/method.md."""
+    settings = {"nlive": 1000, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
+    if likelihood.sheared:  # it takes ten times as many iterations, and ln B is beyond doubt
+        settings["nlive"] = 500
+    if likelihood.flattened:  # no peak is left to find, so the live points can stand for the rest
+        settings["nlive"] = 500 if likelihood.guides[0].peak > 50 else 1000
+        settings["dlogz"] = 1.25
+    if likelihood.has_one_peak:  # trying to split the ellipsoid would take a third of the time
+        settings["bound"] = "single"
+    dimensions = len(likelihood.names)
+    if dimensions > _MOST_FOR_ELLIPSOIDS:
+        return settings | {"sample": "rslice"}
+    return settings | {
+        "sample": "unif",
+        "bootstrap": 0,
+        "enlarge": 1.5 if dimensions <= 2 else 2.0,
+        "update_interval": 3.0,
+        "first_update": {"min_ncall": 0, "min_eff": 60},
+    }
 
-    def _choose_method(self, results: Any) -> None:
-        """Take slices while ellipsoids fit the live points badly, and draw from them otherwise.
 
-        Nested sampling is valid however each new point is found.
-        """
-        sampler = self.run.sampler
-        if isinstance(sampler.internal_sampler, UniformBoundSampler):
-            self.recent_calls.append(results.nc)
-            if sum(self.recent_calls) > _CALLS_OF_SLICES * _ITERATIONS_AVERAGED:
-                sampler.internal_sampler = RSliceSampler(ndim=sampler.ndim, slices=3 + sampler.ndim)
-                sampler.bound_update_interval *= _RARER_UPDATES
-                self.recent_calls.clear()
+@dataclass
+class _State:
+    """All that a checkpoint holds."""
+
+    sampler: Any
+    #: What each of the last draws from ellipsoids cost, in calls of the likelihood.
+    recent_calls: deque[int] = field(default_factory=lambda: deque(maxlen=_ITERATIONS_AVERAGED))
+
+
+def _start(
+    likelihood: CubeLikelihood, settings: Mapping[str, Any], seed: int, pool: Any, processes: int
+) -> _State:
+    """Draw the first live points. The settings are Bilby's, which adds walks of its own."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = BilbyDynesty(
+            bilby.Likelihood(),
+            nested.unit_priors(likelihood.names),
+            outdir=folder,
+            soft_init=True,
+            **settings,
+        ).sampler_init_kwargs
+    arguments |= {"rstate": np.random.default_rng(seed), "pool": pool, "queue_size": processes}
+    with warnings.catch_warnings():  # Bilby always passes `walks`
+        warnings.filterwarnings("ignore", "Specifying slice option")
+        dimensions = len(likelihood.names)
+        return _State(dynesty.NestedSampler(_log_likelihood, _identity, dimensions, **arguments))
+
+
+def _resume(checkpoint: Checkpoint | None, likelihood: CubeLikelihood, pool: Any) -> _State | None:
+    """Return the saved state, if there is one and its live points still have the same ln L."""
+    state = checkpoint.load() if checkpoint else None
+    if checkpoint is None or state is None:
+        return None
+    sampler = state.sampler
+    now = [likelihood(cube) for cube in sampler.live_u.tolist()]
+    if not np.allclose(now, sampler.live_logl, rtol=1e-9, atol=0):
+        checkpoint.set_aside("is of a model whose functions or priors have changed")
+        return None
+    logger.info("Resuming from the checkpoint in %s", checkpoint.folder.parent)
+    sampler.pool = pool
+    sampler.mapper = pool.map if pool else map
+    return state
+
+
+def _iterate(
+    state: _State,
+    likelihood: CubeLikelihood,
+    settings: Mapping[str, Any],
+    may_switch: bool,
+    checkpoint: Checkpoint | None,
+    stop: "_Stop",
+) -> None:
+    """Sample until the evidence has converged. The loop's body runs between two iterations."""
+    last_line = last_save = time.monotonic()
+    # None stands for dynesty's own default, which its loop does not fill in.
+    dlogz = settings["dlogz"]
+    if dlogz is None:
+        dlogz = 0.001 * (state.sampler.nlive - 1) + 0.01
+    for iteration in state.sampler.sample(dlogz=dlogz, save_bounds=False):
+        likelihood.check_tails(iteration.ustar, "dynesty")
+        if may_switch:
+            _choose_method(state, iteration)
+        now = time.monotonic()
+        if now > last_line + nested.SECONDS_BETWEEN_LINES:
+            last_line = now
+            done, remaining = state.sampler.it - 1, iteration.delta_logz
+            logger.info("Sampling: iteration %d, ln Z may yet grow by %.3g", done, remaining)
+        stopping = stop.signal is not None
+        if checkpoint and (stopping or now > last_save + settings["check_point_delta_t"]):
+            checkpoint.save(state)
+            last_save = time.monotonic()
+        if stopping:
+            raise _Stopped
+    if checkpoint:  # for a stop while the report is drawn
+        checkpoint.save(state)
+
+
+def _choose_method(state: _State, iteration: Any) -> None:
+    """Take slices while ellipsoids fit the live points badly, and draw from them otherwise.
+
+    Both methods are dynesty's own. Nested sampling is valid however each new point is found.
+    """
+    sampler = state.sampler
+    if isinstance(sampler.internal_sampler, UniformBoundSampler):
+        state.recent_calls.append(iteration.nc)
+        if sum(state.recent_calls) > _CALLS_OF_SLICES * _ITERATIONS_AVERAGED:
+            sampler.internal_sampler = RSliceSampler(ndim=sampler.ndim, slices=3 + sampler.ndim)
+            sampler.bound_update_interval *= _RARER_UPDATES
+            state.recent_calls.clear()
+    elif isinstance(sampler.internal_sampler, RSliceSampler):
         # A draw from the ellipsoids succeeds as often as their volume is the live points'.
-        elif isinstance(sampler.internal_sampler, RSliceSampler) and (
-            sampler.bound.logvol - results.logvol < np.log(_CALLS_OF_SLICES / 2)
-        ):
+        log_calls_of_draws = sampler.bound.logvol - iteration.logvol
+        if log_calls_of_draws < np.log(_CALLS_OF_SLICES / 2):
             sampler.internal_sampler = sampler.internal_sampler_next
             sampler.bound_update_interval //= _RARER_UPDATES
 
 
-class UniformDraws(UniformBoundSampler):
-    """For a `MultiEllipsoid`, in a cube that has no periodic edge."""
+def _finish(sampler: Any, likelihood: CubeLikelihood) -> Samples:
+    """Add the last live points to the dead ones, and return them all."""
+    for cube in sampler.live_u:
+        likelihood.check_tails(cube, "dynesty")
+    # With no gap left to close, this takes no further step.
+    sampler.run_nested(dlogz=np.inf, print_progress=False, save_bounds=False)
+    results = sampler.results
+    return Samples(
+        cube=results.samples_u,
+        weights=np.exp(results.logwt - results.logz[-1]),
+        log_likelihood=results.logl,
+        log_evidence=float(results.logz[-1]),
+        log_evidence_error=float(results.logzerr[-1]),
+        likelihood_calls=int(sampler.ncall),
+    )
 
-    @staticmethod
-    def sample(args: SamplerArgument) -> SamplerReturn:
-        points, calls = _in_cube(args.kwargs["bound"], utils.get_random_generator(args.rseed)), 0
-        while True:
-            u, calls = next(points), calls + 1
-            v = args.prior_transform(u)
-            if (found := args.loglikelihood(v)) > args.loglstar:
-                unused = dict.fromkeys(["tuning_info", "proposal_stats"])
-                return SamplerReturn(
-                    u=u, v=v, logl=found, ncalls=calls, evaluation_history=[], **unused
-                )
+
+def _log_likelihood(cube: Floats) -> float:
+    assert _likelihood is not None
+    return _likelihood(cube.tolist())
 
 
-def _in_cube(bound: bounding.MultiEllipsoid, random: np.random.Generator) -> Iterator[Floats]:
-    """Yield points that are uniform over the part of the ellipsoids' union in the unit cube."""
-    ellipsoids, size, several = bound.ells, bound.ndim, bound.nells > 1
-    edges = np.exp(bound.logvol_ells - bound.logvol).cumsum()[:-1].tolist()
-    uniform, normal = random.random, random.standard_normal
-    while True:
-        chosen = ellipsoids[bisect_left(edges, uniform()) if several else 0]
-        step = normal(size)
-        step *= uniform() ** (1 / size) / dnrm2(step)
-        point = chosen.ctr + chosen.axes.dot(step)
-        if several:  # a point that n of them share is drawn n times too often
-            gaps = point - bound.ctrs
-            sharing = np.count_nonzero(np.einsum("ai,aij,aj->a", gaps, bound.ams, gaps) < 1)
-            if sharing > 1 and uniform() >= 1 / sharing:
-                continue
-        if min(coordinates := point.tolist()) > 0 and max(coordinates) < 1:
-            yield point
+def _identity(cube: Floats) -> Floats:
+    return cube
+
+
+def _use(likelihood: CubeLikelihood | None) -> None:
+    global _likelihood
+    _likelihood = likelihood
 
 
 @contextmanager
-def quick_sums() -> Iterator[None]:
-    """Spare dynesty SciPy's `logsumexp` for its short lists, of which each iteration has one."""
-    utils.logsumexp = bounding.logsumexp = _log_sum
+def _pool(likelihood: CubeLikelihood, processes: int) -> Iterator[Any]:
+    """Give the likelihood to this process and to any helpers. Yield their pool, or None."""
+    pool = None
+    _use(likelihood)
     try:
-        yield
+        if processes > 1:
+            # A terminal or a batch system signals them too, but they must finish the iteration.
+            with blocked(*nested.STOP_SIGNALS):
+                pool = multiprocessing.Pool(processes, _use, (likelihood,))
+        yield pool
     finally:
-        utils.logsumexp = bounding.logsumexp = logsumexp
-
-
-def _log_sum(a: list[float] | Floats, b: list[float] | None = None) -> float:
-    if not isinstance(a, list):  # the ellipsoids' volumes, whose last bits would move the points
-        return logsumexp(a, b=b)
-    top, factors = max(a), b or [1.0] * len(a)
-    total = sum(factor * math.exp(one - top) for one, factor in zip(a, factors, strict=True))
-    return top + math.log(total) if total > 0 else logsumexp(a, b=b)
-
-
-#: Those for which Bilby installs a handler.
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
+        _use(None)
+        if pool:
+            pool.close()
+            pool.join()
 
 
 class _Stopped(BaseException):
     """Unwinds the sampler."""
 
 
-def _log_likelihood(point: Floats) -> float:
-    """Stand in for Bilby's wrapper, whose inspection of each call costs more than the call."""
-    shared = base_sampler._sampling_convenience_dump  # each process of a pool has its own
-    return shared.likelihood.log_likelihood(
-        dict(zip(shared.search_parameter_keys, point, strict=True))
-    )
+@dataclass
+class _Stop:
+    """A signal handler that only takes note. A second Ctrl-C does not wait for the iteration."""
 
+    signal: int | None = None
+    first_at: float = 0.0
 
-def _from_cube(point: Floats) -> list[float]:
-    shared = base_sampler._sampling_convenience_dump
-    return shared.priors.rescale(shared.search_parameter_keys, point)
-
-
-class Dynesty(dynesty.Dynesty):
-    """Bilby finds the library to import by this class's name.
-
-    Its own checkpoints stay off. It pickles wherever a signal lands, and after each periodic
-    checkpoint it adds the live points to the dead ones for a while.
-    """
-
-    def __init__(
-        self, *arguments: Any, monitor: Monitor, checkpoint: Checkpoint | None, **settings: Any
-    ) -> None:
-        quiet = {"print_method": "custom", "print_func": self._after_iteration}
-        super().__init__(*arguments, check_point=False, **quiet, **settings)
-        self._monitor, self._checkpoint = monitor, checkpoint
-        self._callers_handlers = {number: signal.getsignal(number) for number in _SIGNALS}
-        self._signal: int | None = None
-        self._last_save = time.monotonic()
-
-    def run(self) -> Any:
-        """Return Bilby's result, or hand a signal on to the caller once the state is safe."""
-        try:
-            result = self.run_sampler()
-        except _Stopped:
-            result = None
-        finally:  # Bilby does neither after an exception
-            self._close_pool()
-            self._restore_handlers()
-        if self._signal is None:
-            return result
-        if callable(handler := self._callers_handlers[signal.Signals(self._signal)]):
-            handler(self._signal, None)
-        raise SystemExit(128 + self._signal)
-
-    @property
-    def sampler_init_kwargs(self) -> dict[str, Any]:
-        settings = super().sampler_init_kwargs
-        if (settings["sample"], settings["bound"]) == ("unif", "multi"):
-            settings["sample"] = UniformDraws(ndim=self.ndim)
-        return settings
-
-    def write_current_state_and_exit(self, signum: int, frame: FrameType | None = None) -> None:
-        """Note a signal, as Bilby's handler. A second Ctrl-C does not wait for the iteration."""
-        if self._callers_handlers[signal.Signals(signum)] is signal.SIG_IGN:
-            return
-        at_once = self._signal == signum == signal.SIGINT
-        self._signal = signum
-        if at_once:
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if self.signal is None:
+            self.first_at = time.monotonic()
+        again = self.signal == number == signal.SIGINT
+        self.signal = number
+        if again and time.monotonic() > self.first_at + _SECONDS_OF_ECHO:
             raise _Stopped
 
-    def read_saved_state(self, continuing: bool = False) -> bool:
-        if self._checkpoint is None or (state := self._checkpoint.load()) is None:
-            return False
-        if not self._still_holds(state[0]):
-            self._checkpoint.set_aside("is of a model whose functions or priors have changed")
-            return False
-        logger.info("Resuming from the checkpoint in %s", self._checkpoint.folder.parent)
-        self.sampler, self._monitor.recent_calls = state
-        self.sampler.pool, self.sampler.mapper = self.pool, self.pool.map if self.pool else map
-        self._remove_live()
-        return True
 
-    def _still_holds(self, saved: Any) -> bool:
-        """Say whether a saved run's live points have the same values and ln L in this one."""
-        keys = self.search_parameter_keys
-        for cube, values, log_likelihood in zip(
-            saved.live_u, saved.live_v, saved.live_logl, strict=True
-        ):
-            now = self.priors.rescale(keys, cube)
-            found = self.likelihood.log_likelihood(dict(zip(keys, now, strict=True)))
-            if not np.allclose([*now, found], [*values, log_likelihood], rtol=1e-9, atol=0):
-                return False
-        return True
-
-    def _after_iteration(self, results: Any, iteration: int, *_: Any, **details: Any) -> None:
-        if "add_live_it" in details:  # the last live points are being added, one by one
-            return self._monitor.check_tails(results)
-        self._monitor(results, iteration)
-        stopping = self._signal is not None
-        if stopping or time.monotonic() > self._last_save + self.check_point_delta_t:
-            self._save()
-        if stopping:
-            raise _Stopped
-        return None
-
-    def _run_external_sampler_without_checkpointing(self) -> Any:
-        self.sampler.loglikelihood.loglikelihood = _log_likelihood
-        self.sampler.prior_transform = _from_cube
-        results = super()._run_external_sampler_without_checkpointing()
-        self._save()  # for a stop while the report is drawn
-        return results
-
-    def _save(self) -> None:
-        if self._checkpoint is not None:
-            self._checkpoint.save((self.sampler, self._monitor.recent_calls))
-        self._last_save = time.monotonic()
-
-    def _setup_pool(self) -> None:
-        # A terminal or a batch system signals every process, but these must finish the iteration.
-        with blocked(*_SIGNALS):
-            super()._setup_pool()
-
-    def _restore_handlers(self) -> None:
-        for number, handler in self._callers_handlers.items():
-            if signal.getsignal(number) == self.write_current_state_and_exit:
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+@contextmanager
+def _deferred_signals() -> Iterator[_Stop]:
+    """Hold back the signals that stop a fit, and hand one on to the caller at the end."""
+    stop = _Stop()
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set a handler
+        for number in nested.STOP_SIGNALS:
+            if signal.getsignal(number) is not signal.SIG_IGN:
+                handlers[number] = signal.signal(number, stop) or signal.SIG_DFL
+    try:
+        yield stop
+    except _Stopped:
+        pass
+    finally:
+        for held, handler in handlers.items():
+            signal.signal(held, handler)
+    if stop.signal is not None:
+        nested.stop_as_asked(stop.signal, handlers[stop.signal])

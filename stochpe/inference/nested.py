@@ -1,18 +1,17 @@
-"""The likelihood in the form that nested sampling finds easiest.
+"""What all samplers share: the likelihood on the unit cube, and the way back to a posterior.
 
-The default engine: Bilby's dynesty, which handles every model.
+A sampler sees only numbers from 0 to 1, with a uniform prior. So the priors, and the changes of
+variable that make a fit easier, mean the same to every sampler, and are undone in one place.
 """
 
-import copy
 import logging
-import tempfile
+import math
+import signal
 import threading
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
+from types import FrameType
+from typing import Any, NamedTuple, NoReturn
 
 import bilby
 import numpy as np
@@ -20,251 +19,305 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
 from stochpe.errors import StochpeError, not_finite
-from stochpe.inference.checkpoint import Checkpoint
-from stochpe.inference.dynesty import Dynesty, Monitor, quick_sums
 from stochpe.inference.guide import find_guides, guide_amplitude
 from stochpe.inference.posterior import Posterior
-from stochpe.io.writing import digest
 from stochpe.likelihood.filters import require_magnetic_cover
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.terms import Seen
 from stochpe.models.dependence import Dependence, interdependent
-from stochpe.models.model import fixed_values, parameters_of, prior_samples, signals_of
+from stochpe.models.model import (
+    amplitude_names,
+    fixed_values,
+    parameters_of,
+    prior_samples,
+    signals_of,
+)
 from stochpe.models.priors import Priors
 
+#: The signals that stop a fit.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGALRM)
+SECONDS_BETWEEN_LINES = 10.0
+
+#: At how many points of the prior the likelihood is tried before sampling.
+_PROBES = 64
 #: A posterior is a thin ridge if some template fits the data with a log ratio above this.
 _RIDGE = 50.0
-_PROBES = 64
-_MOST_KEPT = 2**17
-_Unit = tuple[float, float, Sequence[Seen]]
+#: A prior's CDF cannot be resolved in float64 much nearer to 1 than this.
+_TAIL = 1e-12
+_MOST_REMEMBERED = 2**17
+#: Stands for a ln L that is not a number, which Bilby would hand to some samplers as 0.
+_IMPOSSIBLE = -1e300
+#: A sample with less than this part of the highest weight is dropped.
+_NEGLIGIBLE_WEIGHT = 1e-12
+#: Above this ln Z, rounding spoils a sampler's own estimate of its error.
+_LARGEST_FOR_ERROR = 1e6
+#: Samplers keep the likelihood and their random numbers in globals, which threads would share.
+_ONE_AT_A_TIME = threading.Lock()
 
 
-class Sampled(bilby.Likelihood):
-    """What dynesty samples. The direction of a point source goes through its `Guide`.
+class _Parabola(NamedTuple):
+    """ln L = 2εA − ε²B in a lone amplitude ε, calibration aside, with the signals at ε = 1."""
 
-    A loud signal confines its amplitude to a thin, curved ridge, ε ≈ ε̂(other parameters), which
-    ellipsoids bound badly. With `sheared`, dynesty samples u in place of ε, where
+    a: float
+    b: float
+    signals: Sequence[Seen]
 
-        (prior's CDF at ε) = (u − ½ + prior's CDF at ε̂) mod 1.
 
-    That straightens the ridge, to u = ½, and is exact: a cyclic shift keeps the prior's volume.
+class _Point(NamedTuple):
+    """What a point of the cube stands for."""
+
+    values: dict[str, float]
+    #: What the sampler sees on top of ln L: ln(prior / q) of any guide, and any tie-break.
+    log_weight: float
+    parabola: _Parabola | None = None
+
+
+class CubeLikelihood:
+    """ln L on the unit cube, which has an axis for each free parameter.
+
+    An axis is its prior's CDF, but for three changes of variable that keep the evidence:
+
+    - The direction of a point source is drawn through its `Guide`.
+    - With `flattened`, so is the amplitude of a lone source, which leaves an almost flat ln L.
+    - A loud signal confines its amplitude to a thin, curved ridge, ε ≈ ε̂(other parameters), which
+      ellipsoids bound badly. With `sheared`, the axis is u, where
+
+          (prior's CDF at ε) = (u − ½ + prior's CDF at ε̂) mod 1.
+
+      That straightens the ridge, to u = ½, and is exact: a cyclic shift keeps the prior's volume.
     """
 
     def __init__(self, projection: Projection, priors: Priors) -> None:
-        super().__init__()
-        self.projection, self.fixed = projection, fixed_values(projection.model)
-        # The prior's ends too: a refusal from inside dynesty would come with its traceback.
         model = projection.model
-        points = prior_samples(model, _PROBES, ends=True)
+        self.projection = projection
+        self.names = list(priors)
+        self._fixed = fixed_values(model)
+        # The prior's ends too: a refusal from inside a sampler would come with its traceback.
+        probes = prior_samples(model, _PROBES, ends=True)
         #: Values of the likelihood, which tell this data and model from any other.
-        self.identity = [projection.ratio(projection.signals(values)) for values in points]
+        self.identity = [projection.ratio(projection.signals(values)) for values in probes]
+        self._check_informative(probes)
+
+        self.guides = find_guides(projection, priors)
+        guided = [name for guide in self.guides for name in guide.names]
+        self._dependence = Dependence(parameters_of(model), spared=guided)
+        self._amplitude = signals_of(model)[0].amplitude_name
+        self._amplitude_prior: Any = priors.get(self._amplitude)
+        lone = self._has_lone_amplitude()
+        self.flattened = lone and bool(self.guides)
+        self.sheared = lone and not self.guides and any(map(self._is_on_ridge, probes))
+        others = set(self.names) - set(amplitude_names(model))
+        #: True of one amplitude, alone or with its spectral index. It only tunes the sampler.
+        self.has_one_peak = (lone and others == {"alpha"}) or (len(self.names) == 1 and not others)
+
+        #: The parameters whose axis is not simply rescaled by their prior.
+        self.replaced = guided
+        if self.sheared or self.flattened:
+            self.replaced.append(self._amplitude)
+        self.replaced += self._dependence.names
+        self._plain_priors = {
+            name: prior for name, prior in priors.items() if name not in self.replaced
+        }
+        self._tails = self._find_tails(priors)
+
+        self._calibration = max(projection.filters.calibration.values())
+        self._measure = projection.residual if projection.needs_residual else projection.ratio
+        self._is_parabola = not (projection.needs_residual or self._calibration)
+        self._remembered: dict[tuple[float, ...], _Point] = {}
+
+    def __call__(self, cube: Sequence[float]) -> float:
+        """Return what the sampler sees: ln L less the projection's offset, plus the log weight."""
+        values, log_weight, parabola = self._transform(cube)
+        if self.flattened and len(self._remembered) < _MOST_REMEMBERED:
+            self._remembered[tuple(cube)] = _Point(values, log_weight)
+        if parabola is None:
+            log_likelihood = self._measure(self.projection.signals(values))
+        else:
+            epsilon = values[self._amplitude]
+            if self._is_parabola:
+                log_likelihood = epsilon * (2 * parabola.a - epsilon * parabola.b)
+            else:
+                log_likelihood = self._measure([epsilon * seen for seen in parabola.signals])
+        total = log_likelihood + log_weight
+        return total if math.isfinite(total) else _IMPOSSIBLE
+
+    def point_at(self, cube: Sequence[float]) -> _Point:
+        return self._remembered.get(tuple(cube)) or self._transform(cube)
+
+    def check_tails(self, cube: Sequence[float] | Floats, sampler: str) -> None:
+        """Refuse if a point that the sampler has accepted is at the very end of a prior's tail."""
+        for axis, end in self._tails:
+            if abs(cube[axis] - end) < _TAIL:
+                raise StochpeError(
+                    f"The data drives {self.names[axis]} further into its prior's tail than "
+                    f"{sampler} can follow. Widen the prior."
+                )
+
+    def _transform(self, cube: Sequence[float]) -> _Point:
+        drawn = dict(zip(self.names, cube, strict=True))
+        log_weight = self._dependence.tie_break([drawn[name] for name in self.replaced])
+        for name, prior in self._plain_priors.items():
+            drawn[name] = float(prior.rescale(drawn[name]))
+        values = self._dependence.values({**self._fixed, **drawn})
+        for guide in self.guides:
+            direction, log_ratio = guide.direction(values)
+            values |= direction
+            log_weight += log_ratio
+        if not (self.sheared or self.flattened):
+            return _Point(values, log_weight)
+
+        parabola, prior = self._parabola(values), self._amplitude_prior
+        u = values[self._amplitude]
+        best = parabola.a / parabola.b if parabola.b > 0 else 0.0
+        if self.sheared:
+            centre = prior.cdf(min(max(best, prior.minimum), prior.maximum))
+            quantile = (u - 0.5 + centre) % 1
+        else:
+            statistical = (2 * max(parabola.b, 1e-200)) ** -0.5
+            sigma = np.hypot(statistical, self._calibration * best)
+            quantile, log_ratio = guide_amplitude(u, best, sigma, prior)
+            log_weight += log_ratio
+        values[self._amplitude] = float(prior.rescale(quantile))
+        return _Point(values, log_weight, parabola)
+
+    def _parabola(self, values: Mapping[str, float]) -> _Parabola:
+        signals = self.projection.signals({**values, self._amplitude: 1.0})
+        a, b = self.projection.products(signals)
+        return _Parabola(a, b, signals)
+
+    def _is_on_ridge(self, values: Mapping[str, float]) -> bool:
+        a, b, _ = self._parabola(values)
+        return min(a, b) > 0 and a * a / b > _RIDGE
+
+    def _has_lone_amplitude(self) -> bool:
+        """Say whether one free ε, with a prior of its own, scales a signal that has more to fit."""
+        model = self.projection.model
+        first, *others = signals_of(model)
+        if others or first.random_sky:
+            return False
+        linked = {*self._dependence.names, *interdependent(parameters_of(model))}
+        is_free = self._amplitude in self.names
+        return is_free and len(self.names) > 1 and self._amplitude not in linked
+
+    def _check_informative(self, probes: Sequence[Mapping[str, float]]) -> None:
+        """Refuse a likelihood that is flat or not finite, on which a sampler fails obscurely."""
         if not np.isfinite(self.identity).all():
             raise not_finite()
-        if set(priors) == set(idle := idle_parameters(projection.filters, points[:SAMPLES])):
+        idle = idle_parameters(self.projection.filters, probes[:SAMPLES])
+        if set(self.names) == set(idle):
             raise StochpeError(f"There is nothing to fit. {about_idle(idle)[0].text}")
         if not np.ptp(self.identity):
-            require_magnetic_cover(projection.filters)
+            require_magnetic_cover(self.projection.filters)
             raise StochpeError(
                 "The model has no signal where there is data. Check the spectrum and band."
             )
-        self.guides = find_guides(projection, priors)
-        #: The parameters in whose place dynesty samples a number from 0 to 1.
-        self.replaced = [name for guide in self.guides for name in guide.names]
-        self.dependence = Dependence(parameters_of(model), spared=self.replaced)
-        [first, *others] = signals_of(model)
-        self.amplitude = first.amplitude_name
-        self.prior: Any = priors.get(self.amplitude)
-        is_plain = self.amplitude not in {
-            *self.dependence.names,
-            *interdependent(parameters_of(model)),
-        }
-        is_free = self.prior is not None and len(priors) > 1
-        alone = not (others or first.random_sky) and is_free and is_plain
-        #: A lone source's amplitude is guided too, which leaves dynesty an almost flat likelihood.
-        self.flattened = alone and bool(self.guides)
-        self.sheared = (
-            alone and not self.guides and any(self._ratio_at_best(one) > _RIDGE for one in points)
-        )
-        self.replaced += [self.amplitude] * (self.sheared or self.flattened)
-        self.replaced += self.dependence.names
-        self._calibration = max(projection.filters.calibration.values())
-        self._names = list(priors)
-        self._seen: dict[tuple[float, ...], tuple[dict[str, float], float]] = {}
-        self._measure = projection.residual if projection.needs_residual else projection.ratio
-        self._is_parabola = not (projection.needs_residual or self._calibration)
 
-    def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        values, log_weight, unit = self._physical(parameters)
-        if self.flattened and len(self._seen) < _MOST_KEPT:
-            self._seen[tuple(parameters[name] for name in self._names)] = values, log_weight
-        if unit is None:
-            return self._measure(self.projection.signals(values)) + log_weight
-        epsilon, (a, b, signals) = values[self.amplitude], unit
-        if self._is_parabola:
-            return epsilon * (2 * a - epsilon * b) + log_weight
-        return self._measure([epsilon * one for one in signals]) + log_weight
-
-    def recall(self, parameters: Mapping[str, float]) -> tuple[dict[str, float], float]:
-        """Return the values that a sample stands for, and ln(prior / q)."""
-        seen = self._seen.get(tuple(parameters[name] for name in self._names))
-        return seen or self._physical(parameters)[:2]
-
-    def _physical(
-        self, parameters: Mapping[str, float]
-    ) -> tuple[dict[str, float], float, _Unit | None]:
-        """Return the same, and what `_unit_products` gave if it was needed."""
-        values, unit = self.dependence.values({**self.fixed, **parameters}), None
-        log_weight = self.dependence.tie_break([parameters[name] for name in self.replaced])
-        for guide in self.guides:
-            direction, more = guide.direction(values)
-            values, log_weight = values | direction, log_weight + more
-        if self.sheared or self.flattened:
-            a, b, _ = unit = self._unit_products(values)
-            u, best = values[self.amplitude], a / b if b > 0 else 0.0
-            if self.sheared:
-                centre = self.prior.cdf(min(max(best, self.prior.minimum), self.prior.maximum))
-                quantile = (u - 0.5 + centre) % 1
-            else:
-                sigma = np.hypot((2 * max(b, 1e-200)) ** -0.5, self._calibration * best)
-                quantile, more = guide_amplitude(u, best, sigma, self.prior)
-                log_weight += more
-            values[self.amplitude] = float(self.prior.rescale(quantile))
-        return values, log_weight, unit
-
-    def _ratio_at_best(self, values: Mapping[str, float]) -> float:
-        a, b, _ = self._unit_products(values)
-        return a * a / b if min(a, b) > 0 else 0.0
-
-    def _unit_products(self, values: Mapping[str, float]) -> _Unit:
-        """Return A, B and the signals, at ε = 1."""
-        signals = self.projection.signals({**values, self.amplitude: 1.0})
-        return *self.projection.products(signals), signals
+    def _find_tails(self, priors: Priors) -> list[tuple[int, int]]:
+        """Return each axis, with its end (0 or 1), at which the prior has a tail."""
+        tails = []
+        for axis, (name, prior) in enumerate(priors.items()):
+            edges = [prior.minimum, prior.maximum]
+            if name in self._plain_priors:
+                faint = _TAIL * prior.prob(prior.rescale(0.5))
+                densities = [prior.prob(np.clip(edge, -1e100, 1e100)) for edge in edges]
+                tails += [(axis, end) for end in (0, 1) if densities[end] < faint]
+            elif name in self._dependence.names and np.isinf(edges).all():
+                tails += [(axis, 0), (axis, 1)]
+        return tails
 
 
-#: Bilby keeps the likelihood and its random numbers in globals, which threads would share.
-_ONE_AT_A_TIME = threading.Lock()
-_MOST_FOR_ELLIPSOIDS = 6
-#: Above this ln Z, rounding spoils dynesty's own estimate of its error.
-_LARGEST_FOR_ERROR = 1e6
+class Samples(NamedTuple):
+    """What a sampler found, in its own terms."""
+
+    #: As (sample, axis).
+    cube: Floats
+    #: None if they are equal.
+    weights: Floats | None
+    #: What `CubeLikelihood` gave for each.
+    log_likelihood: Floats
+    log_evidence: float
+    log_evidence_error: float
+    likelihood_calls: int
 
 
-def sample(
-    projection: Projection,
-    priors: Priors,
-    seed: int,
-    options: Mapping[str, Any],
-    processes: int = 1,
-    checkpoints: Path | None = None,
+def to_posterior(
+    samples: Samples, likelihood: CubeLikelihood, settings: dict[str, Any], seed: int
 ) -> Posterior:
-    """Run dynesty. A run that was stopped resumes from `checkpoints` if nothing has changed."""
-    likelihood = Sampled(projection, priors)
-    settings = _settings(likelihood, len(priors)) | dict(options)
-    sampled = {name: copy.copy(prior) for name, prior in priors.items()}
-    for prior in sampled.values():
-        # dynesty's ellipsoids may cross a periodic edge, and it does not wrap what they draw.
-        prior.boundary = None
-    for name in likelihood.replaced:
-        sampled[name] = bilby.core.prior.Uniform(0, 1, name)
+    """Return a sampler's result in physical parameters, and with the true ln L."""
+    weights = np.ones(len(samples.cube)) if samples.weights is None else samples.weights
+    kept = weights > _NEGLIGIBLE_WEIGHT * weights.max()
+    weights = weights[kept] / weights[kept].sum()
+    points = [likelihood.point_at(cube) for cube in samples.cube[kept].tolist()]
+    log_weights = np.array([point.log_weight for point in points])
 
-    # The number that stands for a parameter with no bounds has its prior's tails.
-    tailed = {
-        name: bilby.core.prior.Gaussian(0, 1)
-        for name in likelihood.dependence.names
-        if np.isinf([priors[name].minimum, priors[name].maximum]).all()
-    }
-    monitor = Monitor(
-        sampled | tailed,
-        may_switch=settings["sample"] == "unif" and not options.keys() & {"sample", "bound"},
-    )
-    decisive = {key: value for key, value in settings.items() if key != "check_point_delta_t"}
-    name = digest(
-        [likelihood.identity, repr(priors), repr(decisive), seed, processes, likelihood.replaced]
-    )
-    checkpoint = Checkpoint(checkpoints / name) if checkpoints else None
-    with _ONE_AT_A_TIME, tempfile.TemporaryDirectory() as folder, _bilby_quiet(), quick_sums():
-        bilby.core.utils.random.seed(seed)
-        try:
-            # Not `bilby.run_sampler`, which would return any old result that has the same label.
-            monitor.run = Dynesty(
-                likelihood,
-                bilby.core.prior.PriorDict(sampled),
-                outdir=folder,
-                label="dynesty",
-                use_ratio=False,
-                rstate=np.random.default_rng(seed),
-                npool=processes,
-                monitor=monitor,
-                checkpoint=checkpoint,
-                **settings,
-            )
-            result = monitor.run.run()
-        except (TypeError, ValueError) as error:
-            if not options:
-                raise
-            raise StochpeError(f"dynesty stopped: {error}. Check the sampler's options.") from error
-    return replace(
-        _posterior(result, likelihood, list(priors), settings, seed), checkpoint=checkpoint
-    )
+    # A sample that is repeated is still one draw.
+    _, draw_of_sample = np.unique(samples.cube[kept], axis=0, return_inverse=True)
+    draw_weights = np.bincount(draw_of_sample.ravel(), weights)
 
-
-def _settings(likelihood: Sampled, dimensions: int) -> dict[str, Any]:
-    """Return the defaults, whose reasons are in docs/method.md."""
-    # A ridge takes ten times as many iterations, and its Bayes factor is beyond doubt.
-    nlive = 500 if likelihood.sheared else 1000
-    common = {"nlive": nlive, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
-    if likelihood.flattened:  # no peak is left to find, so the live points can stand for the rest
-        common |= {"nlive": 500 if likelihood.guides[0].peak > 50 else 1000, "dlogz": 1.25}
-    if dimensions > _MOST_FOR_ELLIPSOIDS:
-        return common | {"sample": "rslice"}
-    return common | {
-        "sample": "unif",
-        "bootstrap": 0,
-        "enlarge": 1.5 if dimensions <= 2 else 2.0,
-        "update_interval": 3.0,
-        "first_update": {"min_ncall": 0, "min_eff": 60},
-    }
-
-
-def _posterior(
-    result: Any, likelihood: Sampled, names: list[str], settings: dict[str, Any], seed: int
-) -> Posterior:
-    nested = result.nested_samples
-    nested = nested[nested["weights"] > 1e-12 * nested["weights"].max()]
-    samples: dict[str, Floats] = {name: nested[name].to_numpy() for name in names}
-    log_likelihood = nested["log_likelihood"].to_numpy()
-    if likelihood.replaced:
-        rows = list(map(likelihood.recall, nested[names].to_dict("records")))
-        samples = {name: np.array([values[name] for values, _ in rows]) for name in names}
-        log_likelihood = log_likelihood - [log_weight for _, log_weight in rows]
-    weights = nested["weights"].to_numpy() / nested["weights"].sum()
-    error = float(result.log_evidence_err)
-    if abs(result.log_evidence) > _LARGEST_FOR_ERROR:  # then it is √(information / live points)
-        information = weights @ (nested["log_likelihood"].to_numpy() - result.log_evidence)
-        error = float(np.sqrt(max(information, 1.0) / settings["nlive"]))
     random = np.random.default_rng(seed)
     equal = np.flatnonzero(weights > random.uniform(0, weights.max(), weights.size))
+    projection = likelihood.projection
     return Posterior(
-        samples=samples,
+        samples={
+            name: np.array([point.values[name] for point in points]) for name in likelihood.names
+        },
         weights=weights,
-        log_likelihood=log_likelihood,
-        log_evidence=float(result.log_evidence),
-        log_evidence_error=error,
-        offset=likelihood.projection.offset if likelihood.projection.needs_residual else 0.0,
+        log_likelihood=samples.log_likelihood[kept] - log_weights,
+        log_evidence=samples.log_evidence,
+        log_evidence_error=_log_evidence_error(samples),
+        offset=projection.offset if projection.needs_residual else 0.0,
         equal=random.permutation(equal),
-        effective_size=float(1 / np.sum(weights**2)),
-        likelihood_calls=int(result.num_likelihood_evaluations),
+        effective_size=float(1 / np.sum(draw_weights**2)),
+        likelihood_calls=samples.likelihood_calls,
         settings=settings,
     )
 
 
+def _log_evidence_error(samples: Samples) -> float:
+    """Return the sampler's own error, or √(H / live points) where rounding spoils that.
+
+    H is the information. A run reaches the posterior after about H × (live points) samples.
+    """
+    if samples.weights is None or abs(samples.log_evidence) <= _LARGEST_FOR_ERROR:
+        return samples.log_evidence_error
+    counted = samples.weights > 0
+    above_evidence = samples.log_likelihood - samples.log_evidence
+    information = np.average(above_evidence[counted], weights=samples.weights[counted])
+    on_the_way = int(np.count_nonzero(above_evidence < information))
+    return float(max(information, 1.0) / np.sqrt(max(on_the_way, 1)))
+
+
+def unit_priors(names: Sequence[str]) -> Any:
+    """Return Bilby's priors on the cube.
+
+    None is periodic: dynesty's ellipsoids may cross such an edge, and it does not wrap their draws.
+    """
+    return bilby.core.prior.PriorDict(
+        {name: bilby.core.prior.Uniform(0, 1, name) for name in names}
+    )
+
+
 @contextmanager
-def _bilby_quiet() -> Iterator[None]:
+def sampling(seed: int) -> Iterator[None]:
+    """Let one sampler run at a time, with Bilby seeded and quiet."""
+    with _ONE_AT_A_TIME, bilby_quiet():
+        bilby.core.utils.random.seed(seed)
+        yield
+
+
+@contextmanager
+def bilby_quiet() -> Iterator[None]:
     bilby_logger = logging.getLogger("bilby")
     level = bilby_logger.level
     bilby_logger.setLevel(logging.WARNING)
     try:
-        with warnings.catch_warnings():  # Bilby always passes `walks`
-            warnings.filterwarnings("ignore", "Specifying slice option")
-            yield
+        yield
     finally:
         bilby_logger.setLevel(level)
+
+
+def stop_as_asked(number: int, handler: Any, frame: FrameType | None = None) -> NoReturn:
+    """Hand a signal to the caller's own handler, and exit if that raises nothing."""
+    if callable(handler):
+        handler(number, frame)
+    raise SystemExit(128 + number)

@@ -37,6 +37,8 @@ class Posterior:
     effective_size: float | None
     likelihood_calls: int
     settings: dict[str, Any] = field(default_factory=dict)
+    #: Those of the engine's own libraries, where they are not the usual ones.
+    versions: dict[str, str] = field(default_factory=dict)
     #: The sampler's last state, to be removed once the results are safe.
     checkpoint: Checkpoint | None = None
 

@@ -1,6 +1,6 @@
-"""The papers that a report asks its reader to cite.
+"""A report's self-contained HTML page, and the papers that it asks its reader to cite.
 
-A self-contained HTML page. Whatever text it is given stays text.
+Whatever text the page is given stays text.
 """
 
 import base64
@@ -13,29 +13,6 @@ from urllib.parse import quote
 
 from stochpe.display import Text, html, plain
 from stochpe.report.tables import Table
-
-
-class Citation(NamedTuple):
-    what: str
-    authors: str
-    arxiv: str
-
-
-METHOD = Citation("The method", "Tsukada, Jaraba, Agarwal and Floden", "2208.14421")
-BILBY = Citation("Bilby", "Ashton et al.", "1811.02042")
-DYNESTY = Citation("dynesty", "Speagle", "1904.02180")
-HEALPIX = Citation("HEALPix", "Górski et al.", "astro-ph/0409513")
-SENSITIVITY = Citation("The sensitivity curve", "Thrane and Romano", "1310.5300")
-HARMONIC_MAPS = Citation("Maps in spherical harmonics", "Thrane et al.", "0910.0858")
-RADIOMETER = Citation("The radiometer", "Mitra et al.", "0708.2728")
-EPOCHS = Citation("Angular power across epochs", "Kouvatsos et al.", "2312.09110")
-MAGNETIC = Citation("Magnetic noise", "Meyers et al.", "2008.00789")
-
-
-def of_engine(name: str) -> list[Citation]:
-    """Quadrature too takes its priors from Bilby."""
-    return [BILBY, DYNESTY] if name == "dynesty" else [BILBY]
-
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
@@ -56,7 +33,37 @@ pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; overflow-wrap:
 _SCALE = 0.46
 
 
+class Citation(NamedTuple):
+    what: str
+    authors: str
+    #: Empty if the paper is not known here.
+    arxiv: str = ""
+
+
+METHOD = Citation("The method", "Tsukada, Jaraba, Agarwal and Floden", "2208.14421")
+BILBY = Citation("Bilby", "Ashton et al.", "1811.02042")
+DYNESTY = Citation("dynesty", "Speagle", "1904.02180")
+ULTRANEST = Citation("UltraNest", "Buchner", "2101.09604")
+HEALPIX = Citation("HEALPix", "Górski et al.", "astro-ph/0409513")
+SENSITIVITY = Citation("The sensitivity curve", "Thrane and Romano", "1310.5300")
+HARMONIC_MAPS = Citation("Maps in spherical harmonics", "Thrane et al.", "0910.0858")
+RADIOMETER = Citation("The radiometer", "Mitra et al.", "0708.2728")
+EPOCHS = Citation("Angular power across epochs", "Kouvatsos et al.", "2312.09110")
+MAGNETIC = Citation("Magnetic noise", "Meyers et al.", "2008.00789")
+_OF_SAMPLERS = {"dynesty": DYNESTY, "dynamic_dynesty": DYNESTY, "ultranest": ULTRANEST}
+
+
+def of_engine(name: str) -> list[Citation]:
+    """Return the papers of an engine. Quadrature too takes its priors from Bilby."""
+    if name == "quadrature":
+        return [BILBY]
+    unlisted = Citation(f"The sampler {name}", "the papers that its own documentation names")
+    return [BILBY, _OF_SAMPLERS.get(name, unlisted)]
+
+
 class Page:
+    """A page to which parts are added in order, and which is then written once."""
+
     def __init__(self, title: str) -> None:
         self._title = escape(title)
         self._parts: list[str] = []
@@ -89,11 +96,11 @@ class Page:
         )
 
     def citations(self, papers: Iterable[Citation]) -> None:
-        items = "".join(
-            f'<li>{what}: {authors}, <a href="https://arxiv.org/abs/{arxiv}">arXiv:{arxiv}</a></li>'
-            for what, authors, arxiv in papers
-        )
-        self._parts.append(f"<ul>{items}</ul>")
+        items = []
+        for what, authors, arxiv in papers:
+            link = f', <a href="https://arxiv.org/abs/{arxiv}">arXiv:{arxiv}</a>' if arxiv else ""
+            items.append(f"<li>{escape(what)}: {escape(authors)}{link}</li>")
+        self._parts.append(f"<ul>{''.join(items)}</ul>")
 
     def write(self, path: Path, warnings: Iterable[str]) -> None:
         """The warnings go before all else."""
@@ -111,5 +118,5 @@ class Page:
 
 
 def _caption(text: Text, files: Sequence[Path]) -> str:
-    links = ", ".join(f'<a href="{quote(one.name)}">{escape(one.name)}</a>' for one in files)
+    links = ", ".join(f'<a href="{quote(file.name)}">{escape(file.name)}</a>' for file in files)
     return f"<figcaption>{html(text)} {links}</figcaption>"

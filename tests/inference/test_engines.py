@@ -306,23 +306,23 @@ def test_two_fits_never_share_a_folder(network, tmp_path):
 
 @pytest.mark.slow
 def test_the_evidence_is_right_though_dynesty_changes_its_method(year, injected, monkeypatch):
-    from stochpe.inference import dynesty as monitor
+    from stochpe.inference import dynesty as adapter
 
-    methods, choose = [], monitor.Monitor._choose_method
+    methods, choose = [], adapter._choose_method
 
-    def watched(self, results):
-        choose(self, results)
-        methods.append(type(self.run.sampler.internal_sampler).__name__)
+    def watched(state, iteration):
+        choose(state, iteration)
+        methods.append(type(state.sampler.internal_sampler).__name__)
 
     # Slices are made to look cheap, so that an easy posterior brings them on.
-    monkeypatch.setattr(monitor, "_CALLS_OF_SLICES", 4)
-    monkeypatch.setattr(monitor.Monitor, "_choose_method", watched)
+    monkeypatch.setattr(adapter, "_CALLS_OF_SLICES", 4)
+    monkeypatch.setattr(adapter, "_choose_method", watched)
     store = injected(year, power_law(PLANE, 2, 1e-8, lmax=7))
     model = power_law(PLANE, GAUSSIAN, LOG_UNIFORM, lmax=7)
     found = summary(stochpe.fit(store, model, seed=1, sampler_options={"nlive": 300}))
     changes = set(itertools.pairwise(methods))
-    assert ("UniformDraws", "RSliceSampler") in changes
-    assert ("RSliceSampler", "UniformDraws") in changes
+    assert ("UniformBoundSampler", "RSliceSampler") in changes
+    assert ("RSliceSampler", "UniformBoundSampler") in changes
     gap = found["log_bayes_factor"] - integrate(store, model)["log_bayes_factor"]
     assert abs(gap) < 3 * found["log_bayes_factor_error"]
 

@@ -15,7 +15,7 @@ from dynesty.utils import RunRecord
 
 import stochpe
 from stochpe import StochpeError
-from stochpe.inference.dynesty import Monitor
+from stochpe.inference.nested import CubeLikelihood
 
 import stops
 from helpers import power_law, summary, uniform
@@ -152,13 +152,13 @@ def test_a_doubtful_checkpoint_is_set_aside_unread(
 
 
 def test_an_error_leaves_no_process_and_no_handler_behind(store, tmp_path, monkeypatch):
-    def refuse(self, results):
+    def refuse(*_):
         during.update(multiprocessing.active_children())
         raise StochpeError("refused")
 
     before, during = set(multiprocessing.active_children()), set()
     handlers = [signal.getsignal(one) for one in SIGNALS]
-    monkeypatch.setattr(Monitor, "check_tails", refuse)
+    monkeypatch.setattr(CubeLikelihood, "check_tails", refuse)
     with pytest.raises(StochpeError, match="refused"):
         stops.sample(store, 1, tmp_path, processes=2)
     assert [process.is_alive() for process in during - before] == [False, False]
