@@ -1,1 +1,1 @@
-"""Figures and HTML pages. They draw numbers that were worked out elsewhere."""
+"""Tables, figures and HTML pages. They show numbers that were worked out elsewhere."""

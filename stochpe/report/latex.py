@@ -9,8 +9,10 @@ from stochpe.display import Text, as_ascii, plain, render
 from stochpe.report.tables import Table
 
 Row = Sequence[Text]
-#: About how many characters fill a column, and a page, of a journal. And how many lines.
-_COLUMN, _PAGE, _LINES = 50, 112, 42
+#: About how many characters fill a journal's column and its page, and how many lines a page has.
+_COLUMN_WIDTH = 50
+_PAGE_WIDTH = 112
+_PAGE_LINES = 42
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -25,13 +27,16 @@ _MATHS = {
     "≥": "geq",
     "≠": "neq",
 }
+#: What prints each character that LaTeX would not take as it is.
 _CHARACTERS = {
-    **{one: "\\" + one for one in "#$%&_{}"},
-    # After the \\ that ends a row, the first two would be read as its options. The rest can join
-    # their neighbours in a ligature.
-    **{one: f"{{{one}}}" for one in "[*"},
-    **{one: one + "{}" for one in "-'"},
-    **{one: rf"\ensuremath{{\{name}}}" for one, name in _MATHS.items()},
+    **{special: "\\" + special for special in "#$%&_{}"},
+    **{symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _MATHS.items()},
+    # After the \\ that ends a row, these two would be read as its options.
+    "[": "{[}",
+    "*": "{*}",
+    # These two can join their neighbours in a ligature.
+    "-": "-{}",
+    "'": "'{}",
     "\\": r"\textbackslash{}",
     "^": r"\textasciicircum{}",
     "~": r"\textasciitilde{}",
@@ -48,23 +53,30 @@ _CHARACTERS = {
     "’": "'{}",
     "“": "``{}",
     "”": "''{}",
-    **{one: rf"{{\{name}}}" for one, name in zip("øØłŁ", "oOlL", strict=True)},
+    "ø": r"{\o}",
+    "Ø": r"{\O}",
+    "ł": r"{\l}",
+    "Ł": r"{\L}",
     "ß": r"{\ss}",
     "æ": r"{\ae}",
     "œ": r"{\oe}",
 }
 #: The combining accents, and their commands.
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=.\"rHvc",
-        strict=True,
-    )
-)
-
-
-def latex(text: Text) -> str:
-    return render(text, _escaped, lambda symbol: f"${symbol.latex}$")
+_ACCENTS = {
+    "\N{COMBINING GRAVE ACCENT}": "`",
+    "\N{COMBINING ACUTE ACCENT}": "'",
+    "\N{COMBINING CIRCUMFLEX ACCENT}": "^",
+    "\N{COMBINING TILDE}": "~",
+    "\N{COMBINING MACRON}": "=",
+    "\N{COMBINING DOT ABOVE}": ".",
+    "\N{COMBINING DIAERESIS}": '"',
+    "\N{COMBINING RING ABOVE}": "r",
+    "\N{COMBINING DOUBLE ACUTE ACCENT}": "H",
+    "\N{COMBINING CARON}": "v",
+    "\N{COMBINING CEDILLA}": "c",
+}
+#: Unicode's tags for subscripts and superscripts.
+_SCRIPTS = {"<sub>": "_", "<super>": "^"}
 
 
 def table_latex(table: Table, name: str, warnings: Sequence[str]) -> str:
@@ -73,48 +85,60 @@ def table_latex(table: Table, name: str, warnings: Sequence[str]) -> str:
         max(len(plain(cell)) for cell in column) + 2
         for column in zip(table.header, *table.rows, strict=True)
     ]
-    kind, widths = "table" + "*" * (sum(lengths) > _COLUMN), _wrapped_widths(lengths)
+    environment = "table*" if sum(lengths) > _COLUMN_WIDTH else "table"
+    widths = _wrapped_widths(lengths)
+    caption = rf"\caption{{{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
 
     def row(cells: Row) -> str:
         return " & ".join(map(_cell, cells, widths)) + r" \\"
 
     lines = [line for text in warnings for line in _comment(f"WARNING: {text}")]
-    for number, rows in enumerate(_pages(table.rows, widths)):
-        caption = rf"\caption{{{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
+    for page, rows in enumerate(_pages(table.rows, widths)):
         lines += [
-            rf"\begin{{{kind}}}",
+            rf"\begin{{{environment}}}",
             r"\centering\renewcommand{\arraystretch}{1.3}\setlength{\tabcolsep}{4pt}",
-            r"\caption{Continued.}" if number else caption,
+            caption if page == 0 else r"\caption{Continued.}",
             rf"\begin{{tabular}}{{{'l' * len(lengths)}}}",
-            *(r"\hline\hline", row(table.header), r"\hline"),
+            r"\hline\hline",
+            row(table.header),
+            r"\hline",
             *map(row, rows),
-            *(r"\hline\hline", r"\end{tabular}", rf"\end{{{kind}}}"),
+            r"\hline\hline",
+            r"\end{tabular}",
+            rf"\end{{{environment}}}",
         ]
     return "\n".join(lines) + "\n"
 
 
+def latex(text: Text) -> str:
+    """Return text as LaTeX, in which no string can act as a command."""
+    return render(text, _escaped, lambda symbol: f"${symbol.latex}$")
+
+
 def _wrapped_widths(lengths: Sequence[int]) -> list[float | None]:
     """Return the part of the page for each column that must wrap, so that the table fits."""
-    most = max(lengths)
-    while sum(min(length, most) for length in lengths) > _PAGE:
-        most -= 1
-    return [(most - 2) / _PAGE if length > most else None for length in lengths]
+    longest = max(lengths)
+    while sum(min(length, longest) for length in lengths) > _PAGE_WIDTH:
+        longest -= 1
+    return [(longest - 2) / _PAGE_WIDTH if length > longest else None for length in lengths]
 
 
 def _pages(rows: Sequence[Row], widths: Sequence[float | None]) -> list[list[Row]]:
+    """Share the rows out between pages. A row that is taller than a page gets one to itself."""
     pages: list[list[Row]] = [[]]
-    room = _LINES
+    lines_left = _PAGE_LINES
     for cells in rows:
-        pairs = zip(cells, widths, strict=True)
-        height = max(
-            1 + int(len(plain(cell)) / (width * _PAGE)) if width else 1 for cell, width in pairs
-        )
-        if height > room < _LINES:
+        height = max(_line_count(cell, width) for cell, width in zip(cells, widths, strict=True))
+        if pages[-1] and height > lines_left:
             pages.append([])
-            room = _LINES
+            lines_left = _PAGE_LINES
         pages[-1].append(cells)
-        room -= height
+        lines_left -= height
     return pages
+
+
+def _line_count(cell: Text, width: float | None) -> int:
+    return 1 + int(len(plain(cell)) / (width * _PAGE_WIDTH)) if width else 1
 
 
 def _cell(text: Text, width: float | None) -> str:
@@ -129,20 +153,25 @@ def _comment(text: str) -> list[str]:
 
 def _escaped(text: str) -> str:
     escaped = "".join(map(_character, unicodedata.normalize("NFC", text)))
+    # A lone hyphen or apostrophe before a word makes no ligature, and so needs no braces.
     return re.sub(r"(?<![-'])([-']){}(?=[\w ])", r"\1", escaped)
 
 
-def _character(one: str) -> str:
+def _character(character: str) -> str:
     """Return what prints it, or else its code point."""
-    if one in _CHARACTERS or " " <= one <= "~":
-        return _CHARACTERS.get(one, one)
-    if one.isspace():
+    if character in _CHARACTERS:
+        return _CHARACTERS[character]
+    if " " <= character <= "~":
+        return character
+    if character.isspace():
         return " "
-    letter, *marks = list(unicodedata.normalize("NFD", one))
+
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     if letter.isascii() and letter.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         return rf"\{_ACCENTS[marks[0]]}{{{letter}}}"
-    script = {"<sub>": "_", "<super>": "^"}.get(unicodedata.decomposition(one).partition(" ")[0])
-    if script:
-        inner = _escaped(unicodedata.normalize("NFKC", one))
-        return rf"\ensuremath{{{{}}{script}{{\mbox{{\scriptsize {inner}}}}}}}"
-    return f"{{[}}U+{ord(one):04X}]"
+
+    tag, _, _ = unicodedata.decomposition(character).partition(" ")
+    if tag in _SCRIPTS:
+        inner = _escaped(unicodedata.normalize("NFKC", character))
+        return rf"\ensuremath{{{{}}{_SCRIPTS[tag]}{{\mbox{{\scriptsize {inner}}}}}}}"
+    return f"{{[}}U+{ord(character):04X}]"

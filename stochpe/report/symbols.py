@@ -43,24 +43,26 @@ _PARAMETERS = {
 
 def parameter(name: str) -> Text:
     """Return a parameter's symbol, after the name of its component if it has one."""
-    for own, (html, latex) in _PARAMETERS.items():
-        if name == own:
-            return Symbol(own, html, latex)
-        if name.endswith(f"_{own}"):
-            return name.removesuffix(f"_{own}"), Symbol(f"_{own}", f" {html}", rf"\ {latex}")
+    for key, (html, latex) in _PARAMETERS.items():
+        if name == key:
+            return Symbol(key, html, latex)
+        if name.endswith(f"_{key}"):
+            component = name.removesuffix(f"_{key}")
+            return component, Symbol(f"_{key}", f" {html}", rf"\ {latex}")
     return name
 
 
 def with_reference(name: str, reference_frequency: float) -> Text:
     """An amplitude means nothing without its reference frequency, so that stands beside it."""
-    is_amplitude = name == "epsilon" or name.endswith("_epsilon")
-    return parameter(name), f" at {reference_frequency:g} Hz" * is_amplitude
+    if name == "epsilon" or name.endswith("_epsilon"):
+        return parameter(name), f" at {reference_frequency:g} Hz"
+    return parameter(name)
 
 
 def in_words(text: str) -> Text:
     """Set the symbols in one of stochpe's own sentences, such as the statement of a prior."""
     for symbol in (ROOT_C_ELL, C_ELL, EPSILON, STRAIN, SIGMA, CHI_SQUARE):
-        before, found, after = text.partition(symbol.plain)
-        if found:
+        if symbol.plain in text:
+            before, _, after = text.partition(symbol.plain)
             return in_words(before), symbol, in_words(after)
     return text

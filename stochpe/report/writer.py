@@ -1,7 +1,4 @@
-"""The headers of FITS files.
-
-The one writer of results: each table, figure and map goes to its files, and onto one page.
-"""
+"""The one writer of results: each table, figure and map goes to its files, and onto one page."""
 
 import json
 import shutil
@@ -21,28 +18,8 @@ from stochpe.report.repeat import Call
 from stochpe.report.tables import Summary, Table
 from stochpe.report.tables.data import data_table
 
-#: A keyword, its value, and perhaps a comment.
+#: A line of a FITS header: a keyword, its value, and perhaps a comment.
 Card = tuple[str, str | float] | tuple[str, str | float, str]
-
-
-def unit_cards(about: Summary) -> list[Card]:
-    """Return what the values of Ω_GW in a map depend on."""
-    return [
-        ("FREF", about["reference_frequency"], "reference frequency in Hz"),
-        ("H0", about["hubble_constant"], "km/s/Mpc"),
-    ]
-
-
-def provenance_cards(summary: Summary) -> list[Card]:
-    """Return a result's warnings and its data's provenance."""
-    warnings, data = summary["warnings"], summary["data"]
-    return [
-        ("NWARN", len(warnings)),
-        *((f"WARN{number}", as_ascii(text)) for number, text in enumerate(warnings, start=1)),
-        *((f"DATA{number}", json.dumps(one)) for number, one in enumerate(data, start=1)),
-    ]
-
-
 #: A spreadsheet takes text that starts with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 #: What a summary says of how it was made, and the title under which a page folds each away.
@@ -61,9 +38,11 @@ class Report:
     def __init__(
         self, folder: Path, call: Call, summary: Summary, free_name: Callable[[str], str]
     ) -> None:
-        self.folder, self.summary = folder, summary
+        self.folder = folder
+        self.summary = summary
         self.page = Page(f"stochpe {call.command}")
-        self._call, self._free_name = call, free_name
+        self._call = call
+        self._free_name = free_name
         self._citations = [METHOD]
 
     def path(self, name: str) -> Path:
@@ -74,37 +53,41 @@ class Report:
 
     def csv(self, name: str, numbers: pd.DataFrame) -> Path:
         """Write every digit, and keep names from being run as formulas."""
+        path = self.path(f"{name}.csv")
         words = numbers.select_dtypes(exclude=["number", "bool"])
         safe = numbers.assign(**{key: words[key].map(_as_text) for key in words})
-        safe.rename(columns=_as_text).to_csv(
-            path := self.path(f"{name}.csv"), index=False, errors="backslashreplace"
-        )
+        safe.rename(columns=_as_text).to_csv(path, index=False, errors="backslashreplace")
         return path
 
     def table(self, name: str, table: Table) -> Path:
-        """Return the CSV file."""
-        numbers = self.csv(name, pd.json_normalize([dict(one) for one in table.records], sep="_"))
-        (tex := self.path(f"{name}.tex")).write_text(
-            table_latex(table, f"{self._call.command}-{name}", self.summary["warnings"])
-        )
-        self.page.table(table, [numbers, tex])
-        return numbers
+        """Write a table as CSV and as LaTeX, and return the CSV file."""
+        records = pd.json_normalize([dict(record) for record in table.records], sep="_")
+        csv = self.csv(name, records)
+        tex = self.path(f"{name}.tex")
+        tex.write_text(table_latex(table, f"{self._call.command}-{name}", self.summary["warnings"]))
+        self.page.table(table, [csv, tex])
+        return csv
 
     def figure(self, name: str, plot: Plot, caption: Text, numbers: Path | None = None) -> None:
-        """`numbers` is the file that has the figure's, if the plot brings none."""
-        plot.save(png := self.path(f"{name}.png"), pdf := self.path(f"{name}.pdf"))
+        """Write a figure as PNG and PDF. `numbers` is the file of those, if the plot has none."""
+        png = self.path(f"{name}.png")
+        pdf = self.path(f"{name}.pdf")
+        plot.save(png, pdf)
         if numbers is None:
             assert plot.numbers is not None, "a figure comes with its numbers"
             numbers = self.csv(name, plot.numbers)
         self.page.figure(png, caption, [pdf, numbers])
 
     def copy_figure(self, name: str, png: Path, caption: str) -> None:
-        """Take in a figure of another report."""
-        named = [path_in(png.parent, png.stem + end) for end in (".png", ".pdf", ".csv")]
-        files = [one for one in named if one.exists()]
-        copies = [Path(shutil.copyfile(one, self.path(name + one.suffix))) for one in files]
-        if named[0] in files:
-            self.page.figure(copies[0], caption, copies[1:])
+        """Take in a figure of another report, with whichever of its files are still there."""
+        copies = {}
+        for suffix in (".png", ".pdf", ".csv"):
+            original = path_in(png.parent, png.stem + suffix)
+            if original.exists():
+                copies[suffix] = Path(shutil.copyfile(original, self.path(name + suffix)))
+        if ".png" in copies:
+            image = copies.pop(".png")
+            self.page.figure(image, caption, list(copies.values()))
 
     def healpix(
         self, name: str, pixels: Floats, column: str, unit: str, cards: Sequence[Card]
@@ -112,21 +95,23 @@ class Report:
         """Write an equatorial map in ring order."""
         import healpy
 
+        path = self.path(f"{name}.fits")
         healpy.write_map(
-            path := self.path(f"{name}.fits"),
+            path,
             pixels,
             coord="C",
             dtype=np.float64,
             column_names=[column],
             column_units=[unit],
-            extra_header=[*cards, *provenance_cards(self.summary)],
+            extra_header=[*cards, *_provenance_cards(self.summary)],
         )
         self.cite(HEALPIX)
         return path
 
     def finish(self) -> None:
         """Say what was used, how to repeat the run and what to cite, and write the page."""
-        page, summary = self.page, self.summary
+        page = self.page
+        summary = self.summary
         page.heading("To repeat this run")
         page.code(self._call.seeded(summary.get("seed")).text())
         if "data" in summary:
@@ -138,6 +123,24 @@ class Report:
         page.paragraph(f"Please name stochpe {summary['versions']['stochpe']}, and cite:")
         page.citations(dict.fromkeys(self._citations))
         page.write(self.path("report.html"), summary["warnings"])
+
+
+def unit_cards(about: Summary) -> list[Card]:
+    """Return what the values of Ω_GW in a map depend on."""
+    return [
+        ("FREF", about["reference_frequency"], "reference frequency in Hz"),
+        ("H0", about["hubble_constant"], "km/s/Mpc"),
+    ]
+
+
+def _provenance_cards(summary: Summary) -> list[Card]:
+    """Return a result's warnings and its data's provenance."""
+    cards: list[Card] = [("NWARN", len(summary["warnings"]))]
+    for number, text in enumerate(summary["warnings"], start=1):
+        cards.append((f"WARN{number}", as_ascii(text)))
+    for number, baseline in enumerate(summary["data"], start=1):
+        cards.append((f"DATA{number}", json.dumps(baseline)))
+    return cards
 
 
 def _as_text(value: object) -> object:

@@ -1,4 +1,4 @@
-"""Figures of campaigns of many fits."""
+"""Figures of the studies, each of which is a campaign of many fits."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -25,6 +25,7 @@ from stochpe.report.figures.style import (
 )
 from stochpe.report.symbols import EPSILON, LMAX, LOG_BAYES
 
+#: A posterior's samples by parameter, and their weights.
 Samples = tuple[Mapping[str, Floats], Floats]
 _LOG_EPSILON = r"$\log_{10}\epsilon$"
 
@@ -40,29 +41,38 @@ class Percentiles(NamedTuple):
 
 @styled()
 def pp_figure(sets: Sequence[Percentiles]) -> Plot:
+    """Draw a P–P plot for each set of injections."""
     figure, panels = style.new_panels(len(sets), 3.3 if len(sets) < 3 else 2.5, across=3)
-    level = np.linspace(0, 1, 401)
-    for panel, (_, title, curves, p_values) in zip(panels, sets, strict=True):
-        count = len(curves["joint"])
-        low, high = (binom.ppf(tail, count, level) / count for tail in (0.025, 0.975))
-        panel.fill_between(level, low, high, color="0.85", label="95% band")
-        for number, (name, values) in enumerate(curves.items()):
-            share = np.searchsorted(np.sort(values), level, side="right") / count
-            p = ("= ", numbers.number(p_values[name], 2)) if p_values[name] > 0 else "≈ 0"
-            key = ("Joint" if name == "joint" else parameter_label(name)) + label(": p ", p)
-            panel.plot(level, share, label=key, **series_style(number))
-        ends = (-0.01, 1.01)
-        panel.set(xlim=ends, ylim=ends, xlabel="Credible level", aspect="equal", title=title)
-        panel.legend(loc="upper left", frameon=True, edgecolor="none", labelspacing=0.2)
+    for panel, percentiles in zip(panels, sets, strict=True):
+        _draw_pp(panel, percentiles)
+    count = len(sets[-1].curves["joint"])
     panels[0].set_ylabel(f"Share of the {count} injections within it")
-    found = [pd.DataFrame({"lmax": one.lmax, **one.curves}) for one in sets]
-    return Plot(figure, pd.concat(found))
+    tables = [pd.DataFrame({"lmax": drawn.lmax, **drawn.curves}) for drawn in sets]
+    return Plot(figure, pd.concat(tables))
+
+
+def _draw_pp(axes: Axes, percentiles: Percentiles) -> None:
+    level = np.linspace(0, 1, 401)
+    count = len(percentiles.curves["joint"])
+    low = binom.ppf(0.025, count, level) / count
+    high = binom.ppf(0.975, count, level) / count
+    axes.fill_between(level, low, high, color="0.85", label="95% band")
+    for number, (name, values) in enumerate(percentiles.curves.items()):
+        share = np.searchsorted(np.sort(values), level, side="right") / count
+        p_value = percentiles.p_values[name]
+        p_text = ("= ", numbers.number(p_value, 2)) if p_value > 0 else "≈ 0"
+        title = "Joint" if name == "joint" else parameter_label(name)
+        axes.plot(level, share, label=title + label(": p ", p_text), **series_style(number))
+    ends = (-0.01, 1.01)
+    axes.set(xlim=ends, ylim=ends, xlabel="Credible level", aspect="equal", title=percentiles.title)
+    axes.legend(loc="upper left", frameon=True, edgecolor="none", labelspacing=0.2)
 
 
 @styled()
 def heat_map(grid: pd.DataFrame, xlabel: str, ylabel: str, quantity: str) -> Plot:
     """Draw a grid of ln B, with each value written in its cell."""
-    values, (rows, columns) = grid.to_numpy(), grid.shape
+    values = grid.to_numpy()
+    rows, columns = grid.shape
     figure, axes = style.new_figure(0.9 + 0.26 * max(rows, 6), wide=columns > 4)
     norm = SymLogNorm(1.0, vmin=min(values.min(), -1), vmax=max(values.max(), 10))
     image = axes.imshow(values, origin="lower", aspect="auto", cmap=COLOUR_MAP, norm=norm)
@@ -79,7 +89,8 @@ def heat_map(grid: pd.DataFrame, xlabel: str, ylabel: str, quantity: str) -> Plo
 def _cell_text(value: float) -> str:
     if abs(value) >= 1e4:
         return label(numbers.number(value, 2))
-    return label(numbers.fixed(value, int(abs(value) < 100)))
+    decimals = 1 if abs(value) < 100 else 0
+    return label(numbers.fixed(value, decimals))
 
 
 @styled()
@@ -90,9 +101,13 @@ def lmax_study_figure(
     injected: int,
     reference_frequency: float,
 ) -> Plot:
-    """Draw a panel for each amplitude, since ln B differs between them by powers of ten."""
+    """Draw a panel for each amplitude, since ln B differs between them by powers of ten.
+
+    `mean` and `std` are those of ln B, with the axes (amplitude, ℓmax).
+    """
     figure, panels = style.new_panels(len(amplitudes), 2.1)
-    lmax, found = np.arange(mean.shape[1]), []
+    lmax = np.arange(mean.shape[1])
+    tables = []
     for panel, epsilon, values, errors in zip(panels, amplitudes, mean, std, strict=True):
         panel.errorbar(lmax, values, errors, **series_style(0, marker=True))
         panel.set(ylabel=label(LOG_BAYES), title="No injection")
@@ -102,17 +117,21 @@ def lmax_study_figure(
             panel.set_title(label(EPSILON, " = ", numbers.exact(epsilon), at))
             panel.axvline(injected, label=label("Injected ", LMAX), **series_style(1))
             panel.legend(loc="upper left")
-        found += [pd.DataFrame({"epsilon": epsilon, "lmax": lmax, "mean": values, "std": errors})]
-    return Plot(figure, pd.concat(found))
+        columns = {"epsilon": epsilon, "lmax": lmax, "mean": values, "std": errors}
+        tables.append(pd.DataFrame(columns))
+    return Plot(figure, pd.concat(tables))
 
 
 @styled()
 def posteriors_figure(
     rows: Mapping[str, Mapping[str, Samples]], truth: Mapping[str, float]
 ) -> Plot:
-    """Each row's key ends the titles of its panels."""
-    posteriors = [(name, ending, one) for ending, row in rows.items() for name, one in row.items()]
-    figure, panels = style.new_panels(len(posteriors), 2.3, min(len(posteriors) // len(rows), 3))
+    """Draw each network's posterior of ε and α. Each row's key ends the titles of its panels."""
+    posteriors = [
+        (name, ending, posterior) for ending, row in rows.items() for name, posterior in row.items()
+    ]
+    across = min(len(posteriors) // len(rows), 3)
+    figure, panels = style.new_panels(len(posteriors), 2.3, across)
     for panel, (name, ending, (samples, weights)) in zip(panels, posteriors, strict=True):
         x, true_x, xlabel = readable(
             np.log10(samples["epsilon"]), weights, np.log10(truth["epsilon"]), _LOG_EPSILON
@@ -126,27 +145,28 @@ def posteriors_figure(
         panel.ticklabel_format(useOffset=False)
         panel.locator_params(nbins=4)
     panels[0].legend()
-    return Plot(figure, _samples({name + ending: one for name, ending, one in posteriors}))
+    by_title = {name + ending: posterior for name, ending, posterior in posteriors}
+    return Plot(figure, _samples_table(by_title))
 
 
 @styled()
 def limits_figure(posteriors: Mapping[str, Samples], reference_frequency: float) -> Plot:
+    """Draw every network's 95% region of ε and α in one panel."""
     figure, axes = style.new_figure(2.9)
-    keys = []
+    handles = []
     for number, (samples, weights) in enumerate(posteriors.values()):
-        own = series_style(number)
-        _contours(axes, np.log10(samples["epsilon"]), samples["alpha"], weights, LEVELS[1:], own)
-        keys.append(Line2D([], [], **own))
+        line = series_style(number)
+        _contours(axes, np.log10(samples["epsilon"]), samples["alpha"], weights, LEVELS[1:], line)
+        handles.append(Line2D([], [], **line))
     axes.set_xlabel(f"{_LOG_EPSILON} at {reference_frequency:g} Hz")
     axes.set_ylabel(parameter_label("alpha"))
     names = [label(" ", style.short(name)) for name in posteriors]  # a leading _ would hide it
-    figure.legend(
-        keys, names, loc="outside lower center", ncols=3 if len("".join(names)) < 45 else 1
-    )
-    return Plot(figure, _samples(posteriors))
+    fit_on_a_line = len("".join(names)) < 45
+    figure.legend(handles, names, loc="outside lower center", ncols=3 if fit_on_a_line else 1)
+    return Plot(figure, _samples_table(posteriors))
 
 
-def _samples(posteriors: Mapping[str, Samples]) -> pd.DataFrame:
+def _samples_table(posteriors: Mapping[str, Samples]) -> pd.DataFrame:
     return pd.concat(
         pd.DataFrame({"network": name, **samples, "posterior weight": weights / weights.sum()})
         for name, (samples, weights) in posteriors.items()
@@ -163,37 +183,37 @@ def _contours(
 ) -> None:
     """Outline the regions of highest density that hold these parts of the posterior."""
     limits = [
-        np.quantile(v, [1e-4, 1 - 1e-4], weights=weights, method="inverted_cdf") for v in (x, y)
+        np.quantile(values, [1e-4, 1 - 1e-4], weights=weights, method="inverted_cdf")
+        for values in (x, y)
     ]
-    counts, *edges = np.histogram2d(x, y, 60, limits, weights=weights)
+    counts, x_edges, y_edges = np.histogram2d(x, y, 60, limits, weights=weights)
     density = gaussian_filter(counts, 1.0)
     falling = np.sort(density, axis=None)[::-1]
-    heights = falling[
-        np.searchsorted(np.cumsum(falling) / falling.sum(), sorted(levels, reverse=True))
-    ]
-    middles = [(edge[:-1] + edge[1:]) / 2 for edge in edges]
+    enclosed = np.cumsum(falling) / falling.sum()
+    heights = np.unique(falling[np.searchsorted(enclosed, levels)])
     axes.contour(
-        *middles,
+        style.middles(x_edges),
+        style.middles(y_edges),
         density.T,
-        np.unique(heights),
+        heights,
         colors=line["color"],
         linestyles=line["linestyle"],
     )
 
 
 @styled()
-def search_figure(found: pd.DataFrame, reference_frequency: float, title: str) -> Plot:
-    figure, axes = style.new_figure(3.6, 2, sharex=True)
-    titles = {
+def search_figure(fits: pd.DataFrame, reference_frequency: float, title: str) -> Plot:
+    """Draw ln B and the limit on ε against ℓmax."""
+    figure, panels = style.new_figure(3.6, 2, sharex=True)
+    at = f" at {reference_frequency:g} Hz"
+    ylabels = {
         "log_bayes_factor": label(LOG_BAYES),
-        "epsilon_upper_limit_95": label(
-            "95% limit on ", EPSILON, f" at {reference_frequency:g} Hz"
-        ),
+        "epsilon_upper_limit_95": label("95% limit on ", EPSILON, at),
     }
-    for panel, (key, ylabel) in zip(axes, titles.items(), strict=True):
-        panel.plot(found["lmax"], found[key], **series_style(0, marker=True))
+    for panel, (key, ylabel) in zip(panels, ylabels.items(), strict=True):
+        panel.plot(fits["lmax"], fits[key], **series_style(0, marker=True))
         panel.axhline(0, color="grey", linewidth=0.6)
         panel.set_ylabel(ylabel)
-    style.whole_number_axis(axes[1], LMAX)
+    style.whole_number_axis(panels[1], LMAX)
     figure.suptitle(title)
-    return Plot(figure, found[["lmax", *titles]])
+    return Plot(figure, fits[["lmax", *ylabels]])

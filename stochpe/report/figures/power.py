@@ -1,8 +1,10 @@
 """Figures of the angular power spectrum. Their numbers are those of its tables."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from stochpe.arrays import Floats
 from stochpe.report.figures import style
@@ -21,11 +23,12 @@ def estimate_figure(series: Mapping[str, tuple[Floats, Floats, Floats]], title: 
     axes.axhline(0, color="grey", linewidth=0.6)
     width = 0.7 / len(series)
     for number, (name, (c_ell, sigma, kept)) in enumerate(series.items()):
-        ell = np.arange(c_ell.size) + width * (number - (len(series) - 1) / 2)
-        own = series_style(number, marker=True) | {"linestyle": "none"}
-        fill = "white" if number else own["color"]
-        axes.errorbar(ell, c_ell, sigma, label=name, markerfacecolor=fill, **own)
-        below.bar(ell, kept, width, color=fill, edgecolor=own["color"], linewidth=0.6)
+        offset = width * (number - (len(series) - 1) / 2)
+        ell = np.arange(c_ell.size) + offset
+        points = series_style(number, marker=True) | {"linestyle": "none"}
+        fill = points["color"] if number == 0 else "white"
+        axes.errorbar(ell, c_ell, sigma, label=name, markerfacecolor=fill, **points)
+        below.bar(ell, kept, width, color=fill, edgecolor=points["color"], linewidth=0.6)
     if len(series) > 1:
         figure.legend(loc="outside lower center", ncols=2)
     figure.suptitle(title)
@@ -38,6 +41,7 @@ def estimate_figure(series: Mapping[str, tuple[Floats, Floats, Floats]], title: 
 
 @styled()
 def limits_figure(limits: Mapping[str, Floats], title: str) -> Plot:
+    """Draw the square root of each set of upper limits on C_ℓ."""
     figure, axes = style.new_figure(2.9)
     for number, (name, limit) in enumerate(limits.items()):
         axes.semilogy(np.sqrt(limit), label=name, **series_style(number, marker=True))
@@ -52,26 +56,37 @@ def limits_figure(limits: Mapping[str, Floats], title: str) -> Plot:
 def band_figure(bands: Mapping[str, Summary], truths: Sequence[Floats], title: str) -> Plot:
     """Draw each median in steps, within 90% of the posterior, or else the upper limit."""
     figure, axes = style.new_figure(2.9)
-    lowest = []
-    for number, (name, band) in enumerate(bands.items()):
-        ell, own = np.array(band["ell"]), series_style(number) | {"linewidth": 1.2}
-        low, median, high = np.full((3, np.ptp(ell) + 1), np.nan)
-        for row, key in [(low, "lower_limit_95"), (median, "median"), (high, "upper_limit_95")]:
-            row[ell - ell[0]] = np.sqrt(band[key])
-        edges = np.arange(ell[0], ell[-1] + 2) - 0.5
-        if band["detected"]:
-            fill = {"color": own["color"], "alpha": 0.25, "hatch": "///" * number, "linewidth": 0}
-            axes.stairs(high, edges, baseline=low, fill=True, label=f"{name}: 90%", **fill)
-            axes.stairs(median, edges, baseline=None, label=f"{name}: median", **own)
-            lowest.append(np.nanmin(np.maximum(low, _DEPTH * high)))
-        else:
-            axes.stairs(high, edges, baseline=None, label=f"{name}: 95% limit", **own)
-            lowest.append(np.nanmin(high) / 10)
+    lowest = [_draw_band(axes, number, name, bands[name]) for number, name in enumerate(bands)]
     for number, truth in enumerate(truths):
         ell = np.flatnonzero(truth)
-        axes.plot(ell, np.sqrt(truth[ell]), "k.", label="Injected" * (number == 0))
+        axes.plot(ell, np.sqrt(truth[ell]), "k.", label="Injected" if number == 0 else "")
     axes.set(yscale="log", ylabel=label(ROOT_C_ELL, " ", PER_SR), title=title)
     axes.set_ylim(min(lowest) / 1.5, axes.get_ylim()[1] * 1.2)
     figure.legend(loc="outside lower center", ncols=2)
     style.whole_number_axis(axes, ELL)
     return Plot(figure)
+
+
+def _draw_band(axes: Axes, number: int, name: str, band: Summary) -> float:
+    """Draw one posterior of √C_ℓ, and return the lowest value that the axis must show."""
+    ell = np.array(band["ell"])
+    edges = np.arange(ell[0], ell[-1] + 2) - 0.5
+
+    def root_of(key: str) -> Floats:
+        """An ℓ that the model has no power at is left as a gap."""
+        values = np.full(edges.size - 1, np.nan)
+        values[ell - ell[0]] = np.sqrt(band[key])
+        return values
+
+    high = root_of("upper_limit_95")
+    line: dict[str, Any] = series_style(number) | {"linewidth": 1.2}
+    if not band["detected"]:
+        axes.stairs(high, edges, baseline=None, label=f"{name}: 95% limit", **line)
+        return float(np.nanmin(high) / 10)
+
+    low = root_of("lower_limit_95")
+    fill: dict[str, Any] = {"color": line["color"], "alpha": 0.25, "linewidth": 0}
+    fill["hatch"] = "///" * number
+    axes.stairs(high, edges, baseline=low, fill=True, label=f"{name}: 90%", **fill)
+    axes.stairs(root_of("median"), edges, baseline=None, label=f"{name}: median", **line)
+    return float(np.nanmin(np.maximum(low, _DEPTH * high)))

@@ -1,6 +1,7 @@
 """What all figures share. Series differ in line and marker, never in colour alone."""
 
 import io
+import math
 import threading
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
@@ -15,11 +16,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from stochpe.arrays import Floats
 from stochpe.display import Text, render
 from stochpe.report.symbols import parameter
 
 #: In inches: a column of a journal such as the Physical Review, and its page.
-COLUMN, PAGE = 3.375, 7.0
+COLUMN = 3.375
+PAGE = 7.0
 #: Okabe and Ito's colours, which stay distinct without colour vision.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00")
 _LINES = ("-", "--", "-.", ":")
@@ -43,8 +46,11 @@ _SETTINGS = {
     "errorbar.capsize": 2,
     "legend.frameon": False,
     "legend.columnspacing": 1.2,
-    **dict.fromkeys(["axes.titlesize", "figure.titlesize"], 9),
-    **dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 8),
+    "legend.fontsize": 8,
+    "axes.titlesize": 9,
+    "figure.titlesize": 9,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
 }
 #: A longer name would leave no room for the figure. The CSV file has all of it.
 _LONGEST_NAME = 28
@@ -65,19 +71,23 @@ class Plot(NamedTuple):
 
     @styled()
     def png(self) -> bytes:
-        self.figure.savefig(buffer := io.BytesIO(), format="png")
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png")
         return buffer.getvalue()
 
     @styled()
     def save(self, png: Path, pdf: Path) -> None:
         png.write_bytes(self.png())
-        self.figure.set_layout_engine("none")
+        self.figure.set_layout_engine("none")  # the PNG has just laid it out
         self.figure.savefig(pdf, metadata={"CreationDate": None})
 
 
 def series_style(number: int, *, marker: bool = False) -> dict[str, Any]:
+    """Return Matplotlib's keywords for the series of this number."""
     style = {"color": COLOURS[number % len(COLOURS)], "linestyle": _LINES[number % len(_LINES)]}
-    return style | {"marker": _MARKERS[number % len(_MARKERS)]} if marker else style
+    if marker:
+        style["marker"] = _MARKERS[number % len(_MARKERS)]
+    return style
 
 
 def label(*parts: Text) -> str:
@@ -90,13 +100,18 @@ def parameter_label(name: str) -> str:
 
 
 def short(name: str) -> str:
+    """Return a name on one line, with its middle left out if it is long."""
     half = _LONGEST_NAME // 2
     name = " ".join(name.split())
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def _literal(text: str) -> str:
-    drawn = (one if one == "\n" or ord(one) in _glyphs() else f"[U+{ord(one):04X}]" for one in text)
+    """Escape the dollar signs, and write what the font lacks as its code point."""
+    drawn = []
+    for character in text:
+        has_glyph = character == "\n" or ord(character) in _glyphs()
+        drawn.append(character if has_glyph else f"[U+{ord(character):04X}]")
     return "".join(drawn).replace("$", r"\$")
 
 
@@ -116,7 +131,7 @@ def new_figure(
 def new_panels(count: int, height: float, across: int = 2) -> tuple[Figure, list[Axes]]:
     """Return one panel in a column, or several on rows of this height across the page."""
     columns = min(count, across)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure, axes = new_figure(height * rows, rows, columns, wide=count > 1, squeeze=False)
     for spare in axes.flat[count:]:
         spare.remove()
@@ -134,3 +149,8 @@ def frequency_axis(axes: Axes) -> None:
 def whole_number_axis(axes: Axes, title: Text) -> None:
     axes.set_xlabel(label(title))
     axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, min_n_ticks=1))
+
+
+def middles(edges: Floats) -> Floats:
+    """Return the middles of the bins that have these edges."""
+    return (edges[:-1] + edges[1:]) / 2

@@ -28,7 +28,10 @@ class Table:
 
 def polarisation_text(described: Summary) -> str:
     """Return what a title must add for anything but plain tensor."""
-    if isinstance(degree := described.get("circular"), float):
+    degree = described.get("circular")
+    if isinstance(degree, float):
         return f", circular {degree:g}"
-    kind = "partly circular" if degree else described["polarisation"]
+    if degree:  # it is a free parameter
+        return ", partly circular"
+    kind = described["polarisation"]
     return "" if kind == "tensor" else f", {kind}"
