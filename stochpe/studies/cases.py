@@ -23,7 +23,10 @@ from stochpe.response.injected import injectable
 from stochpe.searches.injection import Noise, with_signal
 from stochpe.store.selection import InMemory, joined, select_data, settle_lmax
 
+#: What is kept of one fit, by the columns of the study's table.
 Row = dict[str, Any]
+#: Raise it when the columns change, so that rows which were saved before are not reused.
+ROW_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,69 +47,88 @@ class Case:
 
     @property
     def lmax(self) -> int:
+        """The highest of its injection's and its models'."""
         return max(model.lmax or 0 for model in [self.injection, *self.models.values()] if model)
 
     def uses_bilby(self, model: Model) -> bool:
         return self.bilby or quadrature.obstacle(model) is not None
 
     def describe(self) -> list[object]:
-        models = [self.injection, *self.models.values()]
+        """Return all that its rows depend on, but for the stores."""
         options = [self.new_noise, self.bilby, self.keep_samples, dict(self.sampler_options)]
-        return [self.label, list(self.seed), options, [m and describe_model(m) for m in models]]
+        injection = describe_model(self.injection) if self.injection else None
+        models = [describe_model(model) for model in self.models.values()]
+        return [self.label, list(self.seed), options, [injection, *models]]
 
 
 def run_batch(cases: Sequence[Case], path: Path) -> list[Row]:
     """Run cases that share their stores and ℓmax, and save their rows at `path`."""
     first = cases[0]
-    stored = select_data(first.stores)
-    settle_lmax(stored, first.lmax)
-    # Only the orders up to this ℓmax are kept.
-    chunks = [
-        (one.record.model_copy(update={"full_resolution": False}), list(one.chunks(first.lmax)))
-        for one in stored
-    ]
-    base = [InMemory(record, joined(some)) for record, some in chunks if some]
-    noises = [Noise(one.products.sums) for one in base] if first.new_noise else []
+    stored = _load(first.stores, first.lmax)
+    noises = [Noise(baseline.products.sums) for baseline in stored] if first.new_noise else []
     rows = []
-    for number, case in enumerate(cases):
+    for case_number, case in enumerate(cases):
         random = np.random.default_rng(list(case.seed))
-        products = [one.products for one in base]
-        if noises:
-            products = [
-                p._replace(sums=n.draw(random)) for p, n in zip(products, noises, strict=True)
-            ]
-        if case.injection:
-            signal = injectable(case.injection, zlib.crc32(repr(case.seed).encode()))
-            products = [
-                with_signal(p, one.record, signal) for one, p in zip(base, products, strict=True)
-            ]
-        data = [InMemory(one.record, p) for one, p in zip(base, products, strict=True)]
-        for index, (name, model) in enumerate(case.models.items()):
-            samples = path.with_name(f"{path.stem}-{number}-{index}.npz")
-            found = _fit(case, data, model, int(random.integers(2**32)), samples)
-            rows.append(case.label | {"model": name} | found)
+        data = _case_data(case, stored, noises, random)
+        for model_number, (name, model) in enumerate(case.models.items()):
+            seed = int(random.integers(2**32))
+            samples = path.with_name(f"{path.stem}-{case_number}-{model_number}.npz")
+            rows.append(case.label | {"model": name} | _fit(case, data, model, seed, samples))
     write_json(path, rows)
     return rows
 
 
+def _load(stores: Sequence[str], lmax: int) -> list[InMemory]:
+    """Read each baseline that has data, with only the orders up to this ℓmax."""
+    selected = select_data(stores)
+    settle_lmax(selected, lmax)
+    loaded = []
+    for baseline in selected:
+        chunks = list(baseline.chunks(lmax))
+        if chunks:
+            record = baseline.record.model_copy(update={"full_resolution": False})
+            loaded.append(InMemory(record, joined(chunks)))
+    return loaded
+
+
+def _case_data(
+    case: Case, stored: Sequence[InMemory], noises: Sequence[Noise], random: np.random.Generator
+) -> list[InMemory]:
+    """Return the stored data, or a new draw of `noises` if there are any, with the injection."""
+    signal = None
+    if case.injection:
+        signal = injectable(case.injection, zlib.crc32(repr(case.seed).encode()))
+    data = []
+    for number, baseline in enumerate(stored):
+        products = baseline.products
+        if noises:
+            products = products._replace(sums=noises[number].draw(random))
+        if signal is not None:
+            products = with_signal(products, baseline.record, signal)
+        data.append(InMemory(baseline.record, products))
+    return data
+
+
 def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples: Path) -> Row:
-    bilby = case.uses_bilby(model)
-    engine = Engine.of(
-        "dynesty" if bilby else "quadrature", seed, case.sampler_options if bilby else None, 1
-    )
+    if case.uses_bilby(model):
+        engine = Engine.of("dynesty", seed, case.sampler_options, 1)
+    else:
+        engine = Engine.of("quadrature", seed, None, 1)
     engine.check(model)
-    projection, priors = project(data, model), model.priors()
+    projection = project(data, model)
+    priors = model.priors()
     posterior = engine.run(projection, priors)
     review = Review(posterior, projection, priors)
     summary = review.summarise(data, engine, caveats_of(model) + review.caveats())
+
     row = {key: summary[key] for key in ("engine", "log_bayes_factor", "log_bayes_factor_error")}
     row |= {"offset": posterior.offset, "log_evidence": posterior.log_evidence}
-    for name, found in summary["parameters"].items():
-        row |= {f"{name}_{key}": found[key] for key in ("median", "std", "upper_limit_95")}
+    for name, marginal in summary["parameters"].items():
+        row |= {f"{name}_{key}": marginal[key] for key in ("median", "std", "upper_limit_95")}
     truth = fixed_values(case.injection) if case.injection else {}
     if set(priors) <= set(truth):
         row |= percentiles(posterior, projection, priors, {name: truth[name] for name in priors})
-    row["warnings"] = " ".join(summary["warnings"])
+    row |= {key: summary[key] for key in ("warnings", "warning_codes")}
     if case.keep_samples:
         with whole_file(samples) as temporary:
             arrays: dict[str, Any] = {"weights": posterior.weights, **posterior.samples}
@@ -116,14 +138,21 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
 
 
 def percentiles(posterior: Posterior, projection: Projection, priors: Priors, truth: Values) -> Row:
-    """Return the posterior's mass below each true value, and that where its density is higher."""
+    """Return the posterior's mass below each true value, and that where its density is higher.
+
+    Over injections that are drawn from the priors, each is uniform if the analysis is right.
+    """
 
     def mass(where: Bools) -> float:
         return float(np.average(where, weights=posterior.weights))
 
-    found = {f"{name}_percentile": mass(posterior.samples[name] < truth[name]) for name in truth}
-    signals = projection.signals({**fixed_values(projection.model), **truth})
-    at_truth = (projection.residual if posterior.offset else projection.ratio)(signals)
+    samples = posterior.samples
+    row = {f"{name}_percentile": mass(samples[name] < truth[name]) for name in truth}
+
+    # ln L at the truth must be measured from the same zero as the samples' is.
+    log_likelihood = projection.residual if posterior.offset else projection.ratio
+    at_truth = log_likelihood(projection.signals({**fixed_values(projection.model), **truth}))
     at_truth += sum(priors[name].ln_prob(truth[name]) for name in truth)
-    density = posterior.log_likelihood + sum(priors[n].ln_prob(posterior.samples[n]) for n in truth)
-    return found | {"joint_percentile": mass(density > at_truth)}
+    log_prior = sum(priors[name].ln_prob(samples[name]) for name in truth)
+    row["joint_percentile"] = mass(posterior.log_likelihood + log_prior > at_truth)
+    return row

@@ -114,9 +114,12 @@ class Setup:
         table = tomllib.loads(example_text("study.toml"))
         if quick:
             table = _merged(table, tomllib.loads(example_text("study-quick.toml")))
-        self.folder, self.where = Path.cwd(), "The study's settings"
+        #: Where relative paths start from, and what a refusal calls the settings.
+        self.folder = Path.cwd()
+        self.where = "The study's settings"
         if given is not None and not isinstance(given, Mapping):
-            self.folder, self.where = Path(given).expanduser().absolute().parent, str(given)
+            self.folder = Path(given).expanduser().absolute().parent
+            self.where = str(given)
             given = read_toml(given, "settings file")
         with context(self.where):
             self.settings = StudySettings.of(_merged(table, given or {}))
@@ -124,6 +127,7 @@ class Setup:
     def model(
         self, spectrum: object, epsilon: object, lmax: int, sky: object = None, **changed: float
     ) -> Model:
+        """Return a model of one component. What is not given is the set-up's."""
         settings = self.settings
         component = {"sky": sky or settings.sky, "spectrum": spectrum, "epsilon": epsilon}
         table = {
@@ -145,9 +149,10 @@ def _merged(defaults: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     for key, value in changes.items():
         if key.lower().replace("-", "_") in defaults:
             [key] = known_keys({key: value}, defaults)
-        old = defaults.get(key)
-        by_key = isinstance(old, Mapping) and isinstance(value, Mapping)
-        if by_key and not {"prior", "kind"} & set(defaults[key]) and key != "network":
-            value = _merged(defaults[key], value)
+        default = defaults.get(key)
+        if isinstance(default, Mapping) and isinstance(value, Mapping):
+            changes_whole = key == "network" or "prior" in default or "kind" in default
+            if not changes_whole:
+                value = _merged(default, value)
         merged[key] = value
     return merged

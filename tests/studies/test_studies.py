@@ -87,6 +87,18 @@ def test_pulsars_on_a_users_store(o3, client, tmp_path):
     assert -1 < found["numbers"]["log_bayes_factor"][0] < 0
 
 
+def test_pulsars_passes_on_each_warning_of_its_fit(o3, client, tmp_path):
+    too_low = {"prior": "uniform", "minimum": 0, "maximum": 1e-12}
+    settings = {"pulsars": {"stores": [str(o3.path)], "epsilon": too_low}}
+    study = stochpe.study("pulsars", tmp_path, settings=settings, scheduler=client)
+    prefix = "At lmax 0: "
+    warnings = study["studies"]["pulsars"]["warnings"]
+    of_the_fit = [text.removeprefix(prefix) for text in warnings if text.startswith(prefix)]
+    [row] = pd.read_csv(tmp_path / "pulsars" / "table.csv").to_dict("records")
+    assert " ".join(of_the_fit) == row["warnings"]
+    assert len(row["warning_codes"].split()) == len(of_the_fit) > 0
+
+
 def test_mistakes(client, tmp_path):
     for name, settings, message in [
         ("p-p", {}, "Did you mean 'pp'"),
