@@ -1,7 +1,4 @@
-"""Workers as batch jobs, through dask-jobqueue, and the watch for jobs that never connect.
-
-Reading a job's holds from HTCondor's event log, which needs no bindings and no query.
-"""
+"""Workers as batch jobs, through dask-jobqueue, and the watch for jobs that never connect."""
 
 import re
 import shutil
@@ -25,25 +22,46 @@ _MOST_FAILURES = 3
 _SECONDS_AFTER_A_REFUSAL = 30
 _LINES_OF_LOG = 15
 _NO_WEB_PAGES = "export DASK_DISTRIBUTED__WORKER__HTTP__ROUTES=[]"
+#: An event in HTCondor's log is "NNN (cluster.process.sub) time text", indented lines, and a line
+#: of three dots. NNN is its code.
+_EVENT = re.compile(
+    r"^(\d{3}) \((\d+)\.(\d+)\.\d+\) [^\n]*\n(.*?)^\.\.\.$", re.MULTILINE | re.DOTALL
+)
+_HELD = "012"
+_RELEASED = "013"
+_ENDED = ("005", "009")
 
 
 def batch_script(settings: PathLike) -> str:
-    """Return the script of a cluster file's workers, with a stand-in for the scheduler."""
+    """Return the script of a cluster's batch jobs, without submitting any.
+
+    Parameters
+    ----------
+    settings : path
+        A cluster file, whose kind is a batch system.
+
+    Returns
+    -------
+    str
+        The script, with a stand-in for the scheduler's address.
+    """
     chosen = read_cluster(settings)
     if chosen.kind == "local":
         raise StochpeError("A local cluster has no batch script. Set kind to a batch system.")
-    options, had_logs = _job_options(chosen), chosen.log_directory.exists()
-    job = _cluster_class(chosen.kind).job_cls(
-        f"{options['protocol']}SCHEDULER:PORT", "NAME", **options
-    )
+    options = _job_options(chosen)
+    had_logs = chosen.log_directory.exists()
+    job_class = _cluster_class(chosen.kind).job_cls
+    job = job_class(f"{options['protocol']}SCHEDULER:PORT", "NAME", **options)
     if not had_logs:  # which dask-jobqueue has just made
         chosen.log_directory.rmdir()
     return str(job.job_script())
 
 
 def batch_cluster(settings: ClusterSettings) -> Any:
+    """Start a scheduler whose workers will be batch jobs."""
     cluster_class = _cluster_class(settings.kind)
-    if not shutil.which(command := cluster_class.job_cls.submit_command):
+    command = cluster_class.job_cls.submit_command
+    if not shutil.which(command):
         raise StochpeError(f"There is no {command} here. Start the cluster on a submit node.")
     scheduler = {
         "port": settings.port,
@@ -78,7 +96,8 @@ def _mended(job_class: Any) -> Any:
             try:
                 await super().start()
             except RuntimeError as error:  # Dask would try again every second, with a traceback
-                self.refusal = " ".join(str(error).rpartition("stderr:")[2].split()).rstrip(".")
+                _, _, stderr = str(error).rpartition("stderr:")
+                self.refusal = " ".join(stderr.split()).rstrip(".")
                 await ProcessInterface.start(self)
 
         async def close(self) -> None:
@@ -106,11 +125,13 @@ def _job_options(settings: ClusterSettings) -> dict[str, Any]:
     if settings.kind != "htcondor":
         limits = {"walltime": worker.walltime, "queue": worker.queue, "account": worker.account}
         return common | limits | {"job_extra_directives": worker.directives}
-    pairs = (line.partition("=") for line in worker.directives)
+
     directives = {"accounting_group": worker.account} if worker.account else {}
     # Workers read and write the shared file system in place.
     directives["should_transfer_files"] = "NO"
-    directives |= {key.strip(): value.strip() for key, _, value in pairs}
+    for line in worker.directives:
+        key, _, value = line.partition("=")
+        directives[key.strip()] = value.strip()
     streaming = ["Stream_Output", "Stream_Error"]  # which need file transfer
     return common | {
         "disk": worker.disk,
@@ -123,25 +144,33 @@ class Watch:
     """Replaces jobs that are lost, and reports those that never connect. Dask notices neither."""
 
     def __init__(self, cluster: Any, settings: ClusterSettings) -> None:
-        self.cluster, self.settings = cluster, settings
+        self.cluster = cluster
+        self.settings = settings
         #: By job: when it was submitted, and when its log appeared.
         self._submitted: dict[str, float] = {}
         self._started: dict[str, float] = {}
         self._connected: set[str] = set()
+        #: The jobs that have been reported as waiting in the queue.
         self._noticed: set[str] = set()
+        #: How many jobs have failed since one last connected.
         self._failures = 0
         #: By HTCondor job that has not ended: how many of its holds have been reported.
         self._holds: dict[str, int] = {}
 
     async def check(self) -> None:
-        now, cluster = time.monotonic(), self.cluster
+        """Look at every job once. Refuse if too many have failed, and no worker is left."""
+        now = time.monotonic()
+        cluster = self.cluster
         present = {worker.name for worker in cluster.scheduler.workers.values()}
-        dead, held = [], self._report_holds()
+        held = self._report_holds()
+        dead = []
         for name, job in list(cluster.workers.items()):
             if name in present and job.job_id not in self._connected:
                 self._connected.add(job.job_id)
                 self._failures = 0
                 logger.info("Batch job %s has connected", job.job_id)
+            never_connected = job.job_id not in self._connected
+
             if job.given_up:  # it stays if Dask reuses its name at once, but has failed only once
                 dead.append(name)
             elif job.refusal:  # perhaps for a moment, or at a limit on the number of jobs
@@ -151,13 +180,16 @@ class Watch:
                 if waited > min(self.settings.start_timeout, _SECONDS_AFTER_A_REFUSAL):
                     logger.warning("The batch system refuses the job: %s.", job.refusal)
                     dead.append(name)
-                    self._failures += all(other.refusal for other in cluster.workers.values())
+                    if all(other.refusal for other in cluster.workers.values()):
+                        self._failures += 1
             elif job.job_id in held:  # it would wait for ever
                 dead.append(name)
-                self._failures += job.job_id not in self._connected
-            elif job.job_id not in self._connected and self._has_failed(job.job_id, now):
+                if never_connected:
+                    self._failures += 1
+            elif never_connected and self._has_failed(job.job_id, now):
                 dead.append(name)
                 self._failures += 1
+
         if self._failures >= _MOST_FAILURES and not present:
             raise StochpeError(
                 f"{self._failures} batch jobs in a row never connected, so the cluster stops. See "
@@ -176,9 +208,11 @@ class Watch:
         current = {job.job_id for job in self.cluster.workers.values() if job.job_id}
         held = set()
         for job in current | set(self._holds):
-            log = self.settings.log_directory / f"worker-{job.partition('.')[0]}.log"
+            cluster_id, _, _ = job.partition(".")
+            log = self.settings.log_directory / f"worker-{cluster_id}.log"
             history = read_history(log, job)
-            for reason in history.holds[self._holds.get(job, 0) :]:
+            reported = self._holds.get(job, 0)
+            for reason in history.holds[reported:]:
                 logger.warning("HTCondor has held batch job %s: %s.", job, reason)
             self._holds[job] = len(history.holds)
             if history.held:
@@ -188,18 +222,20 @@ class Watch:
         return held
 
     def _has_failed(self, job: str, now: float) -> bool:
-        waited = now - self._submitted.setdefault(job, now)
+        """Say whether a job that has not connected has had long enough. Its log shows a start."""
         folder = self.settings.log_directory
-        logs = sorted(
-            [*folder.glob(f"*-{job}.err"), *folder.glob(f"{job}.*ER"), *folder.glob(f"*.e{job}")]
-        )
-        if logs and now - self._started.setdefault(job, now) > self.settings.start_timeout:
-            logger.warning("Batch job %s started but never connected. %s", job, _tail(logs[0]))
-            return True
-        if not logs and waited > self.settings.queue_timeout:
+        patterns = (f"*-{job}.err", f"{job}.*ER", f"*.e{job}")
+        logs = sorted(log for pattern in patterns for log in folder.glob(pattern))
+        since_submitted = now - self._submitted.setdefault(job, now)
+        if logs:
+            since_started = now - self._started.setdefault(job, now)
+            if since_started > self.settings.start_timeout:
+                logger.warning("Batch job %s started but never connected. %s", job, _tail(logs[0]))
+                return True
+        elif since_submitted > self.settings.queue_timeout:
             logger.warning("Batch job %s never started, and is replaced.", job)
             return True
-        if not logs and waited > self.settings.start_timeout and job not in self._noticed:
+        elif since_submitted > self.settings.start_timeout and job not in self._noticed:
             self._noticed.add(job)
             logger.info("Batch job %s has no log yet, so it is taken to be in the queue", job)
         return False
@@ -207,20 +243,15 @@ class Watch:
 
 def _tail(log: Path) -> str:
     lines = log.read_text(errors="replace").splitlines()[-_LINES_OF_LOG:]
-    return (
-        "\n    ".join([f"Its log, {log}, ends:", *lines]) if lines else f"Its log, {log}, is empty."
-    )
-
-
-#: An event is "NNN (cluster.process.sub) time text", indented lines, and a line of three dots.
-_EVENT = re.compile(
-    r"^(\d{3}) \((\d+)\.(\d+)\.\d+\) [^\n]*\n(.*?)^\.\.\.$", re.MULTILINE | re.DOTALL
-)
-_HELD, _RELEASED, _ENDED = "012", "013", ("005", "009")
+    if not lines:
+        return f"Its log, {log}, is empty."
+    return "\n    ".join([f"Its log, {log}, ends:", *lines])
 
 
 @dataclass(frozen=True)
 class History:
+    """What has befallen an HTCondor job."""
+
     #: The reason of each hold so far, with HTCondor's codes.
     holds: tuple[str, ...]
     held: bool
@@ -228,18 +259,34 @@ class History:
 
 
 def read_history(log: Path, job: str) -> History:
-    """Return what has befallen a job such as "12.0". An event that is half written is left out."""
+    """Read that of a job such as "12.0" from its event log, which needs no bindings and no query.
+
+    An event that is half written is left out.
+    """
     try:
         text = log.read_text(errors="replace")
     except OSError:
         text = ""
-    holds, held, ended = [], False, False
+    holds = []
+    held = False
+    ended = False
     for code, cluster, process, body in _EVENT.findall(text):
         if f"{int(cluster)}.{int(process)}" != job:
             continue
         if code == _HELD:
-            reason, *codes = [line.strip() for line in body.splitlines()] or ["no reason is given"]
-            holds.append(reason.rstrip(".") + "".join(f" ({one})" for one in codes[:1]))
-        held = code == _HELD or (held and code != _RELEASED)
-        ended |= code in _ENDED
+            holds.append(_hold_reason(body))
+            held = True
+        elif code == _RELEASED:
+            held = False
+        elif code in _ENDED:
+            ended = True
     return History(tuple(holds), held, ended)
+
+
+def _hold_reason(body: str) -> str:
+    """The event's first line has the reason, and its second the codes."""
+    lines = [line.strip() for line in body.splitlines()]
+    if not lines:
+        return "no reason is given"
+    reason = lines[0].rstrip(".")
+    return f"{reason} ({lines[1]})" if len(lines) > 1 else reason

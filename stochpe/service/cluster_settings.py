@@ -42,10 +42,8 @@ class Worker(Settings):
     @pydantic.field_validator("memory", "disk")
     @classmethod
     def _check_size(cls, size: str) -> str:
-        if (
-            not re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B", size, re.IGNORECASE)
-            or parse_bytes(size) < 1e8
-        ):
+        has_unit = re.fullmatch(r"\d+(\.\d+)? ?[MGT]i?B", size, re.IGNORECASE)
+        if not has_unit or parse_bytes(size) < 1e8:
             raise ValueError('it should be a size of 100 MB or more, like "4 GB"')
         return size
 
@@ -78,7 +76,8 @@ class ClusterSettings(Settings):
     def _check(self) -> "ClusterSettings":
         if self.minimum_workers > self.maximum_workers:
             raise ValueError("minimum_workers cannot exceed maximum_workers")
-        if unused := self.worker.model_fields_set & _UNUSED[self.kind]:
+        unused = self.worker.model_fields_set & _UNUSED[self.kind]
+        if unused:
             raise ValueError(f"A {self.kind} worker has no {', '.join(sorted(unused))}. Remove it")
         if self.kind == "local" and self.interface:
             raise ValueError("A local cluster is always on loopback. Remove interface")
@@ -92,6 +91,7 @@ class ClusterSettings(Settings):
 
 
 def read_cluster(path: PathLike) -> ClusterSettings:
+    """Read a cluster file, and make its paths absolute."""
     table = read_toml(path, "cluster file")
     folder = Path(path).expanduser().absolute().parent
     with context(path):
@@ -100,12 +100,9 @@ def read_cluster(path: PathLike) -> ClusterSettings:
             key: Path(os.path.normpath(folder / getattr(settings, key).expanduser()))
             for key in ("connection_file", "log_directory")
         }
-        for text in [*map(str, paths.values()), sys.executable] if settings.kind != "local" else []:
-            if not re.fullmatch(_PLAIN, text):
-                raise StochpeError(
-                    f"The path {text!r} has a character that a batch script cannot carry. "
-                    "Use a path of letters, digits and . _ - / only."
-                )
+        if settings.kind != "local":
+            for in_script in [*paths.values(), sys.executable]:
+                _check_plain(str(in_script))
         if paths["connection_file"].suffix != ".json":
             raise StochpeError("connection_file must end in .json.")
         if settings.group is not None:
@@ -113,11 +110,21 @@ def read_cluster(path: PathLike) -> ClusterSettings:
     return settings.model_copy(update=paths)
 
 
+def _check_plain(path: str) -> None:
+    if not re.fullmatch(_PLAIN, path):
+        raise StochpeError(
+            f"The path {path!r} has a character that a batch script cannot carry. "
+            "Use a path of letters, digits and . _ - / only."
+        )
+
+
 def group_id(name: str) -> int:
+    """Return the number of a Unix group to which this user can give files."""
     try:
         number = grp.getgrnam(name).gr_gid
     except (KeyError, ValueError):
         raise StochpeError(f"There is no Unix group '{name}'. List yours with: id -Gn") from None
-    if os.geteuid() and number not in {os.getegid(), *os.getgroups()}:
+    is_root = os.geteuid() == 0
+    if not is_root and number not in {os.getegid(), *os.getgroups()}:
         raise StochpeError(f"You are not in the group '{name}'. List yours with: id -Gn")
     return number

@@ -31,22 +31,16 @@ def cluster(settings: PathLike) -> None:
 
     It writes a connection file for `scheduler` arguments to name. On stopping, it cancels its batch
     jobs and removes that file and its keys.
+
+    Parameters
+    ----------
+    settings : path
+        The cluster file.
     """
     chosen = read_cluster(settings)
     with dask.config.set(_DASK_SETTINGS), _keys(chosen), _started(chosen) as running:
         running.adapt(minimum=chosen.minimum_workers, maximum=chosen.maximum_workers)
-        connection = {
-            "address": running.scheduler_address,
-            "keys": chosen.key_file.name if chosen.tls else None,
-            "stochpe_version": __version__,
-        }
-        _write_private(chosen.connection_file, json.dumps(connection, indent=2), chosen.group)
-        logger.info(
-            "The scheduler is at %s, and its dashboard at %s",
-            running.scheduler_address,
-            _dashboard(running),
-        )
-        logger.info("Use it with --scheduler %s", chosen.connection_file)
+        _announce(running, chosen)
         watch = None
         if chosen.kind != "local":
             from stochpe.service.batch import Watch
@@ -59,8 +53,19 @@ def cluster(settings: PathLike) -> None:
         raise StochpeError("The scheduler was shut down, perhaps by a client. Start it again.")
 
 
-def _dashboard(running: Any) -> str:
-    return f"http://{LOOPBACK}:{running.scheduler.services['dashboard'].port}/status"
+def _announce(running: Any, settings: ClusterSettings) -> None:
+    """Write the connection file, and say how to use it."""
+    connection = {
+        "address": running.scheduler_address,
+        "keys": settings.key_file.name if settings.tls else None,
+        "stochpe_version": __version__,
+    }
+    _write_private(settings.connection_file, json.dumps(connection, indent=2), settings.group)
+    dashboard = f"http://{LOOPBACK}:{running.scheduler.services['dashboard'].port}/status"
+    logger.info(
+        "The scheduler is at %s, and its dashboard at %s", running.scheduler_address, dashboard
+    )
+    logger.info("Use it with --scheduler %s", settings.connection_file)
 
 
 @contextmanager
@@ -79,10 +84,9 @@ def _keys(settings: ClusterSettings) -> Iterator[None]:
         try:
             settings.connection_file.unlink(missing_ok=True)
             if settings.tls:
-                made = Security.temporary()
-                _write_private(
-                    settings.key_file, made.tls_ca_file + made.tls_client_key, settings.group
-                )
+                security = Security.temporary()
+                keys = security.tls_ca_file + security.tls_client_key
+                _write_private(settings.key_file, keys, settings.group)
             yield
         finally:
             settings.connection_file.unlink(missing_ok=True)
@@ -105,6 +109,7 @@ def _write_private(path: Path, text: str, group: str | None) -> None:
 
 @contextmanager
 def _started(settings: ClusterSettings) -> Iterator[Any]:
+    """Yield the cluster, with no workers yet. A failure to start it becomes a refusal."""
     with ExitStack() as stack:
         try:
             if settings.kind == "local":
