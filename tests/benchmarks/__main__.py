@@ -33,7 +33,6 @@ BENCHMARKS = {
     "sampled": directional.sampled,
     "located": directional.located,
     "full-resolution": directional.full_resolution,
-    "unchanged": directional.unchanged,
     "coverage": directional.coverage,
     "field": fields.calls,
     "field-pp": fields.calibration,

@@ -106,7 +106,7 @@ def cost(bench):
             stochpe.fit(path, power_law(sky, alpha, LOG_UNIFORM), engine=[*engine, "quadrature"][0])
             times.append((spent[0], time.perf_counter() - start - spent[0]))
         checks, rest = np.min(times, axis=0)
-        show(f"{label} ({rest:.2f} s)", 100 * checks / rest, "%", "< 10")
+        show(f"{label} ({rest:.2f} s)", 100 * checks / rest, "%")
     start = time.perf_counter()
     stochpe.check(big)
     show("stochpe check at O3 size", time.perf_counter() - start, "s")

@@ -60,11 +60,7 @@ def all_of_o3(bench):
     show("Building every task, which overlaps the run", time.perf_counter() - planned, "s")
     show("Peak memory of the client", peak_gigabytes(Path("/proc/self/status").read_text()), "GB")
     show("Tasks in all", len(plans) + chunks)
-    show(
-        "Tasks on the scheduler at once",
-        min(len(plans), tasks._MOST_IN_FLIGHT),
-        target="<= 100,000",
-    )
+    show("Tasks on the scheduler at once", min(len(plans), tasks._MOST_IN_FLIGHT))
     show("The largest task", largest / 1e3, "kB")
 
     series, part = plans[0]

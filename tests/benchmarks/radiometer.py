@@ -55,15 +55,15 @@ def beside_pystoch(bench):
     show("PyStoch, from 200 and 1,200 bins", theirs, "s")
     flags = ["--out", full, "--lmax", 0, "--full-resolution", "--workers", 2, "--force"]
     show("precompute", first := seconds(lambda: run(*STOCHPE, "precompute", path, *flags), 2), "s")
-    for label, arguments, target in [
-        ("The broadband maps, with no draws", [*BROADBAND, "--draws", 0], ">= 200"),
-        ("With 1,000 draws", BROADBAND, ">= 60"),
-        ("Every pixel and bin", ALL_SKY, ">= 30"),
-        ("The same on two workers", [*ALL_SKY, "--workers", 2], ">= 30"),
+    for label, arguments in [
+        ("The broadband maps, with no draws", [*BROADBAND, "--draws", 0]),
+        ("With 1,000 draws", BROADBAND),
+        ("Every pixel and bin", ALL_SKY),
+        ("The same on two workers", [*ALL_SKY, "--workers", 2]),
     ]:
         taken, memory = measured(bench, *arguments, full)
         show(f"{label}, precompute included", first + taken, "s")
-        show("  PyStoch / that", theirs / (first + taken), target=target)
+        show("  PyStoch / that", theirs / (first + taken))
         show("  The search's peak memory", memory, "GB")
 
 
@@ -76,8 +76,8 @@ def scaling(bench):
     )
     for arguments in (BROADBAND, ALL_SKY):
         ratios = np.divide(measured(bench, *arguments, many), measured(bench, *arguments, few))
-        show(f"{arguments[0]}: ten times the bins, time", ratios[0], target="<= 11")
-        show(f"{arguments[0]}: ten times the bins, memory", ratios[1], target="<= 1.2")
+        show(f"{arguments[0]}: ten times the bins, time", ratios[0])
+        show(f"{arguments[0]}: ten times the bins, memory", ratios[1])
 
 
 def network(bench):

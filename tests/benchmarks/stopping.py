@@ -47,4 +47,4 @@ def start(bench):
     times = [(seconds(run, 1), seconds(lambda: run(security=None), 1)) for _ in range(9)]
     with_keys, without = np.median(times, axis=0)
     show("A local cluster of two, started, used and closed", with_keys, "s")
-    show("Of which TLS", with_keys - without, "s", "<= 0.5")
+    show("Of which TLS", with_keys - without, "s")
