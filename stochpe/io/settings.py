@@ -21,9 +21,46 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
+class Settings(pydantic.BaseModel):
+    """A table of settings. Its keys may be spelt freely, but an unknown one is refused."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @classmethod
+    def of(cls, table: object) -> Self:
+        """Check a table, and refuse its first fault in one sentence."""
+        try:
+            return cls.model_validate(table)
+        except pydantic.ValidationError as error:
+            fault = error.errors()[0]
+        key = ".".join(str(part) for part in fault["loc"])
+        if fault["type"] == "missing":
+            raise StochpeError(f"The setting '{key}' is missing. Add it.")
+        problem = fault["msg"].removeprefix("Value error, ").replace("Input", "it").rstrip(".")
+        given = f"'{key}' is {fault['input']!r:.60}, but " if key else ""
+        raise StochpeError(f"{given}{problem}.")
+
+    @classmethod
+    def spell(cls, table: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the table with its keys spelt as the fields are."""
+        return known_keys(table, cls.model_fields)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _spell_keys(cls, table: object) -> dict[str, Any]:
+        if not isinstance(table, Mapping):
+            raise StochpeError(f"Expected a table of settings, not {table!r:.60}.")
+        table = cls.spell(table)
+        for key, value in table.items():
+            # Pydantic would take true for 1.
+            if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
+                raise StochpeError(f"'{key}' cannot be true or false. Give it a value.")
+        return table
+
+
 @contextmanager
 def context(where: object) -> Iterator[None]:
-    """Say where a refusal arose, by putting `where` in front of its message."""
+    """Say where a refusal arose, by putting `where` in front of a message that lacks it."""
     try:
         yield
     except UnreadableError:
@@ -36,16 +73,16 @@ def context(where: object) -> Iterator[None]:
 
 def choose(word: object, known: Iterable[str], what: str) -> str:
     """Return the known word that `word` spells, whatever its case, hyphens and underscores."""
-
-    def plain(text: str) -> str:
-        return text.strip().lower().replace("-", "_").replace(" ", "_")
-
     names = list(known)
     if isinstance(word, str):
-        for name in sorted(names, key=lambda name: name != word):
-            if plain(name) == plain(word):
-                return name
+        matches = [name for name in names if _plain(name) == _plain(word)]
+        if matches:
+            return next((name for name in matches if name == word), matches[0])
     raise StochpeError(f"There is no {what} {word!r}. {suggest(str(word), names)}")
+
+
+def _plain(word: str) -> str:
+    return word.strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def known_keys(table: Mapping[str, Any], known: Iterable[str]) -> dict[str, Any]:
@@ -71,41 +108,8 @@ def spelling_forgiven(function: Callable[_P, _R]) -> Callable[_P, _R]:
     return call
 
 
-class Settings(pydantic.BaseModel):
-    """A table of settings in which a misspelt key is an error."""
-
-    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    @classmethod
-    def of(cls, table: object) -> Self:
-        try:
-            return cls.model_validate(table)
-        except pydantic.ValidationError as error:
-            first = error.errors()[0]
-            key = ".".join(str(part) for part in first["loc"])
-            if first["type"] == "missing":
-                raise StochpeError(f"The setting '{key}' is missing. Add it.") from None
-            problem = first["msg"].removeprefix("Value error, ").replace("Input", "it").rstrip(".")
-            given = f"'{key}' is {first['input']!r:.60}, but " if key else ""
-            raise StochpeError(f"{given}{problem}.") from None
-
-    @classmethod
-    def spell(cls, table: Mapping[str, Any]) -> dict[str, Any]:
-        return known_keys(table, cls.model_fields)
-
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _spell_keys(cls, table: object) -> dict[str, Any]:
-        if not isinstance(table, Mapping):
-            raise StochpeError(f"Expected a table of settings, not {table!r:.60}.")
-        table = cls.spell(table)
-        for key, value in table.items():
-            if isinstance(value, bool) and cls.model_fields[key].annotation is not bool:
-                raise StochpeError(f"'{key}' cannot be true or false. Give it a value.")
-        return table
-
-
 def read_toml(path: PathLike, what: str) -> dict[str, Any]:
+    """Return a TOML file's table. `what` names its role for messages, such as "model file"."""
     return parse_toml(read_text(path, what, MAX_SETTINGS_BYTES), f"The {what} {path}")
 
 
@@ -120,10 +124,14 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
 def read_ini(path: PathLike, what: str) -> dict[str, dict[str, str]]:
     """Return each section's settings, with their keys in lower case."""
     lines = [line.strip() for line in read_text(path, what, MAX_SETTINGS_BYTES).split("\n")]
-    first_section = next((n for n, line in enumerate(lines) if line.startswith("[")), len(lines))
+    # Whatever precedes the first section is blanked, which keeps the lines' numbers for messages.
+    for number, line in enumerate(lines):
+        if line.startswith("["):
+            break
+        lines[number] = ""
     parser = configparser.ConfigParser(interpolation=None, inline_comment_prefixes=("#", ";"))
     try:
-        parser.read_file([""] * first_section + lines[first_section:], source=Path(path).name)
+        parser.read_file(lines, source=Path(path).name)
     except configparser.Error as error:
         cause = " ".join(str(error).split())
         raise StochpeError(f"The {what} {path} is not valid INI: {cause}. Correct it.") from None

@@ -1,4 +1,7 @@
-"""The one place where a file, compressed or not, becomes bytes, and bytes become text."""
+"""The one place where a file, compressed or not, becomes bytes, and bytes become text.
+
+Throughout, `what` names a file's role for messages, such as "notch list".
+"""
 
 import bz2
 import codecs
@@ -18,24 +21,8 @@ from stochpe.errors import StochpeError
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_PLAIN_FORMS = {
-    "\r\n": "\n",
-    "\r": "\n",
-    "\ufeff": "",  # byte-order marks, also where files were joined
-    "\u200b": "",
-    "\x1a": "",  # DOS's end of file
-    "\u00a0": " ",
-    "\u202f": " ",
-    "\u2212": "-",
-}
 ZIP_MARK = b"PK\x03\x04"
+#: The pattern with which each kind of compressed file begins, and what opens it.
 _COMPRESSIONS: list[tuple[bytes, Callable[..., Any]]] = [
     (b"\x1f\x8b", gzip.open),
     (b"BZh[1-9]1AY&SY", bz2.open),
@@ -44,27 +31,44 @@ _COMPRESSIONS: list[tuple[bytes, Callable[..., Any]]] = [
 _UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 #: Folders, and what macOS adds to a zip.
 _ZIP_CLUTTER = re.compile(r"/$|^__MACOSX/")
+#: UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+#: What editors and spreadsheets put in a text, and what stands for each here.
+_PLAIN_FORMS = {
+    "\r\n": "\n",
+    "\r": "\n",
+    "\ufeff": "",  # byte-order marks, also where files were joined
+    "\u200b": "",  # a space of no width
+    "\x1a": "",  # DOS's end of file
+    "\u00a0": " ",
+    "\u202f": " ",
+    "\u2212": "-",
+}
 
 
-def decode(data: bytes) -> str:
-    """Return the text of bytes in any Unicode encoding or Latin-1, with Unix line ends.
+def read_text(path: PathLike, what: str, max_bytes: int) -> str:
+    """Return a text file's content, unpacked and decoded."""
+    return as_text(read_bytes(path, what, max_bytes), path, what)
 
-    Numbers and keys are ASCII in all of them, so a wrong guess can only misspell a comment.
-    """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 3:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8", errors="replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    for fancy, plain in _PLAIN_FORMS.items():
-        text = text.replace(fancy, plain)
-    return text
+
+def read_bytes(path: PathLike, what: str, max_bytes: int) -> bytes:
+    """Return a file's content, unpacked, if that is no larger than `max_bytes`."""
+    data = read_head(path, what, max_bytes + 1)
+    if len(data) > max_bytes:
+        raise StochpeError(
+            f"The {what} {path} is larger than the limit of {max_bytes / 1e6:g} MB. "
+            "Check that it is the right file."
+        )
+    return data
 
 
 def read_head(path: PathLike, what: str, count: int) -> bytes:
-    """Return a file's first bytes. `what` names its role, such as "notch list", for messages."""
+    """Return the first `count` bytes of a file's content, unpacked."""
     try:
         with Path(path).expanduser().open("rb") as file, _unpacked(file) as content:
             return content.read(count)
@@ -94,22 +98,38 @@ def _unpacked(file: BufferedReader) -> Iterator[IO[bytes]]:
     yield file
 
 
-def read_bytes(path: PathLike, what: str, max_bytes: int) -> bytes:
-    data = read_head(path, what, max_bytes + 1)
-    if len(data) > max_bytes:
-        raise StochpeError(
-            f"The {what} {path} is larger than the limit of {max_bytes / 1e6:g} MB. "
-            "Check that it is the right file."
-        )
-    return data
-
-
-def read_text(path: PathLike, what: str, max_bytes: int) -> str:
-    return as_text(read_bytes(path, what, max_bytes), path, what)
-
-
 def as_text(data: bytes, path: PathLike, what: str) -> str:
+    """Decode a file's content, and refuse it if it is binary."""
     text = decode(data)
     if "\0" in text:
         raise StochpeError(f"The {what} {path} is not a text file. Save it as plain text.")
     return text
+
+
+def decode(data: bytes) -> str:
+    """Return the text of bytes in any Unicode encoding or Latin-1, with Unix line ends.
+
+    Numbers and keys are ASCII in all of them, so a wrong guess can only misspell a comment.
+    """
+    if encoding := _wide_encoding(data):
+        text = data.decode(encoding, errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    for fancy, plain in _PLAIN_FORMS.items():
+        text = text.replace(fancy, plain)
+    return text
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """Recognise UTF-16 or UTF-32 by its mark, or UTF-16 by the zero that goes with each letter."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    start = data[:200]
+    if start.count(0) <= len(start) // 3:
+        return None
+    zeros_come_second = start[1::2].count(0) > start[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
