@@ -1,8 +1,7 @@
-"""Writing single files so that they are whole or absent, and saying clearly when that fails.
+"""Writing files so that they are whole or absent, and saying clearly when that fails.
 
-Locks that span a cluster's nodes where the file system allows, and end with their process.
-
-They only turn a second run away politely. An output is kept whole by renames, which need no lock.
+An output is kept whole by renames, which need no lock. The locks here only turn a second run away
+politely. They span a cluster's nodes where the file system allows, and end with their process.
 """
 
 import errno
@@ -14,7 +13,7 @@ import shutil
 import struct
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -23,9 +22,19 @@ from weakref import WeakSet
 from stochpe.errors import StochpeError
 from stochpe.log import logger
 
+#: Linux's `struct flock`: type, whence, start, length (0 is the whole file) and process.
+_LOCK_RECORD = struct.Struct("hhqqi4x")
+#: Unlike `flock`, these reach other nodes on GPFS. Unlike `lockf`, they also keep threads apart.
+_HAS_RECORD_LOCKS = hasattr(fcntl, "F_OFD_SETLK")
+#: The errors by which a lock is held by another.
+_HELD = (errno.EAGAIN, errno.EACCES)
+#: A run that was killed may take an instant to go.
+_TRIES = 10
+_open_locks: WeakSet[IO[str]] = WeakSet()
 
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+class BusyError(StochpeError):
+    """Another run holds the output."""
 
 
 @contextmanager
@@ -42,7 +51,8 @@ def whole_file(path: Path) -> Iterator[Path]:
 def write_private(path: Path, content: bytes, group: int | None = None) -> None:
     """Write a whole file that at no moment can be read but by its owner and the group."""
     with whole_file(path) as temporary:
-        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        with open(descriptor, "wb") as file:
             file.write(content)
         if group is not None:
             os.chown(temporary, -1, group)
@@ -52,7 +62,8 @@ def write_private(path: Path, content: bytes, group: int | None = None) -> None:
 def discard(folder: Path, bin_: Path) -> None:
     """Delete a folder if it is there. It first moves into `bin_`, so none sees it half gone."""
     with suppress(FileNotFoundError):
-        shutil.rmtree(folder.rename(bin_ / f".{uuid.uuid4().hex}"), ignore_errors=True)
+        hidden = folder.rename(bin_ / f".{uuid.uuid4().hex}")
+        shutil.rmtree(hidden, ignore_errors=True)
 
 
 def write_json(path: Path, value: object) -> None:
@@ -68,7 +79,30 @@ def read_json(path: Path) -> Any:
         return None
 
 
+def root_attributes(root: Path) -> dict[str, Any]:
+    """Return the attributes of a Zarr directory of format 3, or none if they cannot be read.
+
+    This does not import Zarr, which the command line cannot wait for.
+    """
+    try:
+        return dict(json.loads((root / "zarr.json").read_bytes())["attributes"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
+
+
+def digest(value: object) -> str:
+    """Return a short checksum of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def first_few(names: Sequence[str], shown: int, rest: str = "more") -> str:
+    """Return the first names of a list for a message, as in "a, b and 5 more"."""
+    listed = ", ".join(names[:shown])
+    return listed if len(names) <= shown else f"{listed} and {len(names) - shown} {rest}"
+
+
 def check_space(folder: Path, needed: int, resolution: str = "lmax") -> None:
+    """Refuse an output of `needed` bytes if it cannot fit. `resolution` is what sets its size."""
     free = shutil.disk_usage(folder).free
     if needed > free:
         raise StochpeError(
@@ -97,18 +131,7 @@ def writing(out: Path) -> Iterator[None]:
         raise
 
 
-#: Linux's `struct flock`: type, whence, start, length (0 is the whole file) and process.
-_RECORD = struct.Struct("hhqqi4x")
-#: Unlike `flock`, these reach other nodes on GPFS. Unlike `lockf`, they also keep threads apart.
-_HAS_RECORD_LOCKS = hasattr(fcntl, "F_OFD_SETLK")
-_HELD = (errno.EAGAIN, errno.EACCES)
-#: A run that was killed may take an instant to go.
-_TRIES = 10
-_OPEN: WeakSet[IO[str]] = WeakSet()
-
-
-class BusyError(StochpeError):
-    """Another run holds the output."""
+# Locks
 
 
 @contextmanager
@@ -117,13 +140,14 @@ def locked(path: Path, refusal: str) -> Iterator[None]:
     with writing(path.parent):
         file = path.open("a")
     with file:
-        _OPEN.add(file)
+        _open_locks.add(file)
         if not _acquire(file, path):
             raise BusyError(refusal)
         yield
 
 
 def _acquire(file: IO[str], path: Path) -> bool:
+    """Say whether this run may go on: it has the lock, or the file system has no locks."""
     for _ in range(_TRIES):
         try:
             _take(file)
@@ -142,30 +166,35 @@ def _acquire(file: IO[str], path: Path) -> bool:
     return False
 
 
-def _let_go() -> None:
-    """Keep a forked process, which may outlive this one, from sharing its locks."""
-    for file in _OPEN:
-        file.close()
-
-
-os.register_at_fork(after_in_child=_let_go)
-
-
 def _take(file: IO[str]) -> None:
     if _HAS_RECORD_LOCKS:
-        fcntl.fcntl(file, fcntl.F_OFD_SETLK, _RECORD.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 0, 0))
+        fcntl.fcntl(file, fcntl.F_OFD_SETLK, _whole_file_record(fcntl.F_WRLCK))
     else:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def is_locked(path: Path) -> bool:
+    """Say whether some run holds the lock of a file."""
     try:
         with path.open() as file:
             if not _HAS_RECORD_LOCKS:
                 fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
                 return False
-            question = _RECORD.pack(fcntl.F_RDLCK, os.SEEK_SET, 0, 0, 0)
-            answer = _RECORD.unpack(fcntl.fcntl(file, fcntl.F_OFD_GETLK, question))
-            return bool(answer[0] != fcntl.F_UNLCK)
+            answer = fcntl.fcntl(file, fcntl.F_OFD_GETLK, _whole_file_record(fcntl.F_RDLCK))
+            lock_type, *_ = _LOCK_RECORD.unpack(answer)
+            return bool(lock_type != fcntl.F_UNLCK)
     except OSError as error:
         return isinstance(error, BlockingIOError)
+
+
+def _whole_file_record(lock_type: int) -> bytes:
+    return _LOCK_RECORD.pack(lock_type, os.SEEK_SET, 0, 0, 0)
+
+
+def _let_go() -> None:
+    """Keep a forked process, which may outlive this one, from sharing its locks."""
+    for file in _open_locks:
+        file.close()
+
+
+os.register_at_fork(after_in_child=_let_go)

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import multiprocessing
+import shutil
 import subprocess
 import sys
 import time
@@ -70,7 +71,8 @@ def test_a_file_system_that_refuses_locks_is_used_with_a_warning(
 @pytest.mark.parametrize("second_job", [{}, {"lmax": 3}])
 def test_a_displaced_run_publishes_nothing_and_spoils_nothing(tmp_path, second_job):
     def write(folder, name):  # as Zarr does, which makes any missing folder
-        (folder / "output").mkdir(parents=True, exist_ok=True)
+        (folder / "parts").mkdir(parents=True, exist_ok=True)  # so the job can be resumed
+        (folder / "output").mkdir(exist_ok=True)
         (folder / "output" / name).touch()
 
     first = workspace(out := tmp_path / "out", {}, True)
@@ -167,3 +169,19 @@ def test_no_part_of_unusable_inputs_is_kept(client, tmp_path, command):
     with pytest.raises(StochpeError, match="Nothing of H1L1 is left"):
         getattr(stochpe, command)(data, tmp_path / "out", scheduler=client, **settings)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("can_resume", [False, True])
+def test_a_dead_runs_output_is_kept_only_if_its_job_can_be_resumed(tmp_path, can_resume):
+    out, partial = tmp_path / "out", tmp_path / "out.partial"
+    with workspace(out, {}, False) as folder:
+        (folder / "output" / "half").mkdir(parents=True)
+        if can_resume:
+            (folder / "parts").mkdir()
+        shutil.copytree(partial, tmp_path / "as-if-killed")
+    shutil.rmtree(out)
+    (tmp_path / "as-if-killed").rename(partial)
+
+    with workspace(out, {}, False) as folder:
+        assert (folder / "output" / "half").exists() == can_resume
+        (folder / "output").mkdir(exist_ok=True)
