@@ -19,6 +19,7 @@ _DEEPEST = 8
 
 
 def fingerprint(function: object) -> str:
+    """Return a short checksum of any callable."""
     checksum = hashlib.sha256()
     for piece in _pieces(function, set(), _DEEPEST):
         checksum.update(piece if isinstance(piece, bytes) else repr(piece).encode())
@@ -26,6 +27,7 @@ def fingerprint(function: object) -> str:
 
 
 def _pieces(value: object, seen: set[int], depth: int) -> Iterator[object]:
+    """Yield the plain values within an object. `seen` are the ids of those that enclose it."""
     if isinstance(value, int | float | complex | str | bytes | np.generic | None):
         yield value
     elif isinstance(value, np.ndarray) and value.dtype.kind != "O":
@@ -38,6 +40,7 @@ def _pieces(value: object, seen: set[int], depth: int) -> Iterator[object]:
 
 
 def _parts(value: object) -> list[object]:
+    """Return what an object directly holds that could change what it computes."""
     if isfunction(value):
         return _parts_of_function(value)
     if iscode(value):
@@ -54,24 +57,26 @@ def _parts(value: object) -> list[object]:
         return [*sorted(map(fingerprint, value))]
     if ismodule(value) or isclass(value):
         return [value.__name__]
-    methods = [one for one in vars(type(value)).values() if isfunction(one)]
-    return [*methods, *getattr(value, "__dict__", {}).values(), getattr(value, "__wrapped__", None)]
+    methods = [member for member in vars(type(value)).values() if isfunction(member)]
+    attributes = getattr(value, "__dict__", {}).values()
+    return [*methods, *attributes, getattr(value, "__wrapped__", None)]
 
 
 def _parts_of_function(function: FunctionType) -> list[object]:
     """A library's own code and globals are not followed, but the values that it holds are."""
-    held = [function.__defaults__, function.__kwdefaults__]
+    held: list[object] = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         try:
             held.append(cell.cell_contents)
         except ValueError:  # it has no value yet
             continue
     if function.__code__.co_filename.startswith(_LIBRARIES):
-        return [*held]
+        return held
     names = [name for name in _names_in(function.__code__) if name in function.__globals__]
     return [function.__code__, *held, *(function.__globals__[name] for name in names)]
 
 
 def _names_in(code: CodeType) -> list[str]:
-    inner = [name for one in code.co_consts if iscode(one) for name in _names_in(one)]
+    """Return the names that some code uses, with those of the functions that it defines."""
+    inner = [name for nested in filter(iscode, code.co_consts) for name in _names_in(nested)]
     return [*code.co_names, *inner]

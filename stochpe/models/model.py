@@ -1,4 +1,8 @@
-"""A model of the background, as a model file or a program states it."""
+"""A model of the background, as a model file or a program states it.
+
+`Model` is public, and so has few methods. The rest of the package asks about a model, and makes
+changed copies of it, through the functions here.
+"""
 
 import copy
 import math
@@ -40,21 +44,43 @@ class _ModelSettings(Settings):
 
 
 class Model:
-    """A sum of components.
+    """A background that is a sum of components, with a value or a prior for each parameter.
+
+    Each component adds Ω_GW(f, n̂) ∝ epsilon × spectrum(f) × sky(n̂), scaled so that its epsilon is
+    its Ω_GW at the reference frequency, integrated over the sky.
 
     Parameters
     ----------
-    components
-        One `Component`, or several with names, which then prefix their parameters' names.
-    lmax
+    components : Component, or a sequence of them
+        Several need names, which then prefix their parameters' names, as in `disc_epsilon`.
+    lmax : int, optional
         Where the skies are cut off. By default, at the store's.
-    reference_frequency
-        The frequency in Hz at which each epsilon is the sky-integrated Ω_GW.
-    hubble_constant
-        H₀ in km/s/Mpc.
-    calibration
+    reference_frequency : float, in Hz
+        The frequency at which each epsilon is the sky-integrated Ω_GW.
+    hubble_constant : float, in km/s/Mpc
+        H₀, which relates Ω_GW to the strain's power.
+    calibration : mapping of str to float, optional
         For each baseline named, the fractional 1σ error of its calibration, to be integrated out.
         Beside a random sky it is sampled instead, as a parameter such as `calibration_H1L1`.
+
+    Attributes
+    ----------
+    lmax, reference_frequency, hubble_constant, calibration
+        As they were given. The last is always a dictionary.
+
+    Raises
+    ------
+    StochpeError
+        If a setting, a prior or a file that a component names cannot be used.
+
+    Examples
+    --------
+    >>> component = stochpe.Component(
+    ...     sky="galactic-plane",
+    ...     spectrum={"kind": "power-law", "alpha": 2 / 3},
+    ...     epsilon={"prior": "log-uniform", "minimum": 1e-13, "maximum": 1e-5},
+    ... )
+    >>> model = stochpe.Model(component, lmax=7)
     """
 
     def __init__(
@@ -78,9 +104,10 @@ class Model:
         self.reference_frequency = settings.reference_frequency
         self.hubble_constant = settings.hubble_constant
         self.calibration: dict[str, float] = settings.calibration
-        self._signals = as_signals(
-            [components] if isinstance(components, Component) else components
-        )
+        if isinstance(components, Component):
+            components = [components]
+        self._signals = as_signals(components)
+        #: What `with_values` has put in place of the components' own parameters.
         self._overrides: dict[str, Parameter] = {}
         _check_circular(self)
         _check_random_skies(self)
@@ -89,26 +116,43 @@ class Model:
 
     @classmethod
     def read(cls, path: PathLike) -> "Model":
-        """Read a model file. Files that it names are found relative to it."""
+        """Read a model file.
+
+        Parameters
+        ----------
+        path : str or path
+            A TOML file, with a `[[component]]` table for each component. Files that it names are
+            found relative to it.
+
+        Returns
+        -------
+        Model
+        """
         table = read_toml(path, "model file")
         with context(path):
             return parse_model(table, Path(path).expanduser().parent)
 
     def priors(self) -> Any:
-        """Return a `bilby.core.prior.PriorDict` of the parameters that have priors.
+        """Return the priors, to give to one of Bilby's samplers beside a `Likelihood`.
 
-        If some depend on others it is a `ConditionalPriorDict`, which also holds any fixed
-        parameter that a condition needs.
+        Returns
+        -------
+        bilby.core.prior.PriorDict
+            The parameters that have priors, by their full names. If some depend on others it is a
+            `ConditionalPriorDict`, which also holds any fixed parameter that a condition needs.
         """
         from bilby.core.prior import ConditionalPriorDict, PriorDict
 
-        priors, parameters = _stated_priors(self), parameters_of(self)
-        if not (groups := dependent_groups(parameters)):
+        priors = _bilby_priors(self)
+        parameters = parameters_of(self)
+        groups = dependent_groups(parameters)
+        if not groups:
             return PriorDict(priors)
-        needed = {k: v for k, v in fixed_values(self).items() if k in interdependent(parameters)}
+        linked = interdependent(parameters)
+        conditions = {name: value for name, value in fixed_values(self).items() if name in linked}
         # Bilby hands out a joint prior's values in the order of the keys.
-        in_order = {name: priors.pop(name) for group in groups for name in group}
-        return ConditionalPriorDict(needed | priors | in_order)
+        dependent = {name: priors.pop(name) for group in groups for name in group}
+        return ConditionalPriorDict(conditions | priors | dependent)
 
     def __repr__(self) -> str:
         return f"Model({describe_model(self)})"
@@ -118,72 +162,130 @@ ModelLike = Model | PathLike
 
 
 def as_model(model: ModelLike) -> Model:
+    """Return a model as it is, or read it from a model file."""
     if not isinstance(model, Model | str | os.PathLike):
         raise StochpeError(f"Expected a stochpe.Model or a model file, not {model!r:.60}.")
     return model if isinstance(model, Model) else Model.read(model)
 
 
 def parse_model(table: object, folder: Path) -> Model:
-    """Build a model from a model file's table."""
+    """Build a model from a model file's table, whose files are found relative to `folder`."""
     if not isinstance(table, Mapping):
         raise StochpeError(f"Expected a model's table, not {table!r:.60}.")
     settings = known_keys(table, ["component", *_ModelSettings.model_fields])
-    tables = settings.pop("component", [])
-    tables = [tables] if isinstance(tables, Mapping) else tables
-    if not isinstance(tables, list) or not all(isinstance(one, Mapping) for one in tables):
+    entries = settings.pop("component", [])
+    if isinstance(entries, Mapping):  # written as [component]
+        entries = [entries]
+    if not isinstance(entries, list) or not all(isinstance(entry, Mapping) for entry in entries):
         raise StochpeError("Begin each component with the line [[component]].")
-    return Model([parse_component(one, folder) for one in tables], **settings)
+    return Model([parse_component(entry, folder) for entry in entries], **settings)
 
 
-def _check_circular(model: Model) -> None:
+def describe_model(model: Model) -> dict[str, Any]:
+    """Return the model with its defaults filled in, laid out like a model file."""
+    return {
+        "lmax": model.lmax,
+        "reference_frequency": model.reference_frequency,
+        "hubble_constant": model.hubble_constant,
+        "calibration": model.calibration,
+        "component": [signal.describe() for signal in model._signals],
+    }
+
+
+# Its components
+
+
+def signals_of(model: Model) -> list[Signal]:
+    return model._signals
+
+
+def random_signals(model: Model) -> list[Signal]:
+    """Return the components whose skies are random: Gaussian fields and shot noise."""
+    return [signal for signal in model._signals if signal.random_sky]
+
+
+def frequencies_of(model: Model, hertz: Floats) -> Frequencies:
+    """Return some frequencies with the model's reference frequency beside them."""
+    return Frequencies(hertz, model.reference_frequency)
+
+
+# Its parameters, by their full names
+
+
+def parameters_of(model: Model) -> dict[str, Parameter]:
+    """Return each parameter's number or prior, or None if it is left to the user's sampler."""
+    parameters: dict[str, Parameter] = {}
     for signal in model._signals:
-        for name in () if signal.polarisation.varies else signal.polarisation.names.values():
-            given = parameters_of(model)[name]
-            if any(abs(getattr(given, end, given) or 0) > 1 for end in ("minimum", "maximum")):
-                raise StochpeError(
-                    f"{name} is a degree of circular polarisation, so it and its prior must lie "
-                    "from -1 to 1."
-                )
+        parameters |= signal.parameters
+    for baseline, name in sampled_calibration(model).items():
+        error = model.calibration[baseline]
+        parameters[name] = Gaussian(prior="gaussian", mu=1, sigma=error, minimum=0)
+    return parameters | model._overrides
 
 
-def _check_breaks(model: Model) -> None:
-    for name in filter(None, (signal.break_name for signal in model._signals)):
-        given = parameters_of(model)[name]
-        if (share := share_outside(given, 0, math.inf)) > FAR_TAIL:
-            found = f"has {share:.1%} of its prior below 0" if is_free(given) else f"is {given:g}"
-            raise StochpeError(
-                f"{name} {found}, but a frequency cannot be negative. Give it in Hz, not as a "
-                "logarithm, and give a prior a minimum."
-            )
+def fixed_values(model: Model) -> dict[str, float]:
+    return {name: value for name, value in parameters_of(model).items() if isinstance(value, float)}
 
 
-def _check_priors(model: Model) -> None:
-    parameters = parameters_of(model)
-    for name, parameter in parameters.items():
-        check_angle(name, parameter)
-    dependent_groups(parameters)
+def free_names(model: Model) -> list[str]:
+    """Return the parameters that are not fixed, whether or not they have priors."""
+    return [name for name, value in parameters_of(model).items() if not isinstance(value, float)]
 
 
-def _check_random_skies(model: Model) -> None:
-    parameters = parameters_of(model)
-    for signal in random_signals(model):
-        amplitude = parameters[signal.amplitude_name]
-        if (getattr(amplitude, "minimum", amplitude) or 0) < 0:
-            raise StochpeError(
-                f"{signal.amplitude_name} may be negative, but a random sky's C_l is its square. "
-                "Keep it from 0 up."
-            )
-        if model.lmax is not None:
-            check_extent(signal, model.lmax)
-            signal.require_reach(model.lmax)
+def amplitude_names(model: Model) -> list[str]:
+    """Return each ε once, though components may share one."""
+    return list(dict.fromkeys(signal.amplitude_name for signal in model._signals))
 
 
-def check_extent(signal: Signal, lmax: int) -> None:
-    if (highest := signal.highest_ell(lmax)) > MAX_FIELD_LMAX:
-        raise StochpeError(
-            f"A random sky can go to l = {MAX_FIELD_LMAX}, and {signal.sky_name} would go to "
-            f"{highest}. Lower lmax in the model{', or highest_ell' * (not signal.is_shot_noise)}."
-        )
+def lone_field(model: Model) -> str | None:
+    """Return the ε of a field, a free one if there is any, that no shot noise shares."""
+    signals = random_signals(model)
+    shared = {signal.amplitude_name for signal in signals if signal.is_shot_noise}
+    names = [signal.amplitude_name for signal in signals if signal.amplitude_name not in shared]
+    free = free_names(model)
+    return min(names, key=lambda name: name not in free, default=None)
+
+
+def sampled_calibration(model: Model) -> dict[str, str]:
+    """Return the parameter of each entry in the calibration table that has no closed form."""
+    if not random_signals(model):
+        return {}
+    return {
+        baseline: "calibration_" + "".join(filter(str.isalnum, baseline))
+        for baseline, error in model.calibration.items()
+        if error
+    }
+
+
+def marginal_priors(model: Model) -> Priors:
+    """Return each free parameter's prior on its own, with any others that it has integrated out."""
+    return marginals(_bilby_priors(model), parameters_of(model))
+
+
+def prior_samples(model: Model, count: int, ends: bool = False) -> list[dict[str, float]]:
+    """Return values that are spread evenly through the prior, and if asked its two `ends`."""
+    priors = _bilby_priors(model)
+    cube = unit_points(len(priors), count)
+    if ends:
+        cube[:2] = [[1e-4], [1 - 1e-4]]
+    return draws_from(priors, parameters_of(model), cube)
+
+
+def _bilby_priors(model: Model) -> dict[str, Any]:
+    return {
+        name: value.for_bilby(name) if isinstance(value, Prior) else value
+        for name, value in parameters_of(model).items()
+        if is_free(value)
+    }
+
+
+# Changed copies
+
+
+def at_lmax(model: Model, lmax: int) -> Model:
+    changed = copy.copy(model)
+    changed.lmax = lmax
+    return changed
 
 
 def with_signals(model: Model, signals: Sequence[Signal]) -> Model:
@@ -201,106 +303,92 @@ def with_values(model: Model, values: Mapping[str, Parameter]) -> Model:
 
 def magnetic_alone(model: Model) -> Model | None:
     """Return just the magnetic noise of a model that has gravitational waves too."""
-    signals, parameters = [one for one in model._signals if one.magnetic], parameters_of(model)
-    if len(signals) in (0, len(model._signals)):
+    magnetic = [signal for signal in model._signals if signal.magnetic]
+    if len(magnetic) in (0, len(model._signals)):
         return None
-    own = {name: parameters[name] for one in signals for name in one.sky_parameter_names}
-    return with_values(with_signals(model, signals), own)
+    # A coupling may take its value from a parameter of a component that is dropped.
+    parameters = parameters_of(model)
+    names = [name for signal in magnetic for name in signal.sky_parameter_names]
+    return with_values(with_signals(model, magnetic), {name: parameters[name] for name in names})
 
 
-def at_lmax(model: Model, lmax: int) -> Model:
-    changed = copy.copy(model)
-    changed.lmax = lmax
-    return changed
+# Refusals
 
 
-def signals_of(model: Model) -> list[Signal]:
-    return model._signals
+def _check_circular(model: Model) -> None:
+    """Refuse a constant Π beyond ±1. One that varies is checked when it is evaluated."""
+    parameters = parameters_of(model)
+    for signal in model._signals:
+        if signal.polarisation.varies:
+            continue
+        for name in signal.polarisation.names.values():
+            if any(abs(end) > 1 for end in _ends(parameters[name])):
+                raise StochpeError(
+                    f"{name} is a degree of circular polarisation, so it and its prior must lie "
+                    "from -1 to 1."
+                )
 
 
-def amplitude_names(model: Model) -> list[str]:
-    return list(dict.fromkeys(signal.amplitude_name for signal in model._signals))
+def _check_random_skies(model: Model) -> None:
+    parameters = parameters_of(model)
+    for signal in random_signals(model):
+        lowest, _ = _ends(parameters[signal.amplitude_name])
+        if lowest < 0:
+            raise StochpeError(
+                f"{signal.amplitude_name} may be negative, but a random sky's C_l is its square. "
+                "Keep it from 0 up."
+            )
+        if model.lmax is not None:
+            check_extent(signal, model.lmax)
+            signal.require_reach(model.lmax)
 
 
-def random_signals(model: Model) -> list[Signal]:
-    return [signal for signal in model._signals if signal.random_sky]
+def _ends(parameter: Parameter) -> tuple[float, float]:
+    """Return the range of a prior or a number. What is not stated counts as 0."""
+    if is_free(parameter):
+        return parameter.minimum or 0, parameter.maximum or 0
+    return parameter or 0, parameter or 0
 
 
-def lone_field(model: Model) -> str | None:
-    """Return the ε of a field, a free one if there is any, that no shot noise shares."""
-    signals, free = random_signals(model), free_names(model)
-    shared = {signal.amplitude_name for signal in signals if signal.is_shot_noise}
-    names = [signal.amplitude_name for signal in signals if signal.amplitude_name not in shared]
-    return min(names, key=lambda name: name not in free, default=None)
-
-
-def sampled_calibration(model: Model) -> dict[str, str]:
-    """Return the parameter of each entry in the calibration table that has no closed form."""
-    widths = model.calibration if random_signals(model) else {}
-    return {
-        key: "calibration_" + "".join(filter(str.isalnum, key)) for key in widths if widths[key]
-    }
-
-
-def parameters_of(model: Model) -> dict[str, Parameter]:
-    found = {name: p for signal in model._signals for name, p in signal.parameters.items()}
-    for key, name in sampled_calibration(model).items():
-        found[name] = Gaussian(prior="gaussian", mu=1, sigma=model.calibration[key], minimum=0)
-    return found | model._overrides
-
-
-def _stated_priors(model: Model) -> dict[str, Any]:
-    return {
-        name: value.for_bilby(name) if isinstance(value, Prior) else value
-        for name, value in parameters_of(model).items()
-        if is_free(value)
-    }
-
-
-def marginal_priors(model: Model) -> Priors:
-    """Return each free parameter's prior on its own, with any others that it has integrated out."""
-    return marginals(_stated_priors(model), parameters_of(model))
-
-
-def prior_samples(model: Model, count: int, ends: bool = False) -> list[dict[str, float]]:
-    """Return values that are spread evenly through the prior, and if asked its two `ends`."""
-    priors = _stated_priors(model)
-    cube = unit_points(len(priors), count)
-    if ends:
-        cube[:2] = [[1e-4], [1 - 1e-4]]
-    return draws_from(priors, parameters_of(model), cube)
-
-
-def fixed_values(model: Model) -> dict[str, float]:
-    return {name: p for name, p in parameters_of(model).items() if isinstance(p, float)}
-
-
-def free_names(model: Model) -> list[str]:
-    return [name for name, p in parameters_of(model).items() if not isinstance(p, float)]
-
-
-def frequencies_of(model: Model, hertz: Floats) -> Frequencies:
-    return Frequencies(hertz, model.reference_frequency)
-
-
-def describe_model(model: Model) -> dict[str, Any]:
-    """Return the model with its defaults filled in, laid out like a model file."""
-    return {
-        "lmax": model.lmax,
-        "reference_frequency": model.reference_frequency,
-        "hubble_constant": model.hubble_constant,
-        "calibration": model.calibration,
-        "component": [signal.describe() for signal in model._signals],
-    }
-
-
-def check_angle(name: str, parameter: Parameter) -> None:
-    """Refuse a prior of Bilby's that is surely in radians."""
-    if not name.endswith("_deg"):
-        return
-    unit = str(getattr(parameter, "unit", "")).lower()
-    if is_bilbys(parameter, "Cosine", "Sine") or unit.startswith("rad"):
+def check_extent(signal: Signal, lmax: int) -> None:
+    """Refuse a random sky that, cut at `lmax`, has too many modes."""
+    highest = signal.highest_ell(lmax)
+    if highest > MAX_FIELD_LMAX:
+        remedy = "lmax in the model"
+        if not signal.is_shot_noise:
+            remedy += ", or highest_ell"
         raise StochpeError(
-            f"{name} is in degrees, but Bilby's {type(parameter).__name__} prior is in radians. "
-            'For any direction, use Uniform(0, 360) and {"prior": "cosine"}.'
+            f"A random sky can go to l = {MAX_FIELD_LMAX}, and {signal.sky_name} would go to "
+            f"{highest}. Lower {remedy}."
         )
+
+
+def _check_breaks(model: Model) -> None:
+    parameters = parameters_of(model)
+    names = [signal.break_name for signal in model._signals if signal.break_name]
+    for name in names:
+        given = parameters[name]
+        share = share_outside(given, 0, math.inf)
+        if share > FAR_TAIL:
+            fault = f"has {share:.1%} of its prior below 0" if is_free(given) else f"is {given:g}"
+            raise StochpeError(
+                f"{name} {fault}, but a frequency cannot be negative. Give it in Hz, not as a "
+                "logarithm, and give a prior a minimum."
+            )
+
+
+def _check_priors(model: Model) -> None:
+    parameters = parameters_of(model)
+    for name, parameter in parameters.items():
+        if name.endswith("_deg") and _is_in_radians(parameter):
+            raise StochpeError(
+                f"{name} is in degrees, but Bilby's {type(parameter).__name__} prior is in "
+                'radians. For any direction, use Uniform(0, 360) and {"prior": "cosine"}.'
+            )
+    dependent_groups(parameters)  # which refuses those that cannot be drawn
+
+
+def _is_in_radians(parameter: Parameter) -> bool:
+    """Say whether it is a prior of Bilby's that is surely in radians."""
+    unit = str(getattr(parameter, "unit", "")).lower()
+    return is_bilbys(parameter, "Cosine", "Sine") or unit.startswith("rad")

@@ -1,6 +1,6 @@
 """A parameter's value: a number, a prior, another's name, or left to the user's own sampler.
 
-Parameters that take another's value, which they name in place of a number or a prior.
+A prior is one of the few that a model file can state, or any of Bilby's.
 """
 
 import math
@@ -17,6 +17,7 @@ from stochpe.errors import StochpeError
 from stochpe.io.settings import Settings, choose, context
 from stochpe.models.fingerprint import fingerprint
 
+#: The name of a component or a parameter.
 NAME = re.compile(r"[A-Za-z]\w*")
 #: A float, a `Prior`, one of Bilby's priors, the name of another parameter, or None.
 Parameter = Any
@@ -24,6 +25,8 @@ Parameter = Any
 Priors = Mapping[str, Any]
 #: This part of a prior may lie where a parameter means nothing.
 FAR_TAIL = 1e-3
+#: A joint prior has no distribution function, so its tails are counted among this many points.
+_JOINT_POINTS = 4096
 
 
 class Prior(Settings):
@@ -32,6 +35,7 @@ class Prior(Settings):
     prior: str
 
     def for_bilby(self, name: str) -> Any:
+        """Return it as one of Bilby's priors, for the parameter of this name."""
         raise NotImplementedError
 
 
@@ -107,6 +111,7 @@ PRIORS: dict[str, type[Prior]] = {
 
 
 def parse_parameter(value: Any) -> Parameter:
+    """Check what a model file or a program gives for a parameter."""
     if value is None or isinstance(value, Prior):
         return value
     if isinstance(value, str) and NAME.fullmatch(value):
@@ -114,13 +119,8 @@ def parse_parameter(value: Any) -> Parameter:
     if hasattr(value, "rescale"):
         return _from_bilby(value)
     if isinstance(value, Mapping):
-        rest = {key: item for key, item in value.items() if key.lower() != "prior"}
-        names = [item for key, item in value.items() if key.lower() == "prior"]
-        if len(names) != 1:
-            raise StochpeError(f'The table needs prior = "..." with one of: {", ".join(PRIORS)}.')
-        kind = choose(names[0], PRIORS, "prior")
-        return PRIORS[kind].of({"prior": kind, **rest})
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < math.inf:
+        return _from_table(value)
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
     raise StochpeError(
         f"{value!r:.60} is neither a finite number nor a prior, nor another parameter's name. "
@@ -128,7 +128,17 @@ def parse_parameter(value: Any) -> Parameter:
     )
 
 
+def _from_table(table: Mapping[str, Any]) -> Prior:
+    kinds = [value for key, value in table.items() if key.lower() == "prior"]
+    if len(kinds) != 1:
+        raise StochpeError(f'The table needs prior = "..." with one of: {", ".join(PRIORS)}.')
+    kind = choose(kinds[0], PRIORS, "prior")
+    settings = {key: value for key, value in table.items() if key.lower() != "prior"}
+    return PRIORS[kind].of({"prior": kind, **settings})
+
+
 def _from_bilby(prior: Any) -> Parameter:
+    """Return one of Bilby's priors as it is, or as a number if it is a delta function."""
     kind = type(prior).__name__
     if is_bilbys(prior, "Constraint"):
         raise StochpeError(
@@ -152,7 +162,7 @@ def is_free(parameter: Parameter) -> bool:
 def is_bilbys(parameter: Parameter, *kinds: str) -> bool:
     """Say whether it is of one of these classes of Bilby's, which need not be imported for that."""
     classes = type(parameter).__mro__
-    return any(one.__name__ in kinds and one.__module__.startswith("bilby") for one in classes)
+    return any(cls.__name__ in kinds and cls.__module__.startswith("bilby") for cls in classes)
 
 
 def is_conditional(parameter: Parameter) -> bool:
@@ -171,19 +181,26 @@ def share_outside(parameter: Parameter, low: float, high: float) -> float:
         return 0.0
     if is_joint(parameter):
         joint = parameter.dist
-        draws = np.reshape(joint.rescale(unit_points(len(joint), 4096)), (4096, -1))
-        values = draws[:, joint.names.index(parameter.name)]
+        values = joint_points(joint, _JOINT_POINTS)[:, joint.names.index(parameter.name)]
         return float(np.mean((values < low) | (values > high)))
     prior = parameter.for_bilby("") if isinstance(parameter, Prior) else parameter
-    below, up_to = prior.cdf(np.clip([low, high], prior.minimum, prior.maximum))
-    return float(below * (low > prior.minimum) + (1 - up_to) * (high < prior.maximum))
+    up_to_low, up_to_high = prior.cdf(np.clip([low, high], prior.minimum, prior.maximum))
+    below = up_to_low if low > prior.minimum else 0.0
+    above = 1 - up_to_high if high < prior.maximum else 0.0
+    return float(below + above)
 
 
 def unit_points(dimensions: int, count: int) -> Floats:
     """Return points that are spread evenly through the unit cube, as (point, dimension)."""
     from scipy.stats import qmc
 
-    return np.asarray(qmc.Halton(dimensions or 1, scramble=False).random(count + 1)[1:])
+    sequence = qmc.Halton(dimensions or 1, scramble=False)
+    return np.asarray(sequence.random(count + 1)[1:])  # the first is a corner
+
+
+def joint_points(joint: Any, count: int) -> Floats:
+    """Return points that are spread evenly through a joint distribution, as (point, parameter)."""
+    return np.reshape(joint.rescale(unit_points(len(joint), count)), (count, -1))
 
 
 def describe_parameter(parameter: Parameter) -> Any:
@@ -198,35 +215,53 @@ def describe_parameter(parameter: Parameter) -> Any:
 def state_prior(parameter: Parameter) -> dict[str, str | float]:
     """Return a prior's kind and its finite numbers, whether it is a model file's or Bilby's."""
     if isinstance(parameter, Prior):
-        kind, given = parameter.prior, parameter.model_dump()
+        kind = parameter.prior
+        settings = parameter.model_dump()
     else:
-        name, given = type(parameter).__name__, parameter.get_instantiation_dict()
-        kind = {one.__name__: key for key, one in PRIORS.items() if one != Cosine}.get(name, name)
+        # Bilby's classes have the names of ours. Its Cosine is in radians, so is another prior.
+        our_kinds = {cls.__name__: key for key, cls in PRIORS.items() if cls is not Cosine}
+        class_name = type(parameter).__name__
+        kind = our_kinds.get(class_name, class_name)
+        settings = parameter.get_instantiation_dict()
     if is_conditional(parameter):
         kind += f" given {', '.join(parameter.required_variables)}"
     elif is_joint(parameter):
         kind += f" over {', '.join(parameter.dist.names)}"
-    numbers = {k: float(v) for k, v in given.items() if isinstance(v, Real) and math.isfinite(v)}
+    numbers = {
+        key: float(value)
+        for key, value in settings.items()
+        if isinstance(value, Real) and math.isfinite(value)
+    }
     return {"prior": kind, **numbers}
 
 
 def follow_ties(parameters: Mapping[str, Parameter], amplitudes: Collection[str]) -> dict[str, str]:
-    """Return, for each parameter, the one at the end of its chain of names. That may be itself."""
+    """Return, for each parameter, the one whose value it takes. That may be itself.
+
+    A parameter is tied to another by giving that one's name in place of a number or a prior.
+    """
     ends = {}
     for start in parameters:
-        chain = [start]
-        while isinstance(named := parameters[chain[-1]], str):
-            with context(chain[-1]):
-                chain.append(choose(named, parameters, "parameter"))
-            if chain[-1] in chain[:-1]:
-                raise StochpeError(
-                    f"Parameters take their values from each other in a circle: "
-                    f"{' = '.join(chain[chain.index(chain[-1]) :])}. Give one a number or a prior."
-                )
-        ends[start] = end = chain[-1]
+        end = _end_of_ties(start, parameters)
         if (start in amplitudes) != (end in amplitudes):
             raise StochpeError(
                 f"{start} takes the value of {end}, but only one of them is an epsilon. An "
                 "amplitude shares its value only with another amplitude."
             )
+        ends[start] = end
     return ends
+
+
+def _end_of_ties(name: str, parameters: Mapping[str, Parameter]) -> str:
+    chain = [name]
+    while isinstance(parameters[name], str):
+        with context(name):
+            name = choose(parameters[name], parameters, "parameter")
+        if name in chain:
+            circle = [*chain[chain.index(name) :], name]
+            raise StochpeError(
+                f"Parameters take their values from each other in a circle: {' = '.join(circle)}. "
+                "Give one a number or a prior."
+            )
+        chain.append(name)
+    return name
