@@ -131,6 +131,8 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         assert link.startswith("/user/member/proxy/")
         wait_until(lambda: frame.content_frame.locator("canvas").evaluate_all(COLOURS) > 20)
         assert listening_addresses(process.pid) == {"127.0.0.1"}
+        # Its plots would go on being redrawn, in software, through all that follows.
+        frame.evaluate("frame => frame.remove()")
 
         page.get_by_role("tab", name="Stores").click()
         press("Find stores")

@@ -1,31 +1,53 @@
-"""A wheel and a git URL, each in a new environment. The second uses STOCHPE_OTHER_PYTHON."""
+"""A git URL and a wheel, each in a new environment.
+
+The first shows that the declared dependencies are enough, on STOCHPE_OTHER_PYTHON if that is set.
+The second shows that a release holds every file, and borrows this environment's dependencies.
+"""
 
 import json
 import os
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import pytest
 
+pytestmark = [pytest.mark.deployment, pytest.mark.timeout(600)]
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.deployment
-@pytest.mark.timeout(600)
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_runs_the_demo_from_outside_the_checkout(tmp_path, source):
-    def run(*arguments):
-        done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, timeout=500)
-        assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-        return done.stdout
+def run(folder, *arguments):
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    done = subprocess.run(
+        arguments, cwd=folder, env=environment, capture_output=True, text=True, timeout=500
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+    return done.stdout
 
-    python, target = os.environ.get("STOCHPE_OTHER_PYTHON") or sys.executable, f"git+file://{ROOT}"
-    if source == "wheel":
-        run(sys.executable, "-m", "build", "--outdir", "dist", ROOT)
-        python, [target] = sys.executable, (tmp_path / "dist").glob("*.whl")
-    run(python, "-m", "venv", "venv")
-    run("venv/bin/pip", "install", "--quiet", "--no-compile", target)
-    found = json.loads(run("venv/bin/stochpe", "demo", "--json"))
-    assert found["parameters"]["epsilon"]["median"] == pytest.approx(2e-7, rel=0.1)
-    assert (tmp_path / "stochpe-demo" / "fit" / "report.html").exists()
+
+def assert_the_install_runs_the_demo(folder):
+    imported = run(folder, "venv/bin/python", "-c", "import stochpe; print(stochpe.__file__)")
+    assert Path(imported.strip()).is_relative_to(folder / "venv")
+    fit = json.loads(run(folder, "venv/bin/stochpe", "demo", "--json"))
+    assert fit["parameters"]["epsilon"]["median"] == pytest.approx(2e-7, rel=0.1)
+    assert (folder / "stochpe-demo" / "fit" / "report.html").exists()
+
+
+def test_an_install_from_git_runs_the_demo_from_outside_the_checkout(tmp_path):
+    run(tmp_path, os.environ.get("STOCHPE_OTHER_PYTHON") or sys.executable, "-m", "venv", "venv")
+    run(tmp_path, "venv/bin/pip", "install", "--quiet", "--no-compile", f"git+file://{ROOT}")
+    assert_the_install_runs_the_demo(tmp_path)
+
+
+def test_a_wheel_runs_the_demo_from_outside_the_checkout(tmp_path):
+    run(tmp_path, sys.executable, "-m", "build", "--outdir", "dist", ROOT)
+    [wheel] = (tmp_path / "dist").glob("*.whl")
+    run(tmp_path, sys.executable, "-m", "venv", "--without-pip", "venv")
+    pip = [sys.executable, "-m", "pip", "--python", "venv/bin/python"]
+    run(tmp_path, *pip, "install", "--quiet", "--no-compile", "--no-deps", wheel)
+    # Python reads no .pth file in a folder that is added this way, so the checkout stays hidden.
+    [packages] = tmp_path.glob("venv/lib/python*/site-packages")
+    borrowed = {sysconfig.get_path("purelib"), sysconfig.get_path("platlib")}
+    (packages / "dependencies.pth").write_text("\n".join(borrowed))
+    assert_the_install_runs_the_demo(tmp_path)
