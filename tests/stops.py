@@ -68,11 +68,16 @@ def ended(process, seconds=120):
 
 def stopped_fits(store, folder, count, seed):
     """Return (ln B, error) of unbroken fits and of stopped ones, and how each stop landed."""
-    random, unbroken, resumed, stops = np.random.default_rng(seed), [], [], Counter()
+    random = np.random.default_rng(seed)
+    unbroken = []
+    resumed = []
+    stops = Counter()
     for number in range(count):
-        start, checkpoints = time.monotonic(), folder / f"fit-{number}"
+        checkpoints = folder / f"fit-{number}"
+        start = time.monotonic()
         unbroken.append(sample(store, number))
-        seconds, landed = time.monotonic() - start, 0
+        seconds = time.monotonic() - start
+        landed = 0
         while not landed:  # a fit may end before its signal comes
             shutil.rmtree(checkpoints, ignore_errors=True)
             for _ in range(2):
@@ -94,7 +99,9 @@ def stopped_fits(store, folder, count, seed):
 
 def killed_reductions(folder, count, seed):
     """Check that each killed run resumes to the same bits. Count the kills by their stage."""
-    random, out, partial = np.random.default_rng(seed), folder / "out", folder / "out.partial"
+    random = np.random.default_rng(seed)
+    out = folder / "out"
+    partial = folder / "out.partial"
     # Starting takes the most time and writes the least, so each stage gets a third of the kills.
     stages = ["lock", "[!.]*/parts/*", "[!.]*/parts/*.json"]
 
@@ -111,12 +118,15 @@ def killed_reductions(folder, count, seed):
         process = started(_precompute, out)
         times = [reach(stage, process) for stage in stages]
         assert ended(process) == 0
-    seconds, expected, left = np.diff([*times, time.monotonic()]), contents(out), Counter()
+    seconds = np.diff([*times, time.monotonic()])
+    expected = contents(out)
+    left = Counter()
     while left.total() < count:
         if random.integers(2):  # otherwise it replaces a store
             shutil.rmtree(out)
         stage = left.total() % len(stages)
-        reach(stages[stage], process := started(_precompute, out))
+        process = started(_precompute, out)
+        reach(stages[stage], process)
         time.sleep(random.uniform(0, seconds[stage]))
         with suppress(ProcessLookupError):  # all at once, or the client before its workers
             (os.killpg if random.integers(2) else os.kill)(process.pid, signal.SIGKILL)

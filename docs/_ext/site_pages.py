@@ -13,7 +13,8 @@ import nbformat
 from sphinx.application import Sphinx
 
 DOCS = Path(__file__).resolve().parents[1]
-ROOT, GENERATED = DOCS.parent, DOCS / "generated"
+ROOT = DOCS.parent
+GENERATED = DOCS / "generated"
 #: Each page outside `docs/`, and its copy.
 COPIES = {
     path: GENERATED / path.relative_to(ROOT)

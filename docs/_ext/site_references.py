@@ -43,7 +43,8 @@ def _commands() -> Iterator[str]:
     ]
     yield from _table(("Command", "What it does"), summaries)
     for name, command in program.commands.items():
-        title, context = f"stochpe {name}", typer.Context(command)
+        title = f"stochpe {name}"
+        context = typer.Context(command)
         yield from [f".. _stochpe-{name}:", "", title, "-" * len(title), ""]
         for paragraph in command.help.split("\n\n"):
             yield from [_prose(paragraph), ""]

@@ -1,14 +1,15 @@
 """The command line: parse, call, print. Nothing heavy is imported until a command needs it."""
 
 import sys
-from collections.abc import Callable
 
 import typer
 
-from stochpe.cli import analysis, data, radiometer, service, start
-from stochpe.cli.repeats import Command
-from stochpe.cli.startup import skip_last_collection
+from stochpe.cli import service
+from stochpe.cli.declared import add_command
+from stochpe.cli.repeats import RepeatsNoticed
+from stochpe.cli.startup import load_workers_early, skip_last_collection
 from stochpe.cli.stopping import stopping_cleanly
+from stochpe.commands import COMMANDS
 from stochpe.errors import StochpeError
 from stochpe.version import __version__
 
@@ -21,34 +22,31 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-# In the order of the work.
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "demo": start.demo,
-    "init": start.init,
-    "info": data.info,
-    "precompute": data.precompute,
-    "precompute-epochs": data.precompute_epochs,
-    "check": analysis.check,
-    "estimate": analysis.estimate,
-    "fit": analysis.fit,
-    "compare": analysis.compare,
-    "scan-lmax": analysis.scan_lmax,
-    "map": analysis.sky_map,
-    "radiometer": radiometer.radiometer,
-    "narrowband": radiometer.narrowband,
-    "study": analysis.study,
-    "simulate": data.simulate,
-    "fold": data.fold,
-    "merge": data.merge,
-    "inject": data.inject,
-    "export": data.export,
-    "cluster": service.cluster,
-    "submit": service.submit,
-    "status": service.status,
-    "cancel": service.cancel,
-}
-for name, command in _COMMANDS.items():
-    app.command(name, cls=Command)(command)
+# The help lists the commands in this order.
+_demo, *_others = COMMANDS.values()
+add_command(app, _demo)
+app.command(cls=RepeatsNoticed)(service.init)
+for _command in _others:
+    add_command(app, _command)
+for _function in (service.cluster, service.submit, service.status, service.cancel):
+    app.command(cls=RepeatsNoticed)(_function)
+
+
+def main() -> None:
+    # Importing Bilby parses sys.argv, and would take some of our arguments for its own.
+    arguments = sys.argv[1:]
+    del sys.argv[1:]
+    name = arguments[0] if arguments else ""
+    skip_last_collection()
+    try:
+        with stopping_cleanly(name):
+            if name in COMMANDS:
+                load_workers_early(COMMANDS[name], arguments[1:])
+            app(args=arguments, prog_name="stochpe")
+    except (StochpeError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except MemoryError:
+        sys.exit("Error: out of memory. Lower lmax or narrow the band.")
 
 
 def _print_version(wanted: bool) -> None:
@@ -64,16 +62,3 @@ def _options(
     ),
 ) -> None:
     pass
-
-
-def main() -> None:
-    # Importing Bilby parses sys.argv, and would take some of our arguments for its own.
-    arguments, sys.argv[1:] = sys.argv[1:], []
-    skip_last_collection()
-    try:
-        with stopping_cleanly(next(iter(arguments), "")):
-            app(args=arguments, prog_name="stochpe")
-    except (StochpeError, OSError) as error:
-        sys.exit(f"Error: {error}")
-    except MemoryError:
-        sys.exit("Error: out of memory. Lower lmax or narrow the band.")

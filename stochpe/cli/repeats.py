@@ -5,78 +5,103 @@ import sys
 from contextlib import redirect_stdout
 from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from typer.core import TyperCommand
 
 from stochpe.log import logger
 
-#: The flags of which each value is a search of its own.
-_SEARCHES = {"narrowband": ("target", "direction"), "map": ("alpha", "model")}
-_HINTS = {"baselines": " To use several, write them as H1L1,H1V1."}
+if TYPE_CHECKING:
+    from stochpe.options import Flag
+
+#: The key under which a context keeps the searches to run before the last.
 _EARLIER = "stochpe.earlier"
 
 
-class Command(TyperCommand):
+class _Search(NamedTuple):
+    """One value of a flag that the command runs for each of."""
+
+    name: str
+    value: Any
+    typed: str
+
+
+class RepeatsNoticed(TyperCommand):
+    """A command that never drops a flag's value in silence, as Typer would."""
+
+    def declared_flag(self, name: str) -> "Flag | None":
+        """Return a parameter's declaration, if it has one."""
+        return None
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         every_value = self._every_value(ctx, args)
         rest = super().parse_args(ctx, args)
         ctx.meta[_EARLIER] = []
-        for flag in self.params:
-            if not flag.name or not (typed := every_value.get(flag.name)):
+        for parameter in self.params:
+            name = str(parameter.name)
+            typed = every_value.get(name, [])
+            earlier = [value for value in dict.fromkeys(typed) if value != typed[-1]]
+            if not earlier:
                 continue
-            earlier = [one for one in dict.fromkeys(typed) if one != typed[-1]]
-            if flag.name in _SEARCHES.get(self.name or "", ()):
-                ctx.meta[_EARLIER] += [
-                    (flag.name, flag.process_value(ctx, one), _as_typed(one)) for one in earlier
-                ]
-            elif earlier:
-                dropped = list(map(_as_typed, earlier))
-                warn_dropped(flag.opts[0], dropped, _as_typed(typed[-1]), _HINTS.get(flag.name, ""))
+            flag = self.declared_flag(name)
+            if flag and flag.runs_for_each:
+                for value in earlier:
+                    search = _Search(name, parameter.process_value(ctx, value), _as_typed(value))
+                    ctx.meta[_EARLIER].append(search)
+            else:
+                dropped = [_as_typed(value) for value in earlier]
+                hint = flag.if_repeated if flag else ""
+                warn_dropped(parameter.opts[0], dropped, _as_typed(typed[-1]), hint)
         return rest
 
     def invoke(self, ctx: Any) -> Any:
         """Run the earlier searches into folders inside --out, and then the last into --out."""
         folders: list[Path] = []
-        for name, value, typed in ctx.meta[_EARLIER]:
-            label = re.sub(r"[^\w.+-]+", "_", Path(typed).stem if name == "model" else typed)
-            folder = Path(ctx.params["out"]) / f"{name}-{label}"
+        for search in ctx.meta[_EARLIER]:
+            folder = Path(ctx.params["out"]) / _folder_name(search)
             while folder in folders:
                 folder = folder.with_name(f"{folder.name}_")
             folders.append(folder)
             logger.warning(
                 "--%s is given more than once, so each is searched. The results for %s are in %s, "
                 "and those for the last in %s.",
-                name,
-                typed,
+                search.name,
+                search.typed,
                 folder,
                 ctx.params["out"],
             )
-            own = ctx.params | {name: value, "out": folder, "as_json": False}
+            arguments = ctx.params | {search.name: search.value, "out": folder, "as_json": False}
             with redirect_stdout(sys.stderr if ctx.params["as_json"] else sys.stdout):
-                ctx.invoke(self.callback, **own)
+                ctx.invoke(self.callback, **arguments)
         return super().invoke(ctx)
 
     def _every_value(self, ctx: Any, args: list[str]) -> dict[str, list[Any]]:
         """Return all that was typed for each flag that takes one value."""
+        parameters = [copy(parameter) for parameter in self.params]
+        single = [parameter for parameter in parameters if _takes_one_value(parameter)]
+        for parameter in single:
+            parameter.multiple = True
         twin = copy(self)
-        twin.params = [copy(one) for one in self.params]
-        single = [one for one in twin.params if _takes_one_value(one)]
-        for flag in single:
-            flag.multiple = True
+        twin.params = parameters
         typed = twin.make_parser(ctx).parse_args(list(args))[0]
-        return {flag.name: typed[flag.name] for flag in single if flag.name and flag.name in typed}
+        names = [str(parameter.name) for parameter in single]
+        return {name: typed[name] for name in names if typed.get(name)}
 
 
 def warn_dropped(flag: str, dropped: list[str], kept: str, hint: str = "") -> None:
-    others = ", ".join(dropped)
-    logger.warning(
-        "%s is given more than once. The last is used: %s. Dropped: %s.%s", flag, kept, others, hint
+    text = (
+        f"{flag} is given more than once. The last is used: {kept}. Dropped: {', '.join(dropped)}."
     )
+    logger.warning("%s", f"{text} {hint}".rstrip())
 
 
-def _takes_one_value(one: Any) -> bool:
-    return one.param_type_name == "option" and not one.is_flag and not one.multiple
+def _folder_name(search: _Search) -> str:
+    label = Path(search.typed).stem if search.name == "model" else search.typed
+    return search.name + "-" + re.sub(r"[^\w.+-]+", "_", label)
+
+
+def _takes_one_value(parameter: Any) -> bool:
+    return parameter.param_type_name == "option" and not (parameter.is_flag or parameter.multiple)
 
 
 def _as_typed(value: str | tuple[str, ...]) -> str:

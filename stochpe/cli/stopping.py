@@ -22,47 +22,9 @@ _ADVICE = {
 }
 
 
-class _Stopped(BaseException):
-    """Unwinds a command. Typer would take a KeyboardInterrupt for its own."""
-
-
-class _Handler:
-    def __init__(self, command: str) -> None:
-        self.advice = _ADVICE.get(command, "Give the same command again to start anew.")
-        self.signal: int | None = None
-        self.time, self.lost = 0.0, False
-
-    def __call__(self, number: int, frame: FrameType | None) -> None:
-        if self.signal is None or self.lost:
-            self.signal, self.time, self.lost = number, time.monotonic(), False
-            raise _Stopped
-        if time.monotonic() > self.time + _SECONDS_OF_ECHO:
-            os._exit(self.end(self.signal))
-
-    def unraisable(self, report: Any) -> None:
-        """Python drops what is raised in a finaliser or the collector, so send the signal anew."""
-
-        def resend() -> None:
-            self.lost = True
-            os.kill(os.getpid(), self.signal or signal.SIGINT)
-
-        if report.exc_type is _Stopped:
-            threading.Timer(0.01, resend).start()
-        else:
-            sys.__unraisablehook__(report)
-
-    def end(self, number: int) -> int:
-        """Say the last line, and return the exit status."""
-        _kill_helpers()
-        with suppress(OSError):
-            os.write(2, f"Stopped by {signal.Signals(number).name}. {self.advice}\n".encode())
-        for each in _SIGNALS:
-            signal.signal(each, signal.SIG_DFL)
-        return 128 + number
-
-
 @contextmanager
 def stopping_cleanly(command: str) -> Iterator[None]:
+    """Run a command so that a signal, or a closed pipe, ends the process with the usual status."""
     handler = _Handler(command)
     sys.unraisablehook = handler.unraisable
     for number in _SIGNALS:
@@ -77,9 +39,8 @@ def stopping_cleanly(command: str) -> Iterator[None]:
     except BaseException as error:  # a library may have turned the stop into an error of its own
         if handler.signal is not None:
             sys.exit(handler.end(handler.signal))
-        if isinstance(error, BrokenPipeError) or (
-            isinstance(error, SystemExit) and isinstance(error.__context__, BrokenPipeError)
-        ):
+        cause = error.__context__ if isinstance(error, SystemExit) else error
+        if isinstance(cause, BrokenPipeError):
             for stream in (1, 2):  # Python flushes both once more
                 os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
             sys.exit(128 + signal.SIGPIPE)
@@ -88,6 +49,52 @@ def stopping_cleanly(command: str) -> Iterator[None]:
         for number in _SIGNALS:
             if signal.getsignal(number) is handler:
                 signal.signal(number, signal.SIG_DFL)
+
+
+class _Stopped(BaseException):
+    """Unwinds a command. Typer would take a KeyboardInterrupt for its own."""
+
+
+class _Handler:
+    """Unwinds the command at the first signal, and ends the process at once at a later one."""
+
+    def __init__(self, command: str) -> None:
+        self.advice = _ADVICE.get(command, "Give the same command again to start anew.")
+        #: The first signal, and when it came.
+        self.signal: int | None = None
+        self.time = 0.0
+        #: Whether Python dropped the exception that it raised.
+        self.is_lost = False
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if self.signal is None or self.is_lost:
+            self.signal = number
+            self.time = time.monotonic()
+            self.is_lost = False
+            raise _Stopped
+        if time.monotonic() > self.time + _SECONDS_OF_ECHO:
+            os._exit(self.end(self.signal))
+
+    def unraisable(self, report: Any) -> None:
+        """Python drops what is raised in a finaliser or the collector, so send the signal anew."""
+
+        def resend() -> None:
+            self.is_lost = True
+            os.kill(os.getpid(), self.signal or signal.SIGINT)
+
+        if report.exc_type is _Stopped:
+            threading.Timer(0.01, resend).start()
+        else:
+            sys.__unraisablehook__(report)
+
+    def end(self, number: int) -> int:
+        """Say the last line, and return the exit status."""
+        _kill_helpers()
+        with suppress(OSError):
+            os.write(2, f"Stopped by {signal.Signals(number).name}. {self.advice}\n".encode())
+        for handled in _SIGNALS:
+            signal.signal(handled, signal.SIG_DFL)
+        return 128 + number
 
 
 def _kill_helpers() -> None:

@@ -1,23 +1,21 @@
-"""Model selection: several models, or several ℓmax, on one set of data.
-
-The tables and figures of a comparison of models, and of a scan in ℓmax.
-"""
+"""`compare` and `scan-lmax`: selecting among several models, or several ℓmax, on the same data."""
 
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from stochpe.commands import output
+from stochpe.commands import end_of_checks, flags, output
+from stochpe.commands.printing import Printout, printer_of
 from stochpe.commands.summary import Review
 from stochpe.diagnostics.models import caveats_of
-from stochpe.diagnostics.register import Caveat, warn
+from stochpe.diagnostics.register import Caveat, warn, warning_fields
+from stochpe.diagnostics.selection import about_scan_edge, chief_caveats
 from stochpe.display import Text
 from stochpe.errors import StochpeError
 from stochpe.inference.engines import Engine
-from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import context, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import for_data
@@ -25,7 +23,7 @@ from stochpe.likelihood.projection import project
 from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.models.model import Model, ModelLike, as_model, at_lmax, marginal_priors, signals_of
-from stochpe.physics.grid import Band
+from stochpe.options import Flag, Form
 from stochpe.report.figures.posteriors import lmax_figure, ranking_figure
 from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
@@ -39,7 +37,6 @@ from stochpe.report.tables.posteriors import (
     scan_table,
 )
 from stochpe.report.writer import Report
-from stochpe.store.read import Stores
 from stochpe.store.selection import BaselineData, select_data, settle_lmax, standing_caveats
 
 #: What is the same for every model, and so stands once in the summary.
@@ -48,92 +45,231 @@ _COMMON = ("data", "engine", "seed", "versions", "log_noise_evidence")
 _NO_EVIDENCE = 1.0
 #: The highest of several ln B is often above that in noise, and seldom above this.
 _CLEAR = 3.0
+_MODELS = Flag("FILE", "Give two or more.", Form.FILE, typed=list[Path], spellings=("--model",))
 
 
 @spelling_forgiven
 def compare(
-    stores: Stores,
-    models: Mapping[str, ModelLike] | Sequence[PathLike],
-    out: PathLike | None = None,
+    stores: flags.Stores,
+    models: Annotated[Mapping[str, ModelLike] | Sequence[PathLike], _MODELS],
+    out: Annotated[PathLike | None, flags.out_folder(Path("stochpe-compare"))] = None,
     *,
-    engine: str = "dynesty",
-    seed: int | None = None,
-    sampler_options: Mapping[str, Any] | None = None,
-    processes: int = 1,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
+    engine: flags.Engine = "dynesty",
+    seed: flags.Seed = None,
+    sampler_options: flags.SamplerOptions = None,
+    processes: flags.Processes = 1,
+    baselines: flags.Baselines = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
 ) -> dict[str, Any]:
-    """Rank models by their Bayes factors, and return what `stochpe compare --json` prints.
+    """Rank models by their Bayes factors.
 
-    `models` maps names to models, or lists model files. `out` is a folder for the report. The
-    other arguments are those of `fit`.
+    Parameters
+    ----------
+    models
+        Two or more: a dictionary from names to models, or a list of model files.
+    out
+        A folder for the report.
+    stores, engine, seed, sampler_options, processes, baselines, band, notch
+        As for `fit`.
+
+    Returns
+    -------
+    dict
+        What `stochpe compare --json` prints. `models` has each fit's summary, from the highest
+        ln B down, and `preferred` is the name of the first if it is clearly ahead, or else None.
     """
     call = Call.of(compare, locals())
     named = {name: as_model(model) for name, model in _by_name(models).items()}
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
-    folder = _check(named, chosen, data, out)
-    rows, common = _fit_all(named, chosen, data)
-    rows.sort(key=lambda row: -row["relative_to_best"])
-    summary = {"best": rows[0]["name"], **_judge(rows, "name"), "models": rows, **common}
-    if folder:
-        from stochpe.commands.compare import write_comparison
+    _check_models(named, chosen, data)
+    end_of_checks()
 
+    folder = None if out is None else output.prepare(out)
+    fits = _fit_all(named, chosen, data)
+    rows = sorted(fits.rows, key=lambda row: -row["relative_to_best"])
+    summary = {
+        "best": rows[0]["name"],
+        **_verdict(rows, "name"),
+        "models": rows,
+        **fits.common,
+        **warning_fields(fits.caveats),
+    }
+    if folder:
         with output.reporting(folder, call, summary) as report:
-            write_comparison(report)
+            _write_comparison(report)
     return summary
+
+
+@printer_of(compare)
+def _print_comparison(summary: Summary, out: Path) -> Printout:
+    return Printout(summary, [comparison_table(summary)], out)
 
 
 @spelling_forgiven
 def scan_lmax(
-    stores: Stores,
-    model: ModelLike,
-    out: PathLike | None = None,
+    stores: flags.Stores,
+    model: flags.Model,
+    out: Annotated[PathLike | None, flags.out_folder(Path("stochpe-scan-lmax"))] = None,
     *,
-    lmax: int | None = None,
-    engine: str = "dynesty",
-    seed: int | None = None,
-    sampler_options: Mapping[str, Any] | None = None,
-    processes: int = 1,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
+    lmax: Annotated[int | None, Flag("N", "Scan up to here. [default: the store's]")] = None,
+    engine: flags.Engine = "dynesty",
+    seed: flags.Seed = None,
+    sampler_options: flags.SamplerOptions = None,
+    processes: flags.Processes = 1,
+    baselines: flags.Baselines = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
 ) -> dict[str, Any]:
-    """Fit a model at each ℓmax from 0 up, and return what `stochpe scan-lmax --json` prints.
+    """Fit a model at each ℓmax from 0 up. For a lone field the scan starts at its lowest ℓ.
 
-    The scan ends at `lmax`, by default the store's, whatever ℓmax the model states. For a
-    lone field it starts at the field's lowest ℓ. The other arguments are those of `compare`.
+    Parameters
+    ----------
+    out
+        A folder for the report.
+    lmax
+        Where the scan ends, whatever ℓmax the model states. By default it is the store's.
+    stores, model, engine, seed, sampler_options, processes, baselines, band, notch
+        As for `fit`.
+
+    Returns
+    -------
+    dict
+        What `stochpe scan-lmax --json` prints. `scan` has each fit's summary, `best_lmax` is the
+        one of highest ln B, and `preferred` is that if it is clearly ahead, or else None.
     """
-    call, model = Call.of(scan_lmax, locals()), as_model(model)
+    call = Call.of(scan_lmax, locals())
+    model = as_model(model)
     chosen = Engine.of(engine, seed, sampler_options, processes)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
-    check_lmax(highest := settle_lmax(data, lmax))
-    degrees = [n for n in range(highest + 1) if any(one.reaches(n) for one in signals_of(model))]
+    highest = settle_lmax(data, lmax)
+    check_lmax(highest)
+    signals = signals_of(model)
+    degrees = [ell for ell in range(highest + 1) if any(signal.reaches(ell) for signal in signals)]
     if not degrees:
         raise StochpeError(f"The model has no power up to lmax {highest}. Scan further.")
-    named = {f"lmax {one}": at_lmax(model, one) for one in degrees}
-    folder = _check(named, chosen, data, out)
-    fits, common = _fit_all(named, chosen, data)
-    rows = [{"lmax": one, **row} for one, row in zip(degrees, fits, strict=True)]
-    best = max(rows, key=lambda row: row["relative_to_best"])["lmax"]
-    summary = {"best_lmax": best, **_judge(rows, "lmax"), "scan": rows, **common}
-    goes_on = any(signal.highest_ell(highest + 1) > highest for signal in signals_of(model))
-    summary["at_edge"] = best == highest and goes_on
-    if summary["at_edge"] and summary["favoured_over_noise"] and not summary["about_as_good"]:
-        summary["warnings"] += warn([_about_edge(highest)])
-    if folder:
-        from stochpe.commands.compare import write_scan
+    named = {f"lmax {ell}": at_lmax(model, ell) for ell in degrees}
+    _check_models(named, chosen, data)
+    end_of_checks()
 
+    folder = None if out is None else output.prepare(out)
+    fits = _fit_all(named, chosen, data)
+    rows = [{"lmax": ell, **row} for ell, row in zip(degrees, fits.rows, strict=True)]
+    best = max(rows, key=lambda row: row["relative_to_best"])["lmax"]
+    verdict = _verdict(rows, "lmax")
+    goes_on = any(signal.highest_ell(highest + 1) > highest for signal in signals)
+    at_edge = best == highest and goes_on
+    edge_caveats = about_scan_edge(highest, at_edge, verdict["preferred"] is not None)
+    warn(edge_caveats)
+    summary = {
+        "best_lmax": best,
+        **verdict,
+        "scan": rows,
+        **fits.common,
+        **warning_fields(fits.caveats + edge_caveats),
+        "at_edge": at_edge,
+    }
+    if folder:
         with output.reporting(folder, call, summary) as report:
-            write_scan(report)
+            _write_scan(report)
     return summary
 
 
-def _judge(rows: Sequence[Mapping[str, Any]], key: str) -> dict[str, Any]:
+@printer_of(scan_lmax)
+def _print_scan(summary: Summary, out: Path) -> Printout:
+    return Printout(summary, [scan_table(summary)], out)
+
+
+def _by_name(models: Mapping[str, ModelLike] | Sequence[PathLike]) -> Mapping[str, ModelLike]:
+    if isinstance(models, Mapping) and len(models) > 1:
+        return models
+    paths = list(models) if isinstance(models, list | tuple) else None
+    if paths is None or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise StochpeError(
+            "Give a list of model files, or a dictionary of two or more named models."
+        )
+    by_path = {str(path): path for path in paths}
+    if len(paths) < 2 or len(by_path) < len(paths):
+        raise StochpeError(
+            "A comparison needs two or more models, each once. Give --model for each."
+        )
+    by_stem = {Path(path).stem: path for path in paths}
+    return by_stem if len(by_stem) == len(paths) else by_path
+
+
+def _check_models(
+    models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData]
+) -> None:
+    """Refuse before the first fit starts."""
+    for name, model in models.items():
+        with context(name):
+            engine.check(for_data(model, data))
+
+
+class _Fits(NamedTuple):
+    #: Each model's summary, less what is common, and with its ln B relative to the best.
+    rows: list[dict[str, Any]]
+    common: dict[str, Any]
+    #: Those of the data, and the chief ones of the fits. The rows have them all.
+    caveats: list[Caveat]
+
+
+class _Evidence(NamedTuple):
+    """ln B, as the sum of an offset, which may be huge, and a remainder."""
+
+    offset: float
+    remainder: float
+    error: float
+
+
+def _fit_all(models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData]) -> _Fits:
+    standing = standing_caveats(data, None)
+    warn(standing)
+    rows = []
+    evidences = []
+    caveats = {}
+    with progress("Fitting", len(models)) as advance:
+        for name, given in models.items():
+            with context(name):
+                model = for_data(given, data)
+                projection = project(data, model)
+                priors = marginal_priors(model)
+                posterior = engine.run(projection, priors)
+            review = Review(posterior, projection, priors)
+            caveats[name] = caveats_of(model) + review.caveats()
+            summary = review.summarise(data, engine, standing + caveats[name])
+            common = {key: summary.pop(key) for key in _COMMON}
+            rows.append({"name": name, **summary})
+            evidences.append(
+                _Evidence(posterior.offset, posterior.log_evidence, posterior.log_evidence_error)
+            )
+            advance()
+
+    best, differences, errors = _relative_to_best(evidences)
+    for row, difference, error in zip(rows, differences, errors, strict=True):
+        row |= {"relative_to_best": difference, "relative_to_best_error": error}
+    chief = chief_caveats(caveats, rows[best]["name"])
+    warn(chief)
+    return _Fits(rows, common, standing + chief)
+
+
+def _relative_to_best(evidences: Sequence[_Evidence]) -> tuple[int, list[float], list[float]]:
+    """Return which ln B is the highest, each one less that, and the errors of those differences."""
+    offset, remainder, error = np.array(evidences).T
+    # Offsets are taken from each other first. Where they are equal, no precision is lost.
+    best = int(np.argmax(offset - offset.max() + remainder))
+    differences = offset - offset[best] + (remainder - remainder[best])
+    rounding = np.where(offset == offset[best], 0.0, 2 * np.spacing(offset.max()))
+    errors = np.sqrt(error**2 + error[best] ** 2 + rounding**2)
+    errors[best] = 0.0
+    return best, differences.tolist(), errors.tolist()
+
+
+def _verdict(rows: Sequence[Summary], key: str) -> dict[str, Any]:
     """Say whether the fit with the highest ln B is really preferred. `key` names the fits."""
     top = max(rows, key=lambda row: row["relative_to_best"])
-    level = [
+    about_as_good = [
         row[key]
         for row in rows
         if row is not top
@@ -141,94 +277,13 @@ def _judge(rows: Sequence[Mapping[str, Any]], key: str) -> dict[str, Any]:
     ]
     favoured = top["log_bayes_factor"] > _CLEAR + 2 * top["log_bayes_factor_error"]
     return {
-        "preferred": top[key] if favoured and not level else None,
-        "about_as_good": level,
+        "preferred": top[key] if favoured and not about_as_good else None,
+        "about_as_good": about_as_good,
         "favoured_over_noise": favoured,
     }
 
 
-def _about_edge(lmax: int) -> Caveat:
-    return Caveat(
-        "best-lmax-at-edge",
-        f"ln B is still rising at the edge of the scan, lmax {lmax}, so that is only a lower bound "
-        "on the best lmax. Scan further, on a store with a higher lmax if need be.",
-    )
-
-
-def _by_name(models: Mapping[str, ModelLike] | Sequence[PathLike]) -> Mapping[str, ModelLike]:
-    if isinstance(models, Mapping) and len(models) > 1:
-        return models
-    if not isinstance(models, list | tuple) or not all(
-        isinstance(m, str | os.PathLike) for m in models
-    ):
-        raise StochpeError(
-            "Give a list of model files, or a dictionary of two or more named models."
-        )
-    if len({str(path) for path in models}) < max(len(models), 2):
-        raise StochpeError(
-            "A comparison needs two or more models, each once. Give --model for each."
-        )
-    by_stem = {Path(path).stem: path for path in models}
-    return by_stem if len(by_stem) == len(models) else {str(path): path for path in models}
-
-
-def _check(
-    models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData], out: PathLike | None
-) -> Path | None:
-    """Refuse before the first fit starts, and return the output's folder."""
-    for name, model in models.items():
-        with context(name):
-            engine.check(for_data(model, data))
-    return None if out is None else output.prepare(out)
-
-
-def _fit_all(
-    models: Mapping[str, Model], engine: Engine, data: Sequence[BaselineData]
-) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    rows, parts, caveats = [], [], {}
-    standing = warn(standing_caveats(data, None))
-    with progress("Fitting", len(models)) as advance:
-        for name, given in models.items():
-            with context(name):
-                model = for_data(given, data)
-                projection, priors = project(data, model), marginal_priors(model)
-                posterior = engine.run(projection, priors)
-            review = Review(posterior, projection, priors)
-            caveats[name] = caveats_of(model) + review.caveats()
-            every = standing_caveats(data, None) + caveats[name]
-            summary = review.summarise(data, engine, every)
-            common = {key: summary.pop(key) for key in _COMMON}
-            rows.append({"name": name, **summary})
-            parts.append((posterior.offset, posterior.log_evidence, posterior.log_evidence_error))
-            advance()
-
-    # Offsets are taken from each other first. Where they are equal, no precision is lost.
-    offset, remainder, error = np.array(parts).T
-    best = int(np.argmax(offset - offset.max() + remainder))
-    rounding = np.where(offset == offset[best], 0.0, 2 * np.spacing(offset.max()))
-    errors = np.sqrt(error**2 + error[best] ** 2 + rounding**2) * (np.arange(len(rows)) != best)
-    behind = offset - offset[best] + (remainder - remainder[best])
-    for row, difference, its_error in zip(rows, behind.tolist(), errors.tolist(), strict=True):
-        row |= {"relative_to_best": difference, "relative_to_best_error": its_error}
-    return rows, common | {"warnings": standing + warn(_chief(caveats, rows[best]["name"]))}
-
-
-def _chief(caveats: Mapping[str, list[Caveat]], best: str) -> list[Caveat]:
-    """Return the best model's caveats, and one of each other kind. The rows have them all.
-
-    A model that loses may well fit poorly, and what it leaves can look like lines or wrong weights.
-    """
-    chief = [one.concerning(best) for one in caveats[best]]
-    kinds = {"poor-fit", "wrong-weights", "outlying-bins", *(one.code for one in chief)}
-    for name, own in caveats.items():
-        for one in own:
-            if one.code not in kinds:
-                kinds.add(one.code)
-                chief.append(one.concerning(name))
-    return chief
-
-
-def write_comparison(report: Report) -> None:
+def _write_comparison(report: Report) -> None:
     fits = report.summary["models"]
     report.page.paragraph(best_model_line(report.summary))
     report.table("ranking", comparison_table(report.summary))
@@ -236,7 +291,7 @@ def write_comparison(report: Report) -> None:
     _write_fits(report, fits, "name", "Model")
 
 
-def write_scan(report: Report) -> None:
+def _write_scan(report: Report) -> None:
     fits = report.summary["scan"]
     report.page.paragraph(best_lmax_line(report.summary))
     report.table("ranking", scan_table(report.summary))
@@ -249,5 +304,5 @@ def _write_fits(report: Report, fits: Sequence[Summary], key: str, title: Text) 
     report.cite(*of_engine(report.summary["engine"]))
     report.page.heading("Each fit")
     report.table("parameters", every_fit_table(fits, key, title))
-    report.page.details("The models", {one["name"]: one["model"] for one in fits})
-    report.page.details("All their warnings", {one["name"]: one["warnings"] for one in fits})
+    report.page.details("The models", {fit["name"]: fit["model"] for fit in fits})
+    report.page.details("All their warnings", {fit["name"]: fit["warnings"] for fit in fits})

@@ -1,39 +1,62 @@
-"""."""
+"""`estimate`: the best amplitudes and their sigmas, with all else fixed."""
 
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 
+from stochpe.commands import end_of_checks, flags, output
+from stochpe.commands.printing import Printout, printer_of
+from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_model
 from stochpe.diagnostics.losses import about_losses
-from stochpe.diagnostics.register import warn
+from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.diagnostics.strength import about_strength
 from stochpe.errors import StochpeError
-from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import spelling_forgiven
+from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import match
-from stochpe.models.model import ModelLike, amplitude_names, as_model, free_names, random_signals
-from stochpe.physics.grid import Band
+from stochpe.models.model import amplitude_names, as_model, free_names, random_signals
+from stochpe.report.repeat import Call
+from stochpe.report.tables.posteriors import estimate_table
 from stochpe.response.skies import ExactPoint
 from stochpe.searches.estimate import _require_fixed, best_amplitudes
-from stochpe.store.read import Stores
 from stochpe.store.selection import select_data, settle_lmax, standing_caveats
+
+if TYPE_CHECKING:  # it imports Matplotlib, which is needed only with `out`
+    from stochpe.report.writer import Report
 
 
 @spelling_forgiven
 def estimate(
-    stores: Stores,
-    model: ModelLike,
+    stores: flags.Stores,
+    model: flags.Model,
+    out: Annotated[PathLike | None, flags.out_folder(default=None)] = None,
     *,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
+    baselines: flags.Baselines = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
 ) -> dict[str, Any]:
-    """Return each best amplitude and its sigma, as `stochpe estimate --json` prints them.
+    """Return each best amplitude and its sigma.
 
-    All parameters but the amplitudes must be fixed. The amplitudes are estimated together, and
-    their priors and the calibration errors are ignored. The arguments are those of `Likelihood`.
+    Parameters
+    ----------
+    stores, baselines, band, notch
+        As for `Likelihood`.
+    model
+        A model, or its file, with all parameters but the amplitudes fixed. The amplitudes are
+        estimated together, and their priors and the calibration errors are ignored.
+    out
+        A folder for the summary and the report.
+
+    Returns
+    -------
+    dict
+        What `stochpe estimate --json` prints. `parameters` has each amplitude's `estimate` and
+        `sigma`, as Ω_GW at the reference frequency, and `correlation` is the matrix between them.
     """
+    call = Call.of(estimate, locals())
     model = as_model(model)
     if random := random_signals(model):
         raise StochpeError(
@@ -42,6 +65,9 @@ def estimate(
     names = amplitude_names(model)
     _require_fixed(set(free_names(model)).difference(names), model, "estimate")
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
+    end_of_checks()
+
+    folder = None if out is None else output.prepare(out)
     filters = match(data, model)
     best, covariance = best_amplitudes(filters)
     sigma = np.sqrt(np.diag(covariance))
@@ -55,7 +81,8 @@ def estimate(
         *about_losses(filters, detected),
         *about_strength(filters, detected),
     ]
-    return {
+    warn(caveats)
+    summary = {
         "parameters": {
             name: {"estimate": float(value), "sigma": float(error)}
             for name, value, error in zip(names, best, sigma, strict=True)
@@ -64,7 +91,23 @@ def estimate(
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
         "lmax": settle_lmax(data, model.lmax),
-        "exact_points": any(isinstance(one, ExactPoint) for one in filters.responses),
-        "data": [one.describe() for one in data],
-        "warnings": warn(caveats),
+        "exact_points": any(isinstance(response, ExactPoint) for response in filters.responses),
+        "data": [baseline.describe() for baseline in data],
+        **warning_fields(caveats),
+        "versions": versions(),
     }
+    if folder:
+        with output.reporting(folder, call, summary) as report:
+            _write_report(report)
+    return summary
+
+
+@printer_of(estimate)
+def _print(summary: dict[str, Any], out: Path | None) -> Printout:
+    return Printout(summary, [estimate_table(summary)], out)
+
+
+def _write_report(report: "Report") -> None:
+    parameters = report.summary["parameters"]
+    records = [{"parameter": name, **numbers} for name, numbers in parameters.items()]
+    report.table("parameters", replace(estimate_table(report.summary), records=records))

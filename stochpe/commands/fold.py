@@ -1,13 +1,11 @@
-"""."""
+"""`simulate` and `fold`: writing segments out, as they are or summed over a sidereal day."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import Annotated
 
+from stochpe.commands import end_of_checks, flags
 from stochpe.errors import StochpeError
-from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import spelling_forgiven
-from stochpe.io.text import PathLike
-from stochpe.physics.grid import Band
+from stochpe.options import Flag, Form
 from stochpe.reduction import job as jobs
 from stochpe.reduction.cluster import check_choice
 from stochpe.reduction.rewrite import _MOST_BINS, _as_it_is, _folded, _rewrite
@@ -16,61 +14,88 @@ from stochpe.segments.inputs import Input, Inputs, open_inputs
 from stochpe.segments.source import InputOptions
 
 
+@spelling_forgiven
 def simulate(
-    settings: Input,
-    out: PathLike,
+    settings: Annotated[Input, Flag("FILE", "A simulation file.", Form.FILE, positional=True)],
+    out: flags.OutZarr,
     *,
-    workers: int | None = None,
-    scheduler: Any = None,
-    force: bool = False,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
-    """Write out the segments of a simulation, given as a file or as a dictionary of its settings.
+    """Write out the segments of a simulation.
 
     `precompute` takes the settings directly and gives the same products, so this is needed only to
-    hand the segments to another tool. The other arguments are those of `precompute`.
+    hand the segments to another tool.
+
+    Parameters
+    ----------
+    settings
+        A simulation file, or a dictionary like one.
+    out
+        The Zarr directory to write, in the segment layout.
+    workers, scheduler, force
+        As for `precompute`.
     """
     check_choice(workers, scheduler)
     options = InputOptions()
     catalogue = open_inputs(settings, options)
-    headers = {id(header.details): header for one in catalogue.series for header in one.headers}
-    if [header.format for header in headers.values()] != [simulation.NAME]:
+    # The baselines of one simulation share their details.
+    formats = {
+        id(header.details): header.format
+        for series in catalogue.series
+        for header in series.headers
+    }
+    if list(formats.values()) != [simulation.NAME]:
         raise StochpeError(f"{settings} is not one simulation file. Give one.")
     layouts = [_as_it_is(series) for series in catalogue.series]
-    job = jobs.identify("simulate", catalogue, options)
-    _rewrite(catalogue, layouts, job, out, workers, scheduler, force)
+    identity = jobs.identify("simulate", catalogue, options)
+    end_of_checks(identity)
+    _rewrite(catalogue, layouts, identity, out, workers, scheduler, force)
 
 
 @spelling_forgiven
 def fold(
-    inputs: Inputs,
-    out: PathLike,
+    inputs: Annotated[Inputs, flags.INPUTS],
+    out: flags.OutZarr,
     *,
-    bins: int | None = None,
-    workers: int | None = None,
-    scheduler: Any = None,
-    force: bool = False,
-    band: Band | None = None,
-    notch: FileLists = None,
-    veto: FileLists = None,
-    stationarity_cut: float | str | None = "default",
-    skip_unreadable: bool = False,
-    baseline: str | None = None,
-    window: str | None = None,
-    bias: float | None = None,
-    segment_duration: float | None = None,
-    hubble_constant: float | None = None,
-    channel: Mapping[str, str] | None = None,
+    bins: Annotated[
+        int | None, Flag("N", "Bins in the day. [default: two to a segment's length]")
+    ] = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
+    veto: flags.Veto = None,
+    stationarity_cut: flags.StationarityCut = "default",
+    skip_unreadable: flags.SkipUnreadable = False,
+    baseline: flags.Baseline = None,
+    window: flags.Window = None,
+    bias: flags.Bias = None,
+    segment_duration: flags.SegmentDuration = None,
+    hubble_constant: flags.HubbleConstant = None,
+    channel: flags.Channel = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Fold unfolded segments onto one sidereal day, in a form that `precompute` reads.
 
-    The day is split into `bins` equal parts, by default each half a segment long, and a segment
-    goes to the one that holds its middle. The other arguments are those of `precompute`.
+    Parameters
+    ----------
+    out
+        The Zarr directory to write, in the segment layout.
+    bins
+        The day is split into this many equal parts, by default each half a segment long. A segment
+        goes to the one that holds its middle.
+    inputs, workers, scheduler, force
+        As for `precompute`, and so are the other keywords, which say how the inputs are read.
     """
     check_choice(workers, scheduler)
     if bins is not None and not 1 <= bins <= _MOST_BINS:
         raise StochpeError(f"--bins is {bins}, but must be from 1 to {_MOST_BINS}.")
-    settings = InputOptions.among(locals())
-    catalogue = open_inputs(inputs, settings)
+    options = InputOptions.among(locals())
+    catalogue = open_inputs(inputs, options)
     layouts = [_folded(series, bins) for series in catalogue.series]
-    job = jobs.identify("fold", catalogue, settings, bins=bins)
-    _rewrite(catalogue, layouts, job, out, workers, scheduler, force)
+    jobs.check_output(catalogue, out)
+    identity = jobs.identify("fold", catalogue, options, bins=bins)
+    end_of_checks(identity)
+    _rewrite(catalogue, layouts, identity, out, workers, scheduler, force)

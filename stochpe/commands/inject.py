@@ -1,14 +1,17 @@
-"""."""
+"""`inject`: copying a store with a signal added, or with new noise."""
 
 import zlib
+from typing import Annotated
 
 import numpy as np
 
+from stochpe.commands import end_of_checks, flags
 from stochpe.diagnostics.models import caveats_of
 from stochpe.diagnostics.register import warn
 from stochpe.errors import StochpeError
-from stochpe.io.text import PathLike
+from stochpe.io.settings import spelling_forgiven
 from stochpe.models.model import Model, ModelLike, as_model
+from stochpe.options import Flag, Form
 from stochpe.response.injected import in_epoch, injectable
 from stochpe.response.skies import describe_cut
 from stochpe.searches.injection import Noise, _cut, draw_many_orders, with_signal
@@ -19,24 +22,38 @@ from stochpe.store.selection import Epoch, select_data, years_of
 from stochpe.store.write import write_store
 
 
+@spelling_forgiven
 def inject(
-    store: PathLike,
-    out: PathLike,
+    store: flags.Store,
+    out: flags.OutStore,
     *,
-    model: ModelLike | None = None,
-    noise_seed: int | None = None,
-    force: bool = False,
+    model: Annotated[
+        ModelLike | None, Flag("FILE", "The signal: a model file with no priors.", Form.FILE)
+    ] = None,
+    noise_seed: Annotated[int | None, Flag("N", "First replace the data with new noise.")] = None,
+    force: flags.Force = False,
 ) -> Store:
     """Write a copy of a store with a signal added, with its data replaced by new noise, or both.
 
     Parameters
     ----------
+    store
+        A store, or its path.
+    out
+        Where the copy goes.
     model
         The signal, with a number for every parameter. Its ℓmax may be anything up to the store's.
         In a store of full resolution, a point has no cut in ℓ unless the model sets `lmax`. A
         random sky is drawn from its own `seed`, or else from `noise_seed`, or else by chance.
     noise_seed
         If given, the data is first replaced by Gaussian noise with the store's own weights.
+    force
+        Replace a store that is at `out`.
+
+    Returns
+    -------
+    Store
+        The store at `out`.
     """
     if model is None and noise_seed is None:
         raise StochpeError("There is nothing to do. Give a model to inject, a noise seed, or both.")
@@ -44,33 +61,44 @@ def inject(
         raise StochpeError(f"The noise seed is {noise_seed}, but cannot be negative.")
     signal = None if model is None else injectable(as_model(model), noise_seed)
     opened = Store(store)
-    signal = signal and _for_store(signal, opened)
-    data = for_polarisations(select_data(opened), signal) if signal else []
-    mended = {one.record.baseline: one for one in data if isinstance(one, Mended)}
+    mended = {}
+    if signal:
+        signal = _for_store(signal, opened)
+        for data in for_polarisations(select_data(opened), signal):
+            if isinstance(data, Mended):
+                mended[data.record.baseline] = data
     groups = {group.record.baseline: group for group in groups_of(opened)}
 
     def products(record: Record, bins: slice) -> Products:
         chunk = groups[record.baseline].read_all(bins)
         if noise_seed is not None:
-            key = [noise_seed, _identity(record), round(1e6 * chunk.frequency[0])]
-            random = np.random.default_rng(key)
-            if record.full_resolution:
-                chunk = chunk._replace(sums=draw_many_orders(chunk.sums, random))
-            else:
-                chunk = chunk._replace(sums=Noise(chunk.sums).draw(random))
-        if signal and (own := mended.get(record.baseline)):
-            return own.scaled(with_signal(own.scaled(chunk), record, signal), -1)
-        return chunk if signal is None else with_signal(chunk, record, signal)
+            chunk = _with_new_noise(chunk, record, noise_seed)
+        if signal is None:
+            return chunk
+        if record.baseline in mended:
+            scaled = mended[record.baseline].scaled
+            return scaled(with_signal(scaled(chunk), record, signal), -1)
+        return with_signal(chunk, record, signal)
 
     records = [_noted(group, signal, noise_seed) for group in groups.values()]
+    end_of_checks()
     write_store(out, records, products, unreadable_of([opened]), force)
-    warn(caveats_in(made := Store(out)))
+    made = Store(out)
+    warn(caveats_in(made))
     return made
+
+
+def _with_new_noise(chunk: Products, record: Record, seed: int) -> Products:
+    random = np.random.default_rng([seed, _identity(record), round(1e6 * chunk.frequency[0])])
+    if record.full_resolution:
+        return chunk._replace(sums=draw_many_orders(chunk.sums, random))
+    return chunk._replace(sums=Noise(chunk.sums).draw(random))
 
 
 def _for_store(model: Model, store: Store) -> Model:
     """The store is one epoch, whose baselines all see one shot noise."""
-    epoch = zlib.crc32(repr([_identity(group.record) for group in groups_of(store)]).encode())
+    identities = [_identity(group.record) for group in groups_of(store)]
+    epoch = zlib.crc32(repr(identities).encode())
     return in_epoch(model, epoch, lambda signal: years_of([Epoch(select_data(store))], signal)[0])
 
 
@@ -80,6 +108,7 @@ def _identity(record: Record) -> int:
 
 
 def _noted(group: StoredBaseline, model: Model | None, noise_seed: int | None) -> Record:
+    """Return a baseline's record, with a note of what is injected."""
     record = group.record
     note: Injection = {"into": str(group.root), "noise_seed": noise_seed, "model": None}
     if model is not None:

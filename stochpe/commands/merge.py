@@ -1,34 +1,48 @@
-"""Adding stores together. The sums over time add, so no segment is read again."""
+"""`merge`: adding stores together. The sums over time add, so no segment is read again."""
 
 from collections import Counter
 
 import numpy as np
 
+from stochpe.commands import end_of_checks, flags
 from stochpe.diagnostics.register import Caveat, warn
 from stochpe.errors import StochpeError
-from stochpe.io.text import PathLike
+from stochpe.io.settings import spelling_forgiven
 from stochpe.log import logger
 from stochpe.physics.intervals import union
 from stochpe.physics.moments import Reach, Sums
 from stochpe.store.read import (
     Store,
     StoredBaseline,
-    Stores,
     caveats_in,
     check_independent,
     groups_of,
     open_stores,
     unreadable_of,
 )
-from stochpe.store.schema import Products, Record
+from stochpe.store.schema import Injection, Products, Record
 from stochpe.store.write import write_store
 
 
-def merge(stores: Stores, out: PathLike, *, force: bool = False) -> Store:
-    """Add stores of different times or baselines into a new one, and return it.
+@spelling_forgiven
+def merge(stores: flags.Stores, out: flags.OutStore, *, force: flags.Force = False) -> Store:
+    """Add stores of different times or baselines into a new one.
 
-    A baseline that is in several must have the same frequencies in each, and gets their lowest
-    ℓmax, and full resolution only if all have it. Stores that share data are refused.
+    Parameters
+    ----------
+    stores
+        Stores, or their paths. Those that share data are refused. A baseline that is in several
+        must have the same frequencies in each. It gets their lowest ℓmax, and full resolution only
+        if all have it.
+    out
+        Where the new store goes.
+    force
+        Replace a store that is there.
+
+    Returns
+    -------
+    Store
+        The store at `out`.
     """
     opened = open_stores(stores)
     groups = [group for store in opened for group in groups_of(store)]
@@ -46,14 +60,17 @@ def merge(stores: Stores, out: PathLike, *, force: bool = False) -> Store:
         return part._replace(sums=total)
 
     records = [_merged_record(by_name[name], unchecked.get(name, [])) for name in sorted(by_name)]
+    end_of_checks()
     write_store(out, records, products, unreadable_of(opened), force)
-    warn(caveats_in(merged := Store(out)))
+    merged = Store(out)
+    warn(caveats_in(merged))
     return merged
 
 
 def _merged_record(groups: list[StoredBaseline], doubts: list[Caveat]) -> Record:
     records = [group.record for group in groups]
-    first, lmax = records[0], min(record.lmax for record in records)
+    first = records[0]
+    lmax = min(record.lmax for record in records)
     full_resolution = all(record.full_resolution for record in records)
     counts: Counter[str] = Counter()
     for group, record in zip(groups, records, strict=True):
@@ -79,14 +96,6 @@ def _merged_record(groups: list[StoredBaseline], doubts: list[Caveat]) -> Record
     def joined(name: str) -> list:
         return [item for record in records for item in getattr(record, name)]
 
-    # A signal that only some of the stores hold is not the truth about their sum.
-    signals = [
-        [(note["model"], note["noise_seed"] is None) for note in r.injections] for r in records
-    ]
-    shared = all(one == signals[0] for one in signals)
-    injections = (
-        first.injections if shared else [n | {"partial": True} for n in joined("injections")]
-    )
     return Record.model_validate(
         dict(first)
         | {
@@ -94,7 +103,7 @@ def _merged_record(groups: list[StoredBaseline], doubts: list[Caveat]) -> Record
             "full_resolution": full_resolution,
             "inputs": joined("inputs"),
             "caveats": list(dict.fromkeys(joined("caveats") + doubts)),
-            "injections": injections,
+            "injections": _merged_injections(records),
             "counts": dict(counts),
             "observed": union(np.array(joined("observed"))).tolist(),
             "dated": all(record.dated for record in records),
@@ -102,3 +111,14 @@ def _merged_record(groups: list[StoredBaseline], doubts: list[Caveat]) -> Record
             "sidereal_hours": union(np.array(joined("sidereal_hours")), join=0.0).tolist(),
         }
     )
+
+
+def _merged_injections(records: list[Record]) -> list[Injection]:
+    """A signal that only some of the stores hold is not the truth about their sum."""
+
+    def signals(record: Record) -> list[tuple[object, bool]]:
+        return [(note["model"], note["noise_seed"] is None) for note in record.injections]
+
+    if all(signals(record) == signals(records[0]) for record in records):
+        return records[0].injections
+    return [note | {"partial": True} for record in records for note in record.injections]

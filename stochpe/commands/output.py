@@ -21,6 +21,7 @@ from stochpe.report.tables import Summary
 if TYPE_CHECKING:
     from stochpe.report.writer import Report
 
+#: The name of the hidden folder in which a run writes, until its results are whole.
 _DRAFT = re.compile(r"\.draft-[0-9a-f]{32}")
 
 
@@ -47,6 +48,7 @@ def prepare(out: PathLike, clash: str | None = None) -> Path:
 
 
 def make(out: PathLike) -> Path:
+    """Make a folder that can be written to, and is no store."""
     folder = Path(out).expanduser()
     with writing(folder):
         if (folder / "zarr.json").exists():
@@ -81,7 +83,8 @@ def reporting(folder: Path, call: Call, summary: Summary) -> Iterator["Report"]:
     from stochpe.report.writer import Report
 
     with results(folder, summary, call.command) as draft:
-        yield (report := Report(draft, call, summary, partial(_free_name, folder)))
+        report = Report(draft, call, summary, partial(_free_name, folder))
+        yield report
         report.finish()
 
 
@@ -112,23 +115,29 @@ def results(folder: Path, summary: Summary, command: str) -> Iterator[Path]:
 
 
 def _publish(draft: Path, folder: Path, command: str) -> None:
-    new, old = draft / "new", draft / "old"
+    """Move the command's last files into the draft's `old`, and then those of its `new` out."""
+    new = draft / "new"
+    old = draft / "old"
     old.stat()  # a library may have made `new` again, after the draft was taken
     for other in set(_drafts(folder)) - {draft}:
         discard(other, draft)
     for name in os.listdir(new):  # the user may have taken a name while the run went on
         (new / name).rename(new / _free_name(folder, name))
-    names, ledger = sorted(os.listdir(new), key=SUMMARY.__eq__), Ledger.of(folder)
+    # The old summary is the first to go, and the new one the last to come.
+    names = sorted(os.listdir(new), key=lambda name: name == SUMMARY)
+    ledger = Ledger.of(folder)
     stale = {*ledger.files_of(command), *filter(ledger.owns, names)}
     write_json(new / LEDGER, ledger.after(command, new))
-    for name in sorted(stale, key=SUMMARY.__ne__):
+    for name in sorted(stale, key=lambda name: name != SUMMARY):
         (folder / name).replace(old / name)
     for name in (LEDGER, *names):
         (new / name).replace(folder / name)
 
 
 def _free_name(folder: Path, name: str) -> str:
-    if (free := Ledger.of(folder).name_for(name)) != name:
+    """Return what to call a file, so that it replaces none of the user's."""
+    free = Ledger.of(folder).name_for(name)
+    if free != name:
         logger.warning("%s was there already, and is kept. This run's is %s.", name, free)
     return free
 

@@ -1,52 +1,56 @@
-"""Reducing a run into epochs: stores of equal live time, which share no moment of it."""
+"""`precompute` and `precompute-epochs`: reducing a run to one store, or to one for each epoch."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
+from stochpe.commands import end_of_checks, flags
+from stochpe.commands.info import describe_store
+from stochpe.commands.printing import Printout, printer_of
+from stochpe.diagnostics.register import warning_fields
 from stochpe.errors import StochpeError, UnusableError
-from stochpe.io.exclusions import FileLists
 from stochpe.io.ownership import workspace
 from stochpe.io.settings import context, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.limits import MAX_EPOCHS
 from stochpe.log import count, logger
-from stochpe.physics.grid import Band
+from stochpe.options import Flag, Form
 from stochpe.reduction import job as jobs
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.precompute import Run, open_for_precompute
 from stochpe.segments.inputs import Catalogue, Inputs
 from stochpe.segments.source import InputOptions
-from stochpe.store.read import Store, open_stores
+from stochpe.store.read import Store, caveats_in, open_stores
 from stochpe.store.write import mark_epochs
 
 
 @spelling_forgiven
 def precompute(
-    inputs: Inputs,
-    out: PathLike,
+    inputs: Annotated[Inputs, flags.INPUTS],
+    out: flags.OutStore,
     *,
-    lmax: int,
-    full_resolution: bool = False,
-    workers: int | None = None,
-    scheduler: Any = None,
-    force: bool = False,
-    band: Band | None = None,
-    notch: FileLists = None,
-    veto: FileLists = None,
-    stationarity_cut: float | str | None = "default",
-    skip_unreadable: bool = False,
-    baseline: str | None = None,
-    window: str | None = None,
-    bias: float | None = None,
-    segment_duration: float | None = None,
-    hubble_constant: float | None = None,
-    channel: Mapping[str, str] | None = None,
-    true_bin_times: bool = False,
+    lmax: flags.Lmax,
+    full_resolution: Annotated[
+        bool, Flag("", "Also keep what a point source needs, with no cut in l.")
+    ] = False,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
+    veto: flags.Veto = None,
+    stationarity_cut: flags.StationarityCut = "default",
+    skip_unreadable: flags.SkipUnreadable = False,
+    baseline: flags.Baseline = None,
+    window: flags.Window = None,
+    bias: flags.Bias = None,
+    segment_duration: flags.SegmentDuration = None,
+    hubble_constant: flags.HubbleConstant = None,
+    channel: flags.Channel = None,
+    true_bin_times: flags.TrueBinTimes = False,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> Store:
     """Reduce cross-spectral densities to a store on a Dask cluster, and return the store.
 
@@ -80,78 +84,135 @@ def precompute(
         For what a file does not state. docs/inputs.md says which formats need which.
     true_bin_times
         Correct the drift of gwfolding's time stamps, which the LVK's tools take as they are.
+
+    Returns
+    -------
+    Store
+        The store at `out`.
     """
     check_choice(workers, scheduler)
-    settings = InputOptions.among(locals())
-    catalogue, job = open_for_precompute(inputs, out, lmax, full_resolution, settings)
-    with workspace(out, job, force) as folder:
-        run = Run(catalogue, int(lmax), bool(full_resolution), folder, settings.skip_unreadable)
+    options = InputOptions.among(locals())
+    catalogue, identity = open_for_precompute(inputs, out, lmax, full_resolution, options)
+    end_of_checks(identity)
+
+    with workspace(out, identity, force) as folder:
+        run = Run(catalogue, int(lmax), bool(full_resolution), folder, options.skip_unreadable)
         with connect(workers, scheduler, len(run.parts)) as client:
             run.reduce(client)
             run.assemble(client)
-        jobs.check_unchanged(catalogue, job)
+        jobs.check_unchanged(catalogue, identity)
         run.finish()
     logger.info("Wrote %s", out)
     return Store(out)
 
 
+@printer_of(precompute)
+def _print_store(store: Store, out: Path) -> Printout:
+    return Printout(describe_store(store))
+
+
 @spelling_forgiven
 def precompute_epochs(
-    inputs: Inputs,
-    out: PathLike,
+    inputs: Annotated[Inputs, flags.INPUTS],
+    out: Annotated[PathLike, Flag("DIR", "The folder for the stores.", Form.FILE)],
     *,
-    epochs: int,
-    lmax: int,
-    workers: int | None = None,
-    scheduler: Any = None,
-    force: bool = False,
-    band: Band | None = None,
-    notch: FileLists = None,
-    veto: FileLists = None,
-    stationarity_cut: float | str | None = "default",
-    skip_unreadable: bool = False,
-    baseline: str | None = None,
-    window: str | None = None,
-    bias: float | None = None,
-    segment_duration: float | None = None,
-    channel: Mapping[str, str] | None = None,
+    epochs: Annotated[int, Flag("N", "How many, each with as much data.")],
+    lmax: flags.Lmax,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
+    veto: flags.Veto = None,
+    stationarity_cut: flags.StationarityCut = "default",
+    skip_unreadable: flags.SkipUnreadable = False,
+    baseline: flags.Baseline = None,
+    window: flags.Window = None,
+    bias: flags.Bias = None,
+    segment_duration: flags.SegmentDuration = None,
+    channel: flags.Channel = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> list[Store]:
     """Reduce unfolded segments to one store for each of some epochs, and return the stores.
 
-    `epochs` is their number, and `out` their folder, which an analysis takes in place of them all.
-    The other arguments are those of `precompute`.
+    The epochs have equal live time, and share no moment of it.
+
+    Parameters
+    ----------
+    out
+        The stores' folder, which an analysis takes in place of them all.
+    epochs
+        Their number.
+    inputs, lmax, workers, scheduler, force
+        As for `precompute`, and so are the other keywords, which say how the inputs are read.
+
+    Returns
+    -------
+    list of Store
+        In order of time. An epoch that has no data is left out.
     """
     check_choice(workers, scheduler)
-    settings = InputOptions.among(locals() | {"hubble_constant": None})
+    options = InputOptions.among(locals())
     if isinstance(epochs, bool) or epochs not in range(2, MAX_EPOCHS + 1):
         raise StochpeError(f"epochs is {epochs!r}, but must be from 2 to {MAX_EPOCHS:,}.")
-    catalogue, job = open_for_precompute(inputs, out, lmax, False, settings)
-    each = split(catalogue, int(epochs))
-    with workspace(out, job | {"epochs": len(each)}, force) as folder:
-        (made := folder / "output").mkdir(exist_ok=True)
-        names = [f"epoch-{n + 1:0{len(str(len(each)))}}.zarr" for n in range(len(each))]
-        with connect(workers, scheduler, len(each) * len(catalogue.series)) as client:
-            for name, own in zip(names, each, strict=True):
+    epochs = int(epochs)
+    catalogue, identity = open_for_precompute(inputs, out, lmax, False, options)
+    names = [f"epoch-{number:0{len(str(epochs))}}.zarr" for number in range(1, epochs + 1)]
+    catalogues = dict(zip(names, _split(catalogue, epochs), strict=True))
+    whole_identity = identity | {"epochs": epochs}
+    end_of_checks(whole_identity)
+
+    with workspace(out, whole_identity, force) as folder:
+        made = folder / "output"
+        made.mkdir(exist_ok=True)
+        with connect(workers, scheduler, epochs * len(catalogue.series)) as client:
+            for name, epoch in catalogues.items():
                 if not (made / name).exists():
                     with context(name):
-                        _reduce(
-                            own, int(lmax), folder / "parts" / name, made / name, settings, client
-                        )
-        jobs.check_unchanged(catalogue, job)
-        names = [name for name in names if (made / name).exists()]
-        _check_enough(catalogue, [Store(made / name) for name in names])
-        mark_epochs(made, names)
-    logger.info("Wrote %s in %s", count(len(names), "store"), out)
+                        parts = folder / "parts" / name
+                        _reduce_epoch(epoch, int(lmax), parts, made / name, options, client)
+        jobs.check_unchanged(catalogue, identity)
+        with_data = [name for name in names if (made / name).exists()]
+        _check_enough(catalogue, [Store(made / name) for name in with_data])
+        mark_epochs(made, with_data)
+    logger.info("Wrote %s in %s", count(len(with_data), "store"), out)
     return open_stores(out)
 
 
-def _reduce(
-    own: Catalogue, lmax: int, folder: Path, store: Path, settings: InputOptions, client: Any
+@printer_of(precompute_epochs)
+def _print_stores(stores: list[Store], out: Path) -> Printout:
+    described = {str(store.path): describe_store(store) for store in stores}
+    caveats = [caveat for store in stores for caveat in caveats_in(store)]
+    return Printout({"stores": described, **warning_fields(caveats)})
+
+
+def _split(catalogue: Catalogue, epochs: int) -> list[Catalogue]:
+    """Give each epoch as many segments. One that lies across the start of an epoch is left out."""
+    for series in catalogue.series:
+        for header in series.headers:
+            if header.kind != "unfolded":
+                raise StochpeError(
+                    f"{header.label} is {header.kind}, so it cannot be split in time. Give "
+                    "unfolded data, or fold each epoch on its own and precompute each."
+                )
+    starts = np.concatenate([series.times - series.durations / 2 for series in catalogue.series])
+    boundaries = np.sort(starts)[np.arange(1, epochs) * starts.size // epochs]
+    catalogues = []
+    for start, end in pairwise([-np.inf, *boundaries, np.inf]):
+        parts = [series.between(start, end) for series in catalogue.series]
+        with_data = [part for part in parts if part.times.size]
+        if not with_data:
+            raise StochpeError(f"The data has too few segments for {epochs} epochs. Ask for fewer.")
+        catalogues.append(replace(catalogue, series=with_data))
+    return catalogues
+
+
+def _reduce_epoch(
+    epoch: Catalogue, lmax: int, folder: Path, store: Path, options: InputOptions, client: Any
 ) -> None:
     """Make an epoch's store, of the baselines that have data in it, if any has."""
-    logger.info("%s: %s", folder.name, ", ".join(series.baseline.name for series in own.series))
+    logger.info("%s: %s", folder.name, ", ".join(series.baseline.name for series in epoch.series))
     folder.mkdir(parents=True, exist_ok=True)
-    run = Run(own, lmax, False, folder, settings.skip_unreadable)
+    run = Run(epoch, lmax, False, folder, options.skip_unreadable)
     run.reduce(client)
     run.assemble(client)
     if run.finish(drop_empty=True):
@@ -162,26 +223,9 @@ def _reduce(
 
 def _check_enough(catalogue: Catalogue, stores: list[Store]) -> None:
     advice = "Check the band, the notches and the cuts."
-    for name in (series.baseline.name for series in catalogue.series):
+    for series in catalogue.series:
+        name = series.baseline.name
         if not any(name in store for store in stores):
             raise UnusableError(f"Nothing of {name} is left in any epoch. {advice}")
     if len(stores) < 2:
         raise UnusableError(f"Only one epoch has any data. {advice}")
-
-
-def split(catalogue: Catalogue, epochs: int) -> list[Catalogue]:
-    """Give each epoch as many segments. One that lies across the start of an epoch is left out."""
-    for series in catalogue.series:
-        if folded := [header for header in series.headers if header.kind != "unfolded"]:
-            raise StochpeError(
-                f"{folded[0].label} is {folded[0].kind}, so it cannot be split in time. Give "
-                "unfolded data, or fold each epoch on its own and precompute each."
-            )
-    starts = np.sort(np.concatenate([one.times - one.durations / 2 for one in catalogue.series]))
-    found = []
-    for edges in pairwise([-np.inf, *starts[np.arange(1, epochs) * starts.size // epochs], np.inf]):
-        own = [part for series in catalogue.series if (part := series.between(*edges)).times.size]
-        if not own:
-            raise StochpeError(f"The data has too few segments for {epochs} epochs. Ask for fewer.")
-        found.append(replace(catalogue, series=own))
-    return found

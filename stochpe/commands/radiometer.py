@@ -1,19 +1,17 @@
-"""The broadband radiometer: maps of a point source's amplitude, and of the limit on it.
-
-The maps, tables and figures of the broadband radiometer.
-"""
+"""`radiometer`: maps of a broadband point source's amplitude, and of the limit on it."""
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 import xarray as xr
 
 from stochpe.arrays import Floats
-from stochpe.commands import output
+from stochpe.commands import end_of_checks, flags, output
+from stochpe.commands.printing import Printout, printer_of
 from stochpe.commands.summary import versions
 from stochpe.diagnostics.radiometer import (
     about_calibration,
@@ -22,15 +20,12 @@ from stochpe.diagnostics.radiometer import (
     choose_nside,
     require_all_orders,
 )
-from stochpe.diagnostics.register import Caveat, texts, warn
+from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.errors import StochpeError
-from stochpe.io.exclusions import FileLists
-from stochpe.io.settings import Settings, spelling_forgiven
-from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import calibration_widths
 from stochpe.limits import MAX_NSIDE, MAX_SPECTRA, check_nside
-from stochpe.models.model import CalibrationErrors, Model, ModelLike, as_model, signals_of
-from stochpe.physics.grid import Band
+from stochpe.models.model import Model, ModelLike, as_model, signals_of
+from stochpe.options import Flag, Form, validated
 from stochpe.physics.units import flux_per_omega
 from stochpe.report.figures.skies import sky_figure
 from stochpe.report.figures.style import label, short
@@ -40,10 +35,9 @@ from stochpe.report.symbols import FLUX_UNIT, OMEGA
 from stochpe.report.tables import Summary
 from stochpe.report.tables.maps import sky_limits_table, spectra_peaks_table, spectrum_text
 from stochpe.report.writer import Card, Report, unit_cards
-from stochpe.searches.broadband import UNITS, Broadband, Maps, PointSearch, read_broadband
+from stochpe.searches.broadband import UNITS, Maps, PointSearch, read_broadband
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.peaks import Draws, Peak
-from stochpe.store.read import Stores
 from stochpe.store.selection import (
     BaselineData,
     by_name,
@@ -52,27 +46,19 @@ from stochpe.store.selection import (
     standing_caveats,
 )
 
+#: The resolutions from which the default is chosen.
 _NSIDES = (32, 64, 128, MAX_NSIDE)
-
-
-class Options(Settings):
-    """The arguments of `radiometer`, which are also the keys of a job's table."""
-
-    stores: Any
-    model: Any = None
-    out: Path | None = None
-    alpha: float | list[float] | None = None
-    polarisation: str | None = None
-    nside: int | None = None
-    calibration: CalibrationErrors | None = None
-    draws: int = 1000
-    seed: int | None = None
-    baselines: str | list[str] | None = None
-    band: Band | None = None
-    notch: Any = None
+#: The maps that are drawn, with each one's title and the label of its colour bar.
+_DRAWN = {
+    "snr": ("A point source's SNR", "SNR"),
+    "sigma": ("Sigma of a point source", label(OMEGA)),
+    "flux_upper_limit": ("95% limit on a point source", label("Flux ", FLUX_UNIT)),
+}
 
 
 class SpectrumSummary(TypedDict):
+    """An item of the summary's `spectra`."""
+
     name: str
     spectrum: dict[str, Any]
     polarisation: dict[str, object]
@@ -85,68 +71,36 @@ class SpectrumSummary(TypedDict):
     flux_upper_limit: list[float]
     neighbour_correlation: float
     warnings: list[str]
+    warning_codes: list[str]
 
 
-class Plan:
-    """Those, checked."""
-
-    def __init__(self, given: Options) -> None:
-        self.models = _name_models(given.model, given.alpha, given.polarisation)
-        self.is_single = not isinstance(given.model or given.alpha, list | tuple)
-        self.draws = Draws.chosen(given.draws, given.seed)
-        check_nside(1 if given.nside is None else given.nside)
-        self.data = select_data(
-            given.stores, baselines=given.baselines, band=given.band, notch=given.notch
-        )
-        require_all_orders(self.data, "radiometer")
-        if given.calibration and any(one.calibration for one in self.models.values()):
-            raise StochpeError("The model has calibration errors of its own. Give them only once.")
-        self.widths = [
-            calibration_widths(self.data, given.calibration or one.calibration)
-            for one in self.models.values()
-        ]
-
-
-def _name_models(
-    model: Any, alpha: float | list[float] | None, polarisation: str | None
-) -> dict[str, Model]:
-    check_spectrum_flags("The radiometer", alpha, model, polarisation)
-    named: list[tuple[str, Model]] = []
-    for index in [] if alpha is None else np.atleast_1d(alpha).tolist():
-        named.append((f"alpha-{index:g}", power_law_model(index, polarisation)))
-    for one in model if isinstance(model, list | tuple) else [model] * (model is not None):
-        lone_spectrum(read := as_model(one), "radiometer")
-        name = f"model-{len(named) + 1}" if isinstance(one, Model) else Path(one).stem
-        named.append((_file_name(name), read))
-    if not 0 < len(named) <= MAX_SPECTRA:
-        raise StochpeError(f"There are {len(named)} spectra, but a run takes 1 to {MAX_SPECTRA}.")
-    if len(dict(named)) < len(named):
-        raise StochpeError(
-            "Two spectra have the same name, and so would their files. Drop or rename one."
-        )
-    return dict(named)
-
-
-@spelling_forgiven
+@validated
 def radiometer(
-    stores: Stores,
-    model: ModelLike | Sequence[ModelLike] | None = None,
-    out: PathLike | None = None,
+    stores: flags.Stores,
+    model: Annotated[
+        ModelLike | Sequence[ModelLike] | None,
+        Flag(
+            "FILE", "A model file with any fixed spectrum. Repeatable.", Form.FILE, typed=list[Path]
+        ),
+    ] = None,
+    out: flags.OutFolder = None,
     *,
-    alpha: float | Sequence[float] | None = None,
-    polarisation: str | None = None,
-    nside: int | None = None,
-    calibration: Mapping[str, float] | None = None,
-    draws: int = 1000,
-    seed: int | None = None,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
+    alpha: Annotated[
+        float | list[float] | None,
+        Flag("X", "Or the index of a power law. Repeatable.", typed=list[float]),
+    ] = None,
+    polarisation: flags.Polarisation = None,
+    nside: Annotated[
+        int | None, Flag("N", "The HEALPix resolution. [default: 32, or what the band needs]")
+    ] = None,
+    calibration: flags.Calibration = None,
+    draws: flags.Draws = 1000,
+    seed: flags.Seed = None,
+    baselines: flags.Baselines = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
 ) -> xr.Dataset:
-    """Seek a point source in every direction. The Dataset's `attrs` are what `--json` prints.
-
-    It has `estimate`, `sigma`, `snr`, `upper_limit` and `flux_upper_limit` at each `pixel` and, if
-    the spectra are given as a list, for each `spectrum`.
+    """Seek a point source in every direction.
 
     Parameters
     ----------
@@ -167,102 +121,156 @@ def radiometer(
         How many maps of noise are drawn for the peak's p-value. With 0 there is none.
     seed
         For those. If none is given, one is drawn and recorded.
-    """
-    given = dict(locals())
-    plan = Plan(Options.of(given))
-    folder = None if out is None else output.prepare(out, clash="map")
-    data, models = plan.data, list(plan.models.values())
-    searches = [PointSearch(one) for one in _read(data, models, plan.draws.draws > 0)]
-    nside = int(nside or choose_nside([s.weights for s in searches], _NSIDES) or MAX_NSIDE)
-    maps = [
-        search.maps(nside, widths, flux_per_omega(one.reference_frequency, one.hubble_constant))
-        for search, widths, one in zip(searches, plan.widths, models, strict=True)
-    ]
-    peaks = [search.locate(own.snr) for search, own in zip(searches, maps, strict=True)]
 
-    standing, spectra, caveats = standing_caveats(data, None), [], []
-    for number, (own, correlation) in enumerate(about_peaks(data, models, peaks)):
-        search, name, one = searches[number], list(plan.models)[number], models[number]
-        own += about_nside(search.weights, nside, MAX_NSIDE, " in the maps")
-        own += about_calibration(plan.widths[number])
-        own += signals_of(one)[0].spectrum.caveats
-        caveats += [Caveat(c.code, f"{name}: " * (len(models) > 1) + c.text) for c in own]
-        described: SpectrumSummary = {
-            "name": name,
-            "spectrum": signals_of(one)[0].spectrum.describe(),
-            "polarisation": signals_of(one)[0].polarisation.describe(),
-            "reference_frequency": one.reference_frequency,
-            "hubble_constant": one.hubble_constant,
-            "calibration": plan.widths[number],
-            "peak": search.judge(peaks[number], plan.draws, correlation),
-            "upper_limit": _range(maps[number].upper_limit),
-            "flux_upper_limit": _range(maps[number].flux_upper_limit),
-            "neighbour_correlation": correlation,
-            "warnings": texts(standing + own),
-        }
-        spectra.append(described)
+    Returns
+    -------
+    xarray.Dataset
+        `estimate`, `sigma`, `snr`, `upper_limit` and `flux_upper_limit` at each `pixel` and, if the
+        spectra are given as a list, for each `spectrum`. Its `attrs` are what `--json` prints.
+    """
+    call = Call.of(radiometer, locals())
+    named = _name_models(model, alpha, polarisation)
+    models = list(named.values())
+    noise = Draws.chosen(draws, seed)
+    if nside is not None:
+        check_nside(nside)
+    data = select_data(stores, baselines=baselines, band=band, notch=notch)
+    require_all_orders(data, "radiometer")
+    if calibration and any(spectrum.calibration for spectrum in models):
+        raise StochpeError("The model has calibration errors of its own. Give them only once.")
+    widths = [calibration_widths(data, calibration or spectrum.calibration) for spectrum in models]
+    end_of_checks()
+
+    folder = None if out is None else output.prepare(out, clash="map")
+    searches = _read_searches(data, models, for_noise=noise.draws > 0)
+    if nside is None:
+        nside = choose_nside([search.weights for search in searches], _NSIDES) or MAX_NSIDE
+    maps = []
+    peaks = []
+    for search, errors, spectrum in zip(searches, widths, models, strict=True):
+        to_flux = flux_per_omega(spectrum.reference_frequency, spectrum.hubble_constant)
+        maps.append(search.maps(nside, errors, to_flux))
+        peaks.append(search.locate(maps[-1].snr))
+
+    standing = standing_caveats(data, None)
+    caveats = list(standing)
+    spectra: list[SpectrumSummary] = []
+    names = list(named)
+    for number, (peak_caveats, correlation) in enumerate(about_peaks(data, models, peaks)):
+        signal = signals_of(models[number])[0]
+        of_spectrum = [
+            *peak_caveats,
+            *about_nside(searches[number].weights, nside, MAX_NSIDE, " in the maps"),
+            *about_calibration(widths[number]),
+            *signal.spectrum.caveats,
+        ]
+        for caveat in of_spectrum:
+            caveats.append(caveat.concerning(names[number]) if len(names) > 1 else caveat)
+        spectra.append(
+            {
+                "name": names[number],
+                "spectrum": signal.spectrum.describe(),
+                "polarisation": signal.polarisation.describe(),
+                "reference_frequency": models[number].reference_frequency,
+                "hubble_constant": models[number].hubble_constant,
+                "calibration": widths[number],
+                "peak": searches[number].judge(peaks[number], noise, correlation),
+                "upper_limit": _range(maps[number].upper_limit),
+                "flux_upper_limit": _range(maps[number].flux_upper_limit),
+                "neighbour_correlation": correlation,
+                **warning_fields(standing + of_spectrum),
+            }
+        )
+    warn(caveats)
     summary = {
         "peak": spectra[0]["peak"],
         "spectra": spectra,
         "nside": nside,
         "prior": "flat in epsilon, from 0 up",
-        **plan.draws.model_dump(),
-        "data": [one.describe() for one in data],
-        "warnings": warn(standing + caveats),
+        **noise.model_dump(),
+        "data": [baseline.describe() for baseline in data],
+        **warning_fields(caveats),
         "versions": versions(),
     }
     if folder:
-        from stochpe.commands.radiometer import _write_report
+        with output.reporting(folder, call, summary) as report:
+            _write_report(report, maps)
 
-        tags = [f".{name}" * (len(models) > 1) for name in plan.models]
-        with output.reporting(folder, Call.of(radiometer, given), summary) as report:
-            _write_report(report, maps, tags)
-    variables = {
-        name: (("spectrum", "pixel"), np.array(values), {"units": UNITS.get(name, "")})
-        for name, values in zip(Maps._fields, zip(*maps, strict=True), strict=True)
-    }
-    found = xr.Dataset(variables, {"spectrum": list(plan.models)}, summary)
-    return found.squeeze("spectrum", drop=True) if plan.is_single else found
+    result = _as_dataset(maps, names, summary)
+    is_list = isinstance(model or alpha, list | tuple)
+    return result if is_list else result.squeeze("spectrum", drop=True)
 
 
-def _read(
+@printer_of(radiometer)
+def _print(result: xr.Dataset, out: Path) -> Printout:
+    summary = result.attrs
+    return Printout(summary, [spectra_peaks_table(summary), sky_limits_table(summary)], out)
+
+
+def _name_models(
+    model: Any, alpha: float | list[float] | None, polarisation: str | None
+) -> dict[str, Model]:
+    """Return a model for each spectrum, by the name that its files get."""
+    check_spectrum_flags("The radiometer", alpha, model, polarisation)
+    named: list[tuple[str, Model]] = []
+    for index in _as_list(alpha):
+        named.append((f"alpha-{index:g}", power_law_model(index, polarisation)))
+    for given in _as_list(model):
+        spectrum = as_model(given)
+        lone_spectrum(spectrum, "radiometer")
+        name = f"model-{len(named) + 1}" if isinstance(given, Model) else Path(given).stem
+        named.append((re.sub(r"[^\w.+-]", "_", name), spectrum))
+    if not 0 < len(named) <= MAX_SPECTRA:
+        raise StochpeError(f"There are {len(named)} spectra, but a run takes 1 to {MAX_SPECTRA}.")
+    if len(dict(named)) < len(named):
+        raise StochpeError(
+            "Two spectra have the same name, and so would their files. Drop or rename one."
+        )
+    return dict(named)
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _read_searches(
     data: Sequence[BaselineData], models: Sequence[Model], for_noise: bool
-) -> list[Sequence[Broadband]]:
-    """Return each spectrum's sums, for each baseline."""
-    if not (baselines := by_name(one for one in data if one.frequencies().size)):
+) -> list[PointSearch]:
+    """Read each baseline once, and return a search for each spectrum."""
+    baselines = by_name(baseline for baseline in data if baseline.frequencies().size)
+    if not baselines:
         raise nothing_left()
-    each = [read_broadband(own, models, for_noise) for own in baselines.values()]
-    return list(zip(*each, strict=True))
-
-
-def _file_name(name: str) -> str:
-    return re.sub(r"[^\w.+-]", "_", name)
+    by_baseline = [read_broadband(parts, models, for_noise) for parts in baselines.values()]
+    return [PointSearch(sums) for sums in zip(*by_baseline, strict=True)]
 
 
 def _range(pixels: Floats) -> list[float]:
     return [float(np.nanmin(pixels)), float(np.nanmax(pixels))]
 
 
-#: The maps that are drawn, with each one's title and the label of its colour bar.
-_DRAWN = {
-    "snr": ("A point source's SNR", "SNR"),
-    "sigma": ("Sigma of a point source", label(OMEGA)),
-    "flux_upper_limit": ("95% limit on a point source", label("Flux ", FLUX_UNIT)),
-}
+def _as_dataset(maps: Sequence[Maps], names: list[str], summary: Summary) -> xr.Dataset:
+    variables = {}
+    for quantity in Maps._fields:
+        pixels = np.array([getattr(of_spectrum, quantity) for of_spectrum in maps])
+        variables[quantity] = ("spectrum", "pixel"), pixels, {"units": UNITS.get(quantity, "")}
+    return xr.Dataset(variables, {"spectrum": names}, summary)
 
 
-def _write_report(report: Report, maps: Sequence[Maps], tags: Sequence[str]) -> None:
-    """Each spectrum's tag goes into the names of its files."""
+def _write_report(report: Report, maps: Sequence[Maps]) -> None:
     report.cite(RADIOMETER)
     report.table("peaks", spectra_peaks_table(report.summary))
     report.table("limits", sky_limits_table(report.summary))
-    for own, about, tag in zip(maps, report.summary["spectra"], tags, strict=True):
+    for of_spectrum, about in zip(maps, report.summary["spectra"], strict=True):
         report.page.heading(about["name"])
-        _write_maps(report, own, about, tag)
+        tag = f".{about['name']}" if len(maps) > 1 else ""
+        _write_maps(report, of_spectrum, about, tag)
         report.page.details("The spectrum", about["spectrum"] | about["polarisation"])
 
 
 def _write_maps(report: Report, maps: Maps, about: Summary, tag: str) -> None:
+    """Write one spectrum's maps, with `tag` in the names of their files."""
     cards: list[Card] = [
         ("SPECTRUM", json.dumps(about["spectrum"])),
         ("POLAR", json.dumps(about["polarisation"])),

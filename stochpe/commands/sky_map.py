@@ -1,26 +1,23 @@
-"""Sky maps and the angular power spectrum.
-
-The maps, tables and figures of a search in spherical harmonics.
-"""
+"""`map`: sky maps in spherical harmonics, and the angular power spectrum."""
 
 import json
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
 
-from stochpe.commands import output
+from stochpe.commands import end_of_checks, flags, output
+from stochpe.commands.printing import Printout, printer_of
 from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_noiseless_power
 from stochpe.diagnostics.maps import about_map, about_monopole
-from stochpe.diagnostics.register import warn
-from stochpe.io.exclusions import FileLists
+from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.io.settings import spelling_forgiven
-from stochpe.io.text import PathLike
 from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
 from stochpe.models.model import ModelLike, as_model
-from stochpe.physics.grid import Band
+from stochpe.options import Flag, Form
 from stochpe.physics.harmonics import complex_coefficients
 from stochpe.report.figures import power
 from stochpe.report.figures.skies import PER_STERADIAN, sky_figure
@@ -35,7 +32,6 @@ from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power
 from stochpe.searches.maps import PRIOR
 from stochpe.searches.peaks import Draws, map_peak
 from stochpe.store.false_weight import for_polarisations
-from stochpe.store.read import Stores
 from stochpe.store.selection import (
     in_epochs,
     nothing_left,
@@ -44,27 +40,53 @@ from stochpe.store.selection import (
     standing_caveats,
 )
 
+#: The titles of the estimates of C_ℓ, and of the limits on it.
+_ESTIMATES = {"c_ell": "All the data", "c_ell_cross": "Products of epochs"}
+_LIMITS = {
+    "c_ell_upper_limit_95": "Bayesian, with no cut",
+    "c_ell_clean_upper_limit_95": "From the clean map, whose cut removes power",
+}
+#: Each map's title, the label of its colour bar, and the peak that it shows.
+_MAPS = {
+    "dirty": ("Dirty map", r"$X$ [sr]", None),
+    "dirty_snr": ("Dirty map over its sigma", "SNR", "peak"),
+    "clean": ("Clean map", PER_STERADIAN, None),
+    "sigma": ("Sigma of the clean map", PER_STERADIAN, None),
+    "snr": ("Clean map over its sigma", "SNR", "clean_peak"),
+}
+
 
 @spelling_forgiven
 def sky_map(
-    stores: Stores,
-    model: ModelLike | None = None,
-    out: PathLike | None = None,
+    stores: flags.Stores,
+    model: Annotated[
+        ModelLike | None,
+        Flag("FILE", "A model file with any fixed spectrum.", Form.FILE, runs_for_each=True),
+    ] = None,
+    out: flags.OutFolder = None,
     *,
-    alpha: float | None = None,
-    polarisation: str | None = None,
-    lmax: int | None = None,
-    eigenvalue_cut: float = 1e-3,
-    keep_fraction: float | None = None,
-    epochs: bool = False,
-    nside: int = 32,
-    draws: int = 1000,
-    seed: int | None = None,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
+    alpha: Annotated[
+        float | None, Flag("X", "Or the index of a power-law spectrum.", runs_for_each=True)
+    ] = None,
+    polarisation: flags.Polarisation = None,
+    lmax: Annotated[int | None, Flag("N", "[default: the model's or the store's]")] = None,
+    eigenvalue_cut: Annotated[
+        float, Flag("X", "Leave out modes below this part of the best measured one.")
+    ] = 1e-3,
+    keep_fraction: Annotated[
+        float | None, Flag("X", "Or keep this part of the modes by count, as the LVK does: 0.667.")
+    ] = None,
+    epochs: Annotated[
+        bool, Flag("", "Each store is an epoch: also give C_l with no shot noise.")
+    ] = False,
+    nside: Annotated[int, Flag("N", "The HEALPix resolution.")] = 32,
+    draws: flags.Draws = 1000,
+    seed: flags.Seed = None,
+    baselines: flags.Baselines = None,
+    band: flags.Band = None,
+    notch: flags.Notch = None,
 ) -> xr.Dataset:
-    """Make the dirty and clean maps and C_ℓ. docs/maps.md lists the Dataset's variables.
+    """Make the dirty and clean maps and C_ℓ.
 
     Parameters
     ----------
@@ -86,6 +108,12 @@ def sky_map(
         The resolution at which the maps are sampled.
     draws, seed
         As for `radiometer`. They give the p-values of the dirty and the clean SNR's peaks.
+
+    Returns
+    -------
+    xarray.Dataset
+        The maps at each `pixel`, their coefficients for each `mode`, and C_ℓ for each `degree`.
+        docs/maps.md lists the variables and their units.
     """
     call = Call.of(sky_map, locals())
     check_spectrum_flags("A map", alpha, model, polarisation)
@@ -96,32 +124,42 @@ def sky_map(
     noise = Draws.chosen(draws, seed)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     data = for_polarisations(data, model)
-    check_lmax(lmax := settle_lmax(data, model.lmax if lmax is None else lmax))
-    folder = None if out is None else output.prepare(out, clash="radiometer")
+    lmax = settle_lmax(data, model.lmax if lmax is None else lmax)
+    check_lmax(lmax)
+    end_of_checks()
 
-    if not any(one.frequencies().size for one in data):
+    folder = None if out is None else output.prepare(out, clash="radiometer")
+    if not any(baseline.frequencies().size for baseline in data):
         raise nothing_left()
-    each = in_epochs(data) if epochs else []
-    found, skies = maps.solve(*in_real_harmonics(data, model, lmax), lmax, cut, int(nside))
-    best_fits = dict.fromkeys(
-        (one.origin for one in data), complex_coefficients(skies.best_fit.mean)
-    )
+    by_epoch = in_epochs(data) if epochs else []
+    result, skies = maps.solve(*in_real_harmonics(data, model, lmax), lmax, cut, int(nside))
+    origins = list(dict.fromkeys(baseline.origin for baseline in data))
     if epochs:
-        cross = cross_power((in_real_harmonics(one.data, model, lmax) for one in each), cut)
-        found["c_ell_cross"] = "degree", cross.c_ell
-        found["c_ell_cross_sigma"] = "degree", cross.sigma
-        found["c_ell_cross_kept"] = "degree", cross.kept
-        found.attrs |= {"epochs": len(each), "c_ell_shot_noise": cross.shot_noise}
-        best_fits = dict(zip(best_fits, map(complex_coefficients, cross.best_fits), strict=True))
-    doubts, correlation = about_map(found, data, model, cut, best_fits)
-    doubts += about_monopole(found, skies) + about_noiseless_power(data)
-    doubts += signal.spectrum.caveats
-    caveats = [*standing_caveats(data, None), *about_ignored_calibration(model, "map"), *doubts]
-    peak, clean_peak = (
-        map_peak(sky, skies.vectors, _loudest(found, name), noise, np.sqrt(1 + 2 * correlation))
-        for sky, name in [(skies.dirty, "dirty_snr"), (skies.clean, "snr")]
-    )
-    found.attrs |= {
+        sums = (in_real_harmonics(epoch.data, model, lmax) for epoch in by_epoch)
+        cross = cross_power(sums, cut)
+        result["c_ell_cross"] = "degree", cross.c_ell
+        result["c_ell_cross_sigma"] = "degree", cross.sigma
+        result["c_ell_cross_kept"] = "degree", cross.kept
+        result.attrs |= {"epochs": len(by_epoch), "c_ell_shot_noise": cross.shot_noise}
+        best_fits = dict(zip(origins, map(complex_coefficients, cross.best_fits), strict=True))
+    else:
+        best_fits = dict.fromkeys(origins, complex_coefficients(skies.best_fit.mean))
+
+    map_caveats, correlation = about_map(result, data, model, cut, best_fits)
+    caveats = [
+        *standing_caveats(data, None),
+        *about_ignored_calibration(model, "map"),
+        *map_caveats,
+        *about_monopole(result, skies),
+        *about_noiseless_power(data),
+        *signal.spectrum.caveats,
+    ]
+    # Neighbouring bins that share noise widen the scatter of a sum over them.
+    widening = np.sqrt(1 + 2 * correlation)
+    peak = map_peak(skies.dirty, skies.vectors, _loudest(result, "dirty_snr"), noise, widening)
+    clean_peak = map_peak(skies.clean, skies.vectors, _loudest(result, "snr"), noise, widening)
+    warn(caveats)
+    result.attrs |= {
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
         "spectrum": signal.spectrum.describe(),
@@ -131,85 +169,92 @@ def sky_map(
         "clean_peak": clean_peak,
         "neighbour_correlation": correlation,
         **noise.model_dump(),
-        "data": [one.describe() for one in data],
-        "warnings": warn(caveats),
+        "data": [baseline.describe() for baseline in data],
+        **warning_fields(caveats),
     }
     if folder:
-        from stochpe.commands.sky_map import _write_report
-
-        with output.reporting(folder, call, summarise_map(found)) as report:
-            _write_report(report, found)
-    return found
+        with output.reporting(folder, call, _summarise(result)) as report:
+            _write_report(report, result)
+    return result
 
 
-def _loudest(found: xr.Dataset, name: str) -> tuple[float, float]:
+@printer_of(sky_map)
+def _print(result: xr.Dataset, out: Path) -> Printout:
+    summary = _summarise(result)
+    parts = [
+        tables.map_peaks_table(summary),
+        tables.power_table(summary),
+        tables.power_limits_table(summary),
+    ]
+    return Printout(summary, parts, out)
+
+
+def _loudest(result: xr.Dataset, name: str) -> tuple[float, float]:
+    """Return the right ascension and declination of a map's highest pixel, in degrees."""
     import healpy
 
-    ra, dec = healpy.pix2ang(found.attrs["nside"], np.argmax(found[name].values), lonlat=True)
+    ra, dec = healpy.pix2ang(result.attrs["nside"], np.argmax(result[name].values), lonlat=True)
     return float(ra), float(dec)
 
 
-def summarise_map(found: xr.Dataset) -> dict[str, Any]:
+def _summarise(result: xr.Dataset) -> dict[str, Any]:
     """Return what `stochpe map --json` prints."""
-
-    def peak(name: str) -> dict[str, float | None]:
-        ra, dec = _loudest(found, name) if found.attrs["lmax"] else (None, None)
-        return {"ra_deg": ra, "dec_deg": dec, "value": float(found[name].max())}
-
-    return found.attrs | {
-        "modes": found.sizes["mode"],
-        "peaks": {name: peak(name) for name in ("clean", "snr", "dirty_snr")},
-        **{
-            str(name): one.values.tolist() for name, one in found.items() if one.dims == ("degree",)
-        },
+    peaks = {}
+    for name in ("clean", "snr", "dirty_snr"):
+        ra, dec = _loudest(result, name) if result.attrs["lmax"] else (None, None)
+        peaks[name] = {"ra_deg": ra, "dec_deg": dec, "value": float(result[name].max())}
+    spectra = {
+        str(name): variable.values.tolist()
+        for name, variable in result.items()
+        if variable.dims == ("degree",)
+    }
+    return result.attrs | {
+        "modes": result.sizes["mode"],
+        "peaks": peaks,
+        **spectra,
         "versions": versions(),
     }
 
 
-_ESTIMATES = {"c_ell": "All the data", "c_ell_cross": "Products of epochs"}
-_LIMITS = {
-    "c_ell_upper_limit_95": "Bayesian, with no cut",
-    "c_ell_clean_upper_limit_95": "From the clean map, whose cut removes power",
-}
-#: Each map's title, the label of its colour bar, and the peak that it shows.
-_MAPS = {
-    "dirty": ("Dirty map", r"$X$ [sr]", None),
-    "dirty_snr": ("Dirty map over its sigma", "SNR", "peak"),
-    "clean": ("Clean map", PER_STERADIAN, None),
-    "sigma": ("Sigma of the clean map", PER_STERADIAN, None),
-    "snr": ("Clean map over its sigma", "SNR", "clean_peak"),
-}
+def _write_report(report: Report, result: xr.Dataset) -> None:
+    summary = report.summary
+    setting = label(tables.setting_text(summary, in_full=False))
+    report.cite(HARMONIC_MAPS)
+    if "epochs" in summary:
+        report.cite(EPOCHS)
+    _write_power(report, result, setting)
+    _write_maps(report, result, setting)
+    report.page.details("The spectrum", summary["spectrum"] | summary["polarisation"])
 
 
-def _write_report(report: Report, found: xr.Dataset) -> None:
-    about = report.summary
-    setting = label(tables.setting_text(about, in_full=False))
-    report.cite(HARMONIC_MAPS, *[EPOCHS] * ("epochs" in about))
-
+def _write_power(report: Report, result: xr.Dataset, setting: str) -> None:
     report.page.heading("Angular power")
-    limits = {title: found[name].values for name, title in _LIMITS.items() if name in found}
-    numbers = report.table("c_ell_limits", tables.power_limits_table(about))
+    limits = {title: result[name].values for name, title in _LIMITS.items() if name in result}
+    numbers = report.table("c_ell_limits", tables.power_limits_table(report.summary))
     report.figure("c_ell_limits", power.limits_figure(limits, setting), "The limits.", numbers)
     estimates = {
-        title: (found[name].values, found[f"{name}_sigma"].values, found[f"{name}_kept"].values)
+        title: (result[name].values, result[f"{name}_sigma"].values, result[f"{name}_kept"].values)
         for name, title in _ESTIMATES.items()
-        if name in found
+        if name in result
     }
-    numbers = report.table("c_ell", tables.power_table(about))
+    numbers = report.table("c_ell", tables.power_table(report.summary))
     report.figure("c_ell", power.estimate_figure(estimates, setting), "The estimates.", numbers)
 
+
+def _write_maps(report: Report, result: xr.Dataset, setting: str) -> None:
+    summary = report.summary
     report.page.heading("Maps")
-    report.table("peaks", tables.map_peaks_table(about))
+    report.table("peaks", tables.map_peaks_table(summary))
     cards: list[Card] = [
-        ("EIGCUT", about["eigenvalue_cut"], "relative to the largest eigenvalue"),
-        ("POLAR", json.dumps(about["polarisation"])),
-        ("LMAX", about["lmax"]),
-        *unit_cards(about),
+        ("EIGCUT", summary["eigenvalue_cut"], "relative to the largest eigenvalue"),
+        ("POLAR", json.dumps(summary["polarisation"])),
+        ("LMAX", summary["lmax"]),
+        *unit_cards(summary),
     ]
     for name, (title, quantity, peak) in _MAPS.items():
-        pixels, unit = found[name].values, found[name].attrs.get("units", "")
-        path = report.healpix(name, pixels, name.upper(), unit.replace("1/sr", "sr-1"), cards)
-        ringed = about[peak] if peak and about["lmax"] else None
+        pixels = result[name].values
+        unit = result[name].attrs.get("units", "").replace("1/sr", "sr-1")
+        path = report.healpix(name, pixels, name.upper(), unit, cards)
+        ringed = summary[peak] if peak and summary["lmax"] else None
         plot = sky_figure(pixels, f"{title}\n{setting}", quantity, ringed)
         report.figure(name, plot, f"{title}.", path)
-    report.page.details("The spectrum", about["spectrum"] | about["polarisation"])

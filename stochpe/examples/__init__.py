@@ -9,6 +9,7 @@ from stochpe.io.ownership import set_aside
 from stochpe.io.writing import writing
 from stochpe.log import logger
 
+#: What each is, by the stem of its file.
 STARTERS = {
     "model": "a model, for fit",
     "simulation": "simulated data, for precompute",
@@ -24,10 +25,21 @@ def example_text(name: str) -> str:
 
 
 def init(*names: str, out: str | os.PathLike[str] = ".", force: bool = False) -> list[Path]:
-    """Write commented starter files into the folder `out`, and return their paths.
+    """Write commented starter files.
 
-    The names are "model", "simulation", "job", "fits", "cluster" and "study", by default all.
-    With `force`, a file that is in the way and is no unchanged starter moves to NAME.old.
+    Parameters
+    ----------
+    *names
+        Any of "model", "simulation", "job", "fits", "cluster" and "study". By default, all.
+    out
+        The folder for them.
+    force
+        Replace files that are in the way. One that is no unchanged starter moves to NAME.old.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files.
     """
     folder = Path(out).expanduser()
     paths = [folder / f"{name.lower().removesuffix('.toml')}.toml" for name in names or STARTERS]
@@ -40,7 +52,8 @@ def init(*names: str, out: str | os.PathLike[str] = ".", force: bool = False) ->
         folder.mkdir(parents=True, exist_ok=True)
         for path in paths:
             text = example_text(path.name).encode()
-            if os.path.lexists(path) and not (path.is_file() and path.read_bytes() == text):
+            is_unchanged = path.is_file() and path.read_bytes() == text
+            if os.path.lexists(path) and not is_unchanged:
                 logger.warning("Your %s is kept as %s.", path.name, set_aside(path))
             path.write_bytes(text)
     return paths

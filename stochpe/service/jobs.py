@@ -1,11 +1,11 @@
-"""One analysis in a job: its settings, its check, and running it no more than once.
+"""Jobs: reading and checking one where it is submitted, and running it on the cluster.
 
-A job: an ingestion, or a batch of analyses. Checked by the submitter, run on the cluster.
+A job either writes one store or other Zarr directory, or is a batch of analyses. The keys of a
+command's table are the options that its function declares.
 
-The task that runs a submitted job: it plans the parts, hands them out, and reports.
-
-It is an ordinary Dask task, so Dask runs it again if its worker is lost, and it then resumes from
-what is on disk. Its state lives in the scheduler's metadata, and an Event asks it to stop.
+A `Driver` runs the job. It is an ordinary Dask task, so Dask runs it again if its worker is lost,
+and it then resumes from what is on disk. Its state lives in the scheduler's metadata, and an Event
+asks it to stop.
 """
 
 import os
@@ -13,298 +13,261 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-import stochpe
-from stochpe.commands import narrowband, radiometer
-from stochpe.commands.precompute import precompute
+from stochpe.commands import COMMANDS, Command
 from stochpe.errors import StochpeError
-from stochpe.inference.engines import Engine
-from stochpe.io.exclusions import FileLists, as_file_list, split_item
-from stochpe.io.ownership import check_startable, unfinished_job
-from stochpe.io.settings import Settings, context, known_keys, read_toml
+from stochpe.io.exclusions import as_file_list, split_item
+from stochpe.io.ownership import SUMMARY, check_startable, unfinished_job
+from stochpe.io.settings import context, known_keys, read_toml
 from stochpe.io.text import PathLike
 from stochpe.io.writing import BusyError, digest, read_json, write_json
-from stochpe.likelihood.filters import for_data
 from stochpe.log import watcher
 from stochpe.models.model import Model, describe_model
-from stochpe.physics.grid import Band
-from stochpe.reduction.precompute import open_for_precompute
+from stochpe.options import as_json, from_json
 from stochpe.reduction.tasks import run_tasks
-from stochpe.segments.source import InputOptions
-from stochpe.store.read import Store, identity_of
-from stochpe.store.selection import select_data
+from stochpe.store.read import identity_of, open_stores
 
+#: The key of the scheduler's metadata under which the jobs' records are.
+JOBS = "stochpe-jobs"
+#: The states of a job that has not ended.
+ACTIVE = ("waiting", "running")
+#: The commands that can be submitted, by the names of their tables.
+KINDS = {name: command for name, command in COMMANDS.items() if command.job}
 #: A lost worker's process, and so its lock, may outlast the scheduler's word that it is gone.
-SECONDS_FOR_A_LOCK = 120
+_SECONDS_FOR_A_LOCK = 120
+_SECONDS_BETWEEN_REPORTS = 0.5
+#: In a folder of results: what the job that wrote them was given, and the summary that it wrote.
+_NOTE = ".submitted.json"
+
+#: A job's state, as `status` gives it, and the key of its Dask task.
+Record = dict[str, Any]
 
 
-class _FitOptions(Settings):
-    stores: Any
-    model: Path
-    out: Path
-    engine: str = "dynesty"
-    seed: int | None = None
-    sampler_options: dict[str, Any] = {}
-    baselines: str | list[str] | None = None
-    band: Band | None = None
-    notch: Any = None
-
-
-#: Each table's name, which is that of the function that it calls, and its keys.
-KINDS: dict[str, type[Settings]] = {
-    "fit": _FitOptions,
-    "radiometer": radiometer.Options,
-    "narrowband": narrowband.Options,
-}
-
-
-@dataclass(frozen=True)
-class Analysis:
-    kind: str
-    label: str
-    options: Settings
-
-    @property
-    def out(self) -> Path:
-        return Path(dict(self.options)["out"])
-
-    @property
-    def has_parts(self) -> bool:
-        """Whether it hands out tasks of its own. Otherwise it is one task."""
-        return isinstance(self.options, narrowband.Options) and self.options.all_sky
-
-    def check(self) -> None:
-        match self.options:
-            case radiometer.Options() as given:
-                radiometer.Plan(given)
-            case narrowband.Options() as own:
-                narrowband.Plan(own)
-            case _FitOptions() as fit:
-                model = Model.read(fit.model)
-                engine = Engine.of(fit.engine, fit.seed, fit.sampler_options, 1)
-                data = select_data(
-                    fit.stores, baselines=fit.baselines, band=fit.band, notch=fit.notch
-                )
-                engine.check(for_data(model, data))
-
-    def run(self, **cluster: Any) -> str | None:
-        """Run it, unless it is finished. Return any refusal, so that the others go on."""
-        deadline = time.monotonic() + SECONDS_FOR_A_LOCK
-        while True:
-            try:
-                self._run_once(cluster)
-                return None
-            except (StochpeError, OSError) as error:
-                if not isinstance(error, BusyError) or time.monotonic() > deadline:
-                    return f"{self.out}: {error}"
-            time.sleep(1)
-
-    def _run_once(self, cluster: Mapping[str, Any]) -> None:
-        note, summary = self.out / ".submitted.json", self.out / "summary.json"
-        own = dict(self.options)
-        notches = [Path(split_item(item)[1]).read_bytes().hex() for item in own["notch"]]
-        stores = [identity_of(Store(path)) for path in own["stores"]]
-        models = [describe_model(Model.read(path)) for path in as_file_list(own.get("model"))]
-        identity = digest([self.options.model_dump(mode="json"), *models, stores, notches])
-        if read_json(note) != [identity, digest(read_json(summary))]:
-            getattr(stochpe, self.kind)(**own, **cluster)
-            write_json(note, [identity, digest(read_json(summary))])
-
-
-class Job(Protocol):
-    @property
-    def out(self) -> Path:
-        """What it writes: a store, or the folder that holds its analyses."""
-
-    @property
-    def id(self) -> str: ...
-
-    def check(self) -> None: ...
-
-    def run(self, client: Any) -> None:
-        """Do the job, or what is left of it. It runs again if its worker is lost."""
+def read_job(job: PathLike | Mapping[str, Any]) -> "Job":
+    """Read and check a job. Its paths are made absolute, since a worker has another folder."""
+    if isinstance(job, Mapping):
+        table = job
+        folder = Path.cwd()
+        where = "The job"
+    else:
+        table = read_toml(job, "job file")
+        folder = Path(job).expanduser().absolute().parent
+        where = str(job)
+    with context(where):
+        parsed = _parse(table, folder)
+        parsed.check()
+    return parsed
 
 
 def job_id(out: Path, *more: object) -> str:
     return f"{out.stem}-{digest([str(out), *more])[:6]}"
 
 
-class _IngestionSettings(Settings):
-    inputs: Any
-    out: Path
-    lmax: int
-    full_resolution: bool = False
-    force: bool = False
-
-
 @dataclass(frozen=True)
-class Ingestion:
-    inputs: list[str]
-    out: Path
-    lmax: int
-    full_resolution: bool
-    force: bool
-    options: InputOptions
-    #: When the store that was there on submission, if any, was finished.
+class ZarrJob:
+    """A job that writes one store, or other Zarr directory."""
+
+    command: Command
+    arguments: dict[str, Any]
+    #: When the output that was there on submission, if any, was finished.
     replaces: int | None
+
+    @property
+    def out(self) -> Path:
+        return self.arguments["out"]
 
     @property
     def id(self) -> str:
         return job_id(self.out)
 
     def check(self) -> None:
-        _, identity = open_for_precompute(
-            self.inputs, self.out, self.lmax, self.full_resolution, self.options
-        )
-        check_startable(self.out, identity, self.force)
+        identity = self.command.check(self.arguments)
+        check_startable(self.out, identity or unfinished_job(self.out), self.arguments["force"])
 
     def run(self, client: Any) -> None:
-        # The driver may have been lost between finishing the store and saying so.
+        """Do the job, or what is left of it."""
+        # The driver may have been lost between finishing the output and saying so.
         if _finished_at(self.out) not in (None, self.replaces) and not unfinished_job(self.out):
             return
-        options = {name: getattr(self.options, name) for name in self.options.model_fields_set}
-        precompute(
-            self.inputs,
-            self.out,
-            lmax=self.lmax,
-            full_resolution=self.full_resolution,
-            scheduler=client,
-            force=self.force,
-            **options,
-        )
+        if self.command.cluster == "always":
+            self._call(scheduler=client)
+        else:
+            run_tasks(client, "Writing", [self._call], 1, resumes=False)
+
+    def _call(self, **cluster: Any) -> None:
+        self.command.function(**self.arguments, **cluster)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """One table of a batch, which writes a folder of results."""
+
+    command: Command
+    arguments: dict[str, Any]
+    #: Such as "fit 2".
+    label: str
+
+    @property
+    def out(self) -> Path:
+        return self.arguments["out"]
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether it hands out tasks of its own. Otherwise it is one task."""
+        return self.command.cluster == "always" or self.arguments.get("all_sky", False)
+
+    def run(self, **cluster: Any) -> str | None:
+        """Run it, unless it is finished. Return any refusal, so that the others go on."""
+        deadline = time.monotonic() + _SECONDS_FOR_A_LOCK
+        while True:
+            try:
+                self._run_unless_finished(cluster)
+                return None
+            except (StochpeError, OSError) as error:
+                if not isinstance(error, BusyError) or time.monotonic() > deadline:
+                    return f"{self.out}: {error}"
+            time.sleep(1)
+
+    def identity(self) -> str | None:
+        """Return a digest of its arguments and of what their files hold.
+
+        A study has none: its settings name its files, and it keeps its finished fits by itself.
+        """
+        if "stores" not in self.arguments:
+            return None
+        # Folders of results hold these digests, so what goes into one keeps its form.
+        arguments = as_json(self.arguments)
+        arguments["stores"] = as_file_list(arguments["stores"])
+        if "sampler_options" in arguments:
+            arguments["sampler_options"] = arguments["sampler_options"] or {}
+        model_files = as_file_list([arguments.get("model"), arguments.get("models")])
+        models = [describe_model(Model.read(path)) for path in model_files]
+        stores = [identity_of(store) for store in open_stores(arguments["stores"])]
+        notches = [Path(split_item(item)[1]).read_bytes().hex() for item in arguments["notch"]]
+        return digest([arguments, *models, stores, notches])
+
+    def _run_unless_finished(self, cluster: Mapping[str, Any]) -> None:
+        identity = self.identity()
+        if identity and read_json(self.out / _NOTE) == [identity, self._summary_digest()]:
+            return
+        self.command.function(**self.arguments, **cluster)
+        if identity:
+            write_json(self.out / _NOTE, [identity, self._summary_digest()])
+
+    def _summary_digest(self) -> str:
+        return digest(read_json(self.out / SUMMARY))
 
 
 @dataclass(frozen=True)
 class Batch:
+    """A job of analyses, which do not depend on each other."""
+
     analyses: list[Analysis]
 
     @property
     def out(self) -> Path:
-        return Path(os.path.commonpath([one.out for one in self.analyses]))
+        """The folder that holds all their folders."""
+        return Path(os.path.commonpath([analysis.out for analysis in self.analyses]))
 
     @property
     def id(self) -> str:
-        return job_id(self.out, sorted(str(one.out) for one in self.analyses))
+        return job_id(self.out, sorted(str(analysis.out) for analysis in self.analyses))
 
     def check(self) -> None:
-        if len({one.out for one in self.analyses}) < len(self.analyses):
+        if len({analysis.out for analysis in self.analyses}) < len(self.analyses):
             raise StochpeError("Two tables have the same out. Give each a folder of its own.")
-        for one in self.analyses:
-            with context(one.label):
-                one.check()
+        for analysis in self.analyses:
+            with context(analysis.label):
+                analysis.command.check(analysis.arguments)
 
     def run(self, client: Any) -> None:
-        only_fits = all(one.kind == "fit" for one in self.analyses)
+        """Do the analyses that are not finished."""
+        only_fits = all(analysis.command.name == "fit" for analysis in self.analyses)
         stage, noun = ("Fitting", "fits") if only_fits else ("Analysing", "analyses")
-        tasks = [one.run for one in self.analyses if not one.has_parts]
-        errors = run_tasks(client, stage, tasks, len(tasks))
-        errors += [one.run(scheduler=client) for one in self.analyses if one.has_parts]
-        if errors := list(filter(None, errors)):
+        tasks = [analysis.run for analysis in self.analyses if not analysis.has_parts]
+        outcomes = run_tasks(client, stage, tasks, len(tasks))
+        for analysis in self.analyses:
+            if analysis.has_parts:
+                outcomes.append(analysis.run(scheduler=client))
+        errors = [error for error in outcomes if error]
+        if errors:
             raise StochpeError(
                 f"{len(errors)} of {len(self.analyses)} {noun} failed. " + " ".join(errors[:3])
             )
 
 
-def read_job(job: PathLike | Mapping[str, Any]) -> Job:
-    """Read and check a job. Its paths are made absolute, since a worker has another folder."""
-    if isinstance(job, Mapping):
-        table, folder, where = job, Path.cwd(), "The job"
-    else:
-        table, where = read_toml(job, "job file"), str(job)
-        folder = Path(job).expanduser().absolute().parent
-    with context(where):
-        table = known_keys(
-            table, [*_IngestionSettings.model_fields, *InputOptions.model_fields, *KINDS]
-        )
-        parsed = (_parse_batch if table.keys() & KINDS else _parse_ingestion)(table, folder)
-        parsed.check()
-    return parsed
+Job = ZarrJob | Batch
 
 
-def _parse_ingestion(table: dict[str, Any], folder: Path) -> Ingestion:
-    own = _IngestionSettings.of(
-        {k: v for k, v in table.items() if k in _IngestionSettings.model_fields}
+def _parse(job: Mapping[str, Any], folder: Path) -> Job:
+    precompute = KINDS["precompute"]
+    bare_keys = [name for name, option in precompute.options.items() if option.flag.in_jobs]
+    job = known_keys(job, [*bare_keys, *KINDS])
+    if not job.keys() & KINDS:  # keys that are in no table are those of precompute
+        return _zarr_job(precompute, job, folder)
+
+    mixed = StochpeError(
+        "A job either writes one store, or is a list of analyses such as [[fit]] and [[map]] "
+        "tables. Split it."
     )
-    options = {k: v for k, v in table.items() if k in InputOptions.model_fields}
-    options |= {key: _items(options.get(key), folder) for key in ("notch", "veto")}
-    inputs = [str(_path(path, folder)) for path in as_file_list(own.inputs)]
-    out = _path(own.out, folder).resolve()
-    return Ingestion(
-        inputs,
-        out,
-        own.lmax,
-        own.full_resolution,
-        own.force,
-        InputOptions.of(options),
-        _finished_at(out),
-    )
-
-
-def _finished_at(store: Path) -> int | None:
-    return (store / "zarr.json").stat().st_mtime_ns if (store / "zarr.json").exists() else None
-
-
-def _parse_batch(table: dict[str, Any], folder: Path) -> Batch:
-    if not all(kind in KINDS and isinstance(one, list) and one for kind, one in table.items()):
-        raise StochpeError(
-            "A job is either one ingestion or a list of [[fit]], [[radiometer]] and [[narrowband]] "
-            "tables. Split it."
-        )
+    if not job.keys() <= KINDS.keys():
+        raise mixed
+    tables = [
+        (KINDS[kind], f"{kind} {number}", table)
+        for kind, value in job.items()
+        for number, table in enumerate(_tables_of(kind, value), start=1)
+    ]
     analyses = []
-    for kind, tables in table.items():
-        for number, one in enumerate(tables, start=1):
-            with context(label := f"{kind} {number}"):
-                own = dict(settings := KINDS[kind].of(one))
-                if own["out"] is None:
-                    raise StochpeError("The setting 'out' is missing. Add it.")
-                paths: dict[str, Any] = {
-                    "stores": [str(_path(path, folder)) for path in as_file_list(own["stores"])],
-                    "out": _path(own["out"], folder).resolve(),
-                    "notch": _items(own["notch"], folder),
-                }
-                if models := [_path(path, folder) for path in as_file_list(own.get("model"))]:
-                    paths["model"] = models if isinstance(own["model"], list) else models[0]
-                analyses.append(Analysis(kind, label, settings.model_copy(update=paths)))
+    for command, label, table in tables:
+        if command.job == "zarr":
+            if len(tables) > 1:
+                raise mixed
+            with context(command.name):
+                return _zarr_job(command, table, folder)
+        with context(label):
+            analyses.append(Analysis(command, _arguments(command, table, folder), label))
     return Batch(analyses)
 
 
-def _path(path: PathLike, folder: Path) -> Path:
-    return Path(os.path.normpath(folder / Path(path).expanduser()))
+def _tables_of(kind: str, value: object) -> list[object]:
+    if isinstance(value, Mapping):
+        return [value]
+    if isinstance(value, list) and value:
+        return value
+    raise StochpeError(
+        f"'{kind}' is {value!r:.60}, but must be a table. Start one with [[{kind}]]."
+    )
 
 
-def _items(files: FileLists, folder: Path) -> list[str]:
-    pairs = map(split_item, as_file_list(files))
-    return [f"{name + '=' if name else ''}{_path(path, folder)}" for name, path in pairs]
+def _zarr_job(command: Command, table: object, folder: Path) -> ZarrJob:
+    arguments = _arguments(command, table, folder)
+    return ZarrJob(command, arguments, _finished_at(arguments["out"]))
 
 
-JOBS = "stochpe-jobs"
-ACTIVE = ("waiting", "running")
-_SECONDS_BETWEEN_REPORTS = 0.5
+def _arguments(command: Command, table: object, folder: Path) -> dict[str, Any]:
+    arguments = from_json(command.function, table, folder)
+    for name, option in command.options.items():
+        is_needed = name == "out" or option.flag.positional
+        if is_needed and arguments[name] is None:
+            raise StochpeError(f"The setting '{name}' is missing. Add it.")
+    return arguments | {"out": Path(arguments["out"]).resolve()}
 
 
-class _Cancelled(Exception):
-    """Unwinds a job."""
-
-
-def stop_event(client: Any, record: dict[str, Any]) -> Any:
-    from distributed import Event
-
-    return Event(f"stop-{record['task']}", client)
-
-
-def report(client: Any, record: dict[str, Any], **changes: Any) -> None:
-    record.update(changes)
-    client.set_metadata([JOBS, record["id"]], record)
+def _finished_at(out: Path) -> int | None:
+    metadata = out / "zarr.json"
+    return metadata.stat().st_mtime_ns if metadata.exists() else None
 
 
 @dataclass(eq=False)
 class Driver:
+    """The task that runs a job, and keeps its record up to date."""
+
     job: Job
-    record: dict[str, Any]
+    record: Record
 
     def __call__(self) -> None:
-        from distributed import worker_client
+        from distributed import Reschedule, worker_client
 
         # `worker_client` gives up this task's thread, so even one worker can run the job's parts.
         with worker_client() as client:
@@ -316,18 +279,17 @@ class Driver:
                 ending = {"state": "cancelled"}
             except Exception as error:
                 if _worker_is_closing():
-                    from distributed import Reschedule
-
                     raise Reschedule from None
                 text = str(error) if isinstance(error, StochpeError) else repr(error)
                 ending = {"state": "failed", "error": text}
             finally:
                 watcher.reset(token)
-            if client.get_metadata([JOBS, self.record["id"]])["task"] == self.record["task"]:
-                report(client, self.record, **ending)  # unless it has been submitted anew
+            latest = client.get_metadata([JOBS, self.record["id"]])
+            if latest["task"] == self.record["task"]:  # unless it has been submitted anew
+                report(client, self.record, **ending)
 
     def _run(self, client: Any) -> None:
-        deadline = time.monotonic() + SECONDS_FOR_A_LOCK
+        deadline = time.monotonic() + _SECONDS_FOR_A_LOCK
         while True:
             _Reporter(client, self.record)("Planning", 0, 0)
             try:
@@ -337,15 +299,29 @@ class Driver:
                     raise
 
 
-def _worker_is_closing() -> bool:
-    from distributed import get_worker
+def report(client: Any, record: Record, **changes: Any) -> None:
+    """Change a job's record, and give it to the scheduler."""
+    record.update(changes)
+    client.set_metadata([JOBS, record["id"]], record)
 
-    return get_worker().status.name not in ("running", "paused")
+
+def stop_event(client: Any, record: Record) -> Any:
+    """Return the Event that asks a job to stop."""
+    from distributed import Event
+
+    return Event(f"stop-{record['task']}", client)
+
+
+class _Cancelled(Exception):
+    """Unwinds a job."""
 
 
 class _Reporter:
-    def __init__(self, client: Any, record: dict[str, Any]) -> None:
-        self.client, self.record = client, record
+    """Passes a job's progress on to the scheduler, and stops the job if it is asked to."""
+
+    def __init__(self, client: Any, record: Record) -> None:
+        self.client = client
+        self.record = record
         self.last_report = -_SECONDS_BETWEEN_REPORTS
 
     def __call__(self, stage: str, done: int, total: int) -> None:
@@ -355,3 +331,9 @@ class _Reporter:
             raise _Cancelled
         report(self.client, self.record, state="running", stage=stage, done=done, total=total)
         self.last_report = time.monotonic()
+
+
+def _worker_is_closing() -> bool:
+    from distributed import get_worker
+
+    return get_worker().status.name not in ("running", "paused")

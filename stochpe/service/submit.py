@@ -20,19 +20,30 @@ from stochpe.io.ownership import (
 from stochpe.io.text import PathLike
 from stochpe.reduction.cluster import check_versions, join
 from stochpe.reduction.job import progress_on_disk
-from stochpe.service.jobs import ACTIVE, JOBS, Driver, job_id, read_job, report, stop_event
+from stochpe.service.jobs import ACTIVE, JOBS, Driver, Record, job_id, read_job, report, stop_event
+from stochpe.store.read import open_stores
+from stochpe.store.schema import EPOCHS_FORMAT
 
-Record = dict[str, Any]
 SCHEDULER_VARIABLE = "STOCHPE_SCHEDULER"
+#: How long the scheduler may take to learn of a job, or a job to see that it is cancelled.
 _SECONDS_TO_TAKE_UP = 30
 _LOST = "The cluster lost the job, perhaps as its workers kept dying. Submit it again to resume."
 
 
 def submit(job: PathLike | Mapping[str, Any], *, scheduler: Any = None) -> Record:
-    """Check a job, hand it to a cluster, and return its status. It goes on when this process ends.
+    """Check a job, and hand it to a cluster. It goes on when this process ends.
 
-    `job` is a job file or a dictionary like one. `scheduler` is as for `precompute`, and defaults
-    to the environment variable STOCHPE_SCHEDULER. A job that was stopped resumes.
+    Parameters
+    ----------
+    job
+        A job file, or a dictionary like one. A job that was stopped resumes.
+    scheduler
+        As for `precompute`. By default it is the environment variable STOCHPE_SCHEDULER.
+
+    Returns
+    -------
+    dict
+        The job's record, as in `status`.
     """
     from distributed import Lock, fire_and_forget
 
@@ -41,17 +52,16 @@ def submit(job: PathLike | Mapping[str, Any], *, scheduler: Any = None) -> Recor
         check_versions(client)
         with client.as_current(), Lock(f"submit-{checked.id}"):
             earlier = _records(client).get(checked.id)
-            active = earlier is not None and earlier["state"] in ACTIVE
-            if active or (checked.out.name and is_running(checked.out)):
+            is_active = earlier is not None and earlier["state"] in ACTIVE
+            if is_active or (checked.out.name and is_running(checked.out)):
                 raise StochpeError(f"{checked.out} is being made already. See: stochpe status")
-            record = _record(checked.id, checked.out, "waiting") | {
-                "submitted": time.time(),
-                "task": f"job-{checked.id}-{uuid.uuid4().hex}",
-            }
+            record = _record(checked.id, checked.out, "waiting")
+            record["submitted"] = time.time()
+            record["task"] = f"job-{checked.id}-{uuid.uuid4().hex}"
             report(client, record)
             future = client.submit(Driver(checked, dict(record)), key=record["task"], priority=10)
             fire_and_forget(future)
-            _wait(lambda: _known_tasks(client, [record]), _SECONDS_TO_TAKE_UP, 0.02)
+            _wait(lambda: _known_tasks(client, [record]), _SECONDS_TO_TAKE_UP, step=0.02)
     return _public(record)
 
 
@@ -62,17 +72,25 @@ def status(
     wait: bool = False,
     timeout: float | None = None,
 ) -> dict[str, list[Record]]:
-    """Return the state of a cluster's jobs, or of one, as `stochpe status --json` prints it.
+    """Return the state of a cluster's jobs, or of one.
 
-    `job` is a job's id or its output. A store's state is on disk, so it needs no scheduler. With
-    `wait`, this returns when no job is waiting or running, or after `timeout` seconds.
+    Parameters
+    ----------
+    job
+        A job's id or its output. A store's state is on disk, so it needs no scheduler.
+    scheduler
+        As for `submit`.
+    wait
+        Return only when no job is waiting or running.
+    timeout
+        Wait, but for no more than this many seconds.
+
+    Returns
+    -------
+    dict
+        What `stochpe status --json` prints. `jobs` lists their records, oldest first, each with
+        `id`, `state`, `stage`, `done`, `total`, `error`, `out` and `submitted`.
     """
-
-    def follow(look: Callable[[], list[Record]]) -> dict[str, list[Record]]:
-        if wait or timeout is not None:
-            _wait(lambda: all(one["state"] not in ACTIVE for one in look()), timeout, 0.5)
-        return {"jobs": [_public(one) for one in look()]}
-
     with ExitStack() as stack:
         try:
             client = stack.enter_context(_client(scheduler))
@@ -82,14 +100,36 @@ def status(
                 raise
             if _default_scheduler() and not _is_on_disk(job):
                 raise
-            return follow(lambda: [_from_disk(job)])
-        return follow(
-            lambda: list(_records(client).values()) if job is None else [_find(client, job)]
-        )
+            client = None
+
+        def look() -> list[Record]:
+            if job is None:
+                return list(_records(client).values())
+            return [_from_disk(job) if client is None else _find(client, job)]
+
+        def all_have_ended() -> bool:
+            return all(record["state"] not in ACTIVE for record in look())
+
+        if wait or timeout is not None:
+            _wait(all_have_ended, timeout, step=0.5)
+        return {"jobs": [_public(record) for record in look()]}
 
 
 def cancel(job: PathLike, *, scheduler: Any = None) -> Record:
-    """Stop a job, and return its status. Submitting it again resumes it."""
+    """Stop a job. Submitting it again resumes it.
+
+    Parameters
+    ----------
+    job
+        Its id or its output.
+    scheduler
+        As for `submit`.
+
+    Returns
+    -------
+    dict
+        The job's record, as in `status`. A busy job may not have stopped yet.
+    """
     with _client(scheduler) as client:
         record = _find(client, job)
         if record["state"] not in ACTIVE or "task" not in record:
@@ -97,7 +137,7 @@ def cancel(job: PathLike, *, scheduler: Any = None) -> Record:
         stop_event(client, record).set()
         if record["state"] == "waiting":  # it will see the request if it ever starts
             report(client, record, state="cancelled")
-        _wait(lambda: _find(client, job)["state"] not in ACTIVE, _SECONDS_TO_TAKE_UP, 0.2)
+        _wait(lambda: _find(client, job)["state"] not in ACTIVE, _SECONDS_TO_TAKE_UP, step=0.2)
         return _public(_find(client, job))
 
 
@@ -110,7 +150,9 @@ def _client(scheduler: Any) -> Iterator[Any]:
     from distributed import Client
     from distributed.comm import CommClosedError
 
-    if (scheduler := _default_scheduler() if scheduler is None else scheduler) is None:
+    if scheduler is None:
+        scheduler = _default_scheduler()
+    if scheduler is None:
         raise StochpeError(f"No cluster is named. Give --scheduler, or set {SCHEDULER_VARIABLE}.")
     client = scheduler if isinstance(scheduler, Client) else join(scheduler)
     try:
@@ -127,24 +169,34 @@ def _client(scheduler: Any) -> Iterator[Any]:
 def _records(client: Any) -> dict[str, Record]:
     """Return the jobs by age. One whose task has vanished without a last word has failed."""
     before = client.get_metadata([JOBS], default={})
-    known = _known_tasks(client, [one for one in before.values() if one["state"] in ACTIVE])
+    active = [record for record in before.values() if record["state"] in ACTIVE]
+    known = _known_tasks(client, active)
     records = client.get_metadata([JOBS], default={})
-    for name, one in records.items():
-        settled = time.time() - one["submitted"] > _SECONDS_TO_TAKE_UP or one["state"] == "running"
-        silent = one == before.get(name) and one["state"] in ACTIVE
-        if silent and settled and one["task"] not in known:
-            one.update(state="failed", error=_LOST)
+    for name, record in records.items():
+        age = time.time() - record["submitted"]
+        should_be_known = age > _SECONDS_TO_TAKE_UP or record["state"] == "running"
+        is_silent = record == before.get(name) and record["state"] in ACTIVE
+        if is_silent and should_be_known and record["task"] not in known:
+            record.update(state="failed", error=_LOST)
     return dict(sorted(records.items(), key=lambda item: item[1]["submitted"]))
 
 
 def _known_tasks(client: Any, records: list[Record]) -> set[str]:
-    states = client.sync(client.scheduler.get_task_status, keys=[one["task"] for one in records])
+    """Return those of some jobs' tasks that the scheduler still has in hand."""
+    tasks = [record["task"] for record in records]
+    states = client.sync(client.scheduler.get_task_status, keys=tasks)
     return {task for task, state in states.items() if state not in (None, "erred", "released")}
 
 
 def _find(client: Any, job: PathLike) -> Record:
-    records, path = _records(client), str(Path(job).expanduser().resolve())
-    matches = [one for one in records.values() if os.fspath(job) == one["id"] or path == one["out"]]
+    """Return the latest record of a job, given its id or its output."""
+    records = _records(client)
+    path = str(Path(job).expanduser().resolve())
+    matches = [
+        record
+        for record in records.values()
+        if record["id"] == os.fspath(job) or record["out"] == path
+    ]
     running = _is_on_disk(job) and is_running(Path(path))  # perhaps not on this cluster
     if matches and (matches[-1]["state"] in ACTIVE or not running):
         return matches[-1]
@@ -170,7 +222,11 @@ def _from_disk(job: PathLike) -> Record:
         return _record(job_id(out), out, state) | {"done": done, "total": total, "error": error}
     if not is_our_store(out):
         raise StochpeError(f"{job} is no store, finished or not. For a job, give --scheduler.")
-    sealed.check_seal(out, sealed.root_attributes(out))
+    attributes = sealed.root_attributes(out)
+    if attributes.get("format") == EPOCHS_FORMAT:
+        open_stores(out)  # the folder has no seal, but this checks each store's
+    else:
+        sealed.check_seal(out, attributes)
     return _record(job_id(out), out, "finished")
 
 

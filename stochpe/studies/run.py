@@ -1,30 +1,27 @@
-"""Running studies.
-
-Each study's report, in a folder of its own, and the one that gathers them.
-"""
+"""`study`: running the paper's studies, with a report for each and one that gathers them."""
 
 import os
 import secrets
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from stochpe.commands import output
+from stochpe.commands import end_of_checks, flags, output
+from stochpe.commands.printing import Printout, printer_of, wrapped
 from stochpe.commands.summary import versions
-from stochpe.diagnostics.register import warn
+from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.errors import StochpeError
-from stochpe.inference.engines import ENGINES
 from stochpe.io.ownership import SUMMARY, Ledger, path_in
-from stochpe.io.settings import choose
+from stochpe.io.settings import choose, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.io.writing import read_json, write_json, writing
 from stochpe.log import logger
+from stochpe.options import Flag, Form
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Summary
-from stochpe.report.tables.data import findings_table
+from stochpe.report.tables.data import VERDICTS, findings_table
 from stochpe.report.writer import Report
 from stochpe.studies.campaign import Campaign, Outcome
 from stochpe.studies.forecasts import NETWORKS_TITLE, PULSARS_TITLE, run_networks, run_pulsars
@@ -54,26 +51,39 @@ STUDIES: dict[str, tuple[str, Callable[[Campaign], Outcome]]] = {
     "networks": (NETWORKS_TITLE, run_networks),
     "pulsars": (PULSARS_TITLE, run_pulsars),
 }
+#: A study has more tasks than a local cluster has workers.
 _ENOUGH_TASKS = 1000
+#: The code of a warning in a study that was finished by a release which recorded none.
+_NO_CODE = "unknown"
 
 
+@spelling_forgiven
 def study(
-    name: str,
-    out: PathLike,
+    name: Annotated[str, Flag("NAME", f"{', '.join(STUDIES)}, or all.", positional=True)],
+    out: Annotated[PathLike, flags.out_folder()],
     *,
-    settings: PathLike | Mapping[str, Any] | None = None,
-    quick: bool = False,
-    seed: int | None = None,
-    engine: str | None = None,
-    workers: int | None = None,
-    scheduler: Any = None,
+    settings: Annotated[
+        PathLike | Mapping[str, Any] | None,
+        Flag("FILE", "Changes to the set-up. See: stochpe init study", Form.FILE),
+    ] = None,
+    quick: Annotated[bool, Flag("", "Shrink the set-up, to try it out.")] = False,
+    seed: flags.Seed = None,
+    engine: Annotated[
+        str | None, Flag("dynesty", "Use Bilby even where quadrature applies.")
+    ] = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
 ) -> dict[str, Any]:
-    """Run one of the paper's studies, or "all", and return what `stochpe study --json` prints.
+    """Rerun a study of the method paper.
 
     Fits that an earlier run in `out` finished, with the same settings and seed, are not done again.
 
     Parameters
     ----------
+    name
+        One of those that `stochpe study --help` lists, or "all".
+    out
+        A folder for the stores, the fits and the reports.
     settings
         A settings file, or a dictionary like one, with what is to differ from the paper's set-up.
     quick
@@ -84,47 +94,74 @@ def study(
         "dynesty" forces Bilby. By default quadrature is used wherever it applies.
     workers, scheduler
         As for `precompute`.
+
+    Returns
+    -------
+    dict
+        What `stochpe study --json` prints. `studies` has every study that is finished in `out`.
     """
     call = Call.of(study, locals())
     name = choose(name, [*STUDIES, "all"], "study")
-    bilby = engine is not None and choose(engine, ENGINES, "engine") == "dynesty"
+    if engine is not None:
+        engine = choose(engine, ("dynesty", "quadrature"), "engine")
     check_choice(workers, scheduler)
     if seed is not None and seed < 0:
         raise StochpeError(f"The seed is {seed}, but cannot be negative.")
     setup = Setup(settings, quick)
+    end_of_checks()
+
+    names = list(STUDIES) if name == "all" else [name]
     folder = output.prepare(out).absolute()
     with writing(folder), connect(workers, scheduler, _ENOUGH_TASKS) as client:
         seed = _lasting_seed(folder, seed)
-        for one in STUDIES if name == "all" else [name]:
-            output.prepare(folder / one)
-            logger.info("Study: %s", one)
-            campaign = Campaign(one, setup, folder, client, seed, bilby)
-            title, run = STUDIES[one]
-            write_study(campaign, call, title, run(campaign), quick)
+        for name in names:
+            output.prepare(folder / name)
+            logger.info("Study: %s", name)
+            campaign = Campaign(name, setup, folder, client, seed, engine == "dynesty")
+            title, run = STUDIES[name]
+            _write_study(campaign, call.with_arguments(name=name), title, run(campaign), quick)
             # Each time, so that a run that is stopped leaves a report of what it finished.
-            summary = gather(folder, call.seeded(seed), STUDIES)
+            summary = _gather(folder, call.seeded(seed))
     return summary
+
+
+@printer_of(study)
+def _print(summary: Summary, out: Path) -> Printout:
+    lines = []
+    for name, result in summary["studies"].items():
+        lines.append(f"{result['title']} ({name})")
+        for finding in result["findings"]:
+            verdict = VERDICTS[finding["agrees"]]
+            lines.append(wrapped(f"Paper: {finding['paper']}", "  "))
+            lines.append(wrapped(f"Here ({verdict}): {finding['here']}", "  "))
+    return Printout(summary, [*lines, ""], out)
 
 
 def _lasting_seed(folder: Path, given: int | None) -> int:
     """Return the seed that is given, or else kept in the folder, or else drawn. Keep it there."""
-    path, stores = folder / "seed.json", folder / "stores"
+    path = folder / "seed.json"
+    stores = folder / "stores"
     kept = read_json(path) if path.is_file() else None
     if isinstance(kept, int) and given in (None, kept):
         return kept
     if os.path.lexists(path) and not (isinstance(kept, int) and stores.is_dir()):
         raise StochpeError(f"{path} is not a study's. Move it, or choose another output.")
+    seed = secrets.randbits(32) if given is None else given
     stores.mkdir(exist_ok=True)
-    write_json(path, seed := secrets.randbits(32) if given is None else given)
+    write_json(path, seed)
     return seed
 
 
-def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, quick: bool) -> None:
-    name, table = campaign.name, outcome.table
+def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, quick: bool) -> None:
+    """Write one study's report, in a folder of its own."""
+    name = campaign.name
+    folder = campaign.out / name
+    table = outcome.table
+    warn(outcome.caveats)
     summary = {
         "title": title,
         "findings": [finding._asdict() for finding in outcome.findings],
-        "warnings": warn(outcome.caveats),
+        **warning_fields(outcome.caveats),
         "numbers": outcome.numbers,
         "fits": table["engine"].value_counts().to_dict(),
         "fits_with_a_strong_signal": int(table["warnings"].str.contains("not weak").sum()),
@@ -134,8 +171,7 @@ def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, qu
         "settings": campaign.setup.settings.model_dump(mode="json"),
         "versions": versions(),
     }
-    alone = replace(call, arguments={**call.arguments, "name": name})
-    with output.reporting(folder := campaign.out / name, alone, summary) as report:
+    with output.reporting(folder, call, summary) as report:
         _introduce(report, name, summary, path_in(folder, "table.csv").name)
         report.table("findings", findings_table({name: summary}))
         report.csv("table", table)
@@ -143,32 +179,42 @@ def write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, qu
             report.figure(figure, plot, caption)
 
 
-def gather(folder: Path, call: Call, names: Iterable[str]) -> dict[str, Any]:
+def _gather(folder: Path, call: Call) -> dict[str, Any]:
     """Write the report of every study that is finished in the folder, and return its summary."""
-    finished = [name for name in names if Ledger.of(folder / name).owns(SUMMARY)]
-    found = {name: read_json(folder / name / SUMMARY) for name in finished}
+    finished = {}
+    warnings = []
+    codes = []
+    for name in STUDIES:
+        if Ledger.of(folder / name).owns(SUMMARY):
+            result = read_json(folder / name / SUMMARY)
+            texts = result.setdefault("warnings", [])
+            warnings += [f"{name}: {text}" for text in texts]
+            codes += result.setdefault("warning_codes", [_NO_CODE] * len(texts))
+            finished[name] = result
     summary = {
-        "studies": found,
-        "warnings": [
-            f"{name}: {text}" for name in found for text in found[name].get("warnings", [])
-        ],
+        "studies": finished,
+        "warnings": warnings,
+        "warning_codes": codes,
         "versions": versions(),
     }
     with output.reporting(folder, call, summary) as report:
-        report.table("findings", findings_table(found))
-        for name, one in found.items():
-            _introduce(report, name, one, f"{name}/{path_in(folder / name, 'table.csv').name}")
-            for figure, caption in one["figures"].items():
-                here = name if figure == name else f"{name}-{figure}"
-                report.copy_figure(here, folder / name / f"{figure}.png", caption)
-            report.page.details("Its settings", {key: one[key] for key in ("settings", "versions")})
+        report.table("findings", findings_table(finished))
+        for name, result in finished.items():
+            _introduce(report, name, result, f"{name}/{path_in(folder / name, 'table.csv').name}")
+            for figure, caption in result["figures"].items():
+                copy = name if figure == name else f"{name}-{figure}"
+                report.copy_figure(copy, folder / name / f"{figure}.png", caption)
+            settings = {key: result[key] for key in ("settings", "versions")}
+            report.page.details("Its settings", settings)
     return summary
 
 
 def _introduce(report: Report, name: str, summary: Summary, table: str) -> None:
+    """Start a study's part of a page. `table` is the path of the file that has its fits."""
     for engine in summary["fits"]:
         report.cite(*of_engine(engine))
-    report.page.heading(f"{summary['title']} ({name}{', quick' * summary['quick']})")
+    which = f"{name}, quick" if summary["quick"] else name
+    report.page.heading(f"{summary['title']} ({which})")
     fits = " and ".join(f"{number:,} by {engine}" for engine, number in summary["fits"].items())
     report.page.paragraph(f"Fits: {fits}. Seed: {summary['seed']}. Their numbers are in {table}.")
     if strong := summary["fits_with_a_strong_signal"]:

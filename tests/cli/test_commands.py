@@ -173,16 +173,23 @@ def test_a_workers_refusal_reaches_the_user_as_one_message(client, tmp_path):
     assert_refused(done, paths[9].name, "--skip-unreadable", "dashboard at http://127.0.0.1")
 
 
-def test_help_imports_nothing_heavy():
+@pytest.mark.parametrize("word", ["--help", "--version"])
+def test_help_imports_nothing_heavy(word):
     script = (
-        "import sys, stochpe.cli; print([m for m in ('numpy', 'pydantic') if m in sys.modules])"
+        "import atexit, sys, stochpe.cli;"
+        "atexit.register(lambda: print([m for m in ('numpy', 'pydantic') if m in sys.modules]));"
+        "stochpe.cli.main()"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, word], text=True)
+    assert printed.splitlines()[-1] == "[]"
+
+
+def test_workers_that_reduce_import_neither_bilby_nor_matplotlib():
+    script = (
+        "import sys, stochpe.service.jobs, stochpe.commands.precompute, stochpe.commands.fold;"
+        "print([m for m in ('bilby', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
-
-
-def test_workers_do_not_import_bilby():
-    script = "import sys, stochpe.reduction.precompute; print('bilby' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
 
 
 def test_every_public_name_is_there_and_documented():

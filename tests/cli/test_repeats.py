@@ -5,7 +5,8 @@ import json
 import pytest
 import typer
 
-from stochpe.cli import app, options
+from stochpe.cli import app, declared
+from stochpe.commands import COMMANDS as DECLARED
 
 from helpers import command
 
@@ -32,13 +33,17 @@ def test_one_value_twice_is_no_loss(caplog):
     COMMANDS["precompute"].make_context(
         "precompute", ["in", "--out=o", "--lmax", "2", "--out", "o"]
     )
-    options.given({"calibration": ["HL=0.1", "HV=0.2", "HL=0.1"]})
+    calibration = DECLARED["radiometer"].options["calibration"]
+    declared._as_argument(calibration, ["HL=0.1", "HV=0.2", "HL=0.1"])
     assert not caplog.text
 
 
-@pytest.mark.parametrize("flag", ["calibration", "channel", "sampler_option"])
-def test_one_key_twice(flag, caplog):
-    [found] = options.given({flag: ["HL=1", "HL = 2"]}).values()
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [("radiometer", "calibration"), ("info", "channel"), ("fit", "sampler_options")],
+)
+def test_one_key_twice(name, option, caplog):
+    found = declared._as_argument(DECLARED[name].options[option], ["HL=1", "HL = 2"])
     assert str(found["HL"]) == "2"
     assert "HL is given more than once. The last is used: 2. Dropped: 1." in caplog.text
 
