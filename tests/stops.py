@@ -22,7 +22,7 @@ MODEL = power_law("isotropic", GAUSSIAN, LOG_UNIFORM)
 RUN = {"detectors": ["H1", "L1"], "seed": 1, "days": 40, "band": [20, 100]}
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["distributed.dashboard.scheduler", "stochpe.inference.nested", "stochpe.reduction.precompute"]
+    ["distributed.dashboard.scheduler", "stochpe.inference.dynesty", "stochpe.reduction.precompute"]
 )
 
 

@@ -69,8 +69,8 @@ def fit(
         checkpoints, so a fit that was stopped resumes when it is called again.
     engine
         "dynesty", for any model, or "quadrature", for at most one free parameter beside an
-        amplitude: that of a lone fixed sky or contrast, or that of a Gaussian field. Or the name of
-        any other sampler that Bilby has installed.
+        amplitude: that of a lone fixed sky or contrast, or that of a Gaussian field. Or any other
+        nested sampler that Bilby has installed, such as "ultranest".
     seed
         Makes the sampler repeat. If none is given, one is drawn and recorded.
     sampler_options
@@ -135,9 +135,7 @@ def _over_magnetic(whole: Posterior, magnetic: Projection, engine: Engine) -> di
     """Return ln B of the whole model over its magnetic noise, which says if an excess is more."""
     priors = marginal_priors(magnetic.model)
     if priors:
-        if engine.name == "quadrature":
-            engine = Engine.of("dynesty", 0, None, 1)
-        alone = engine.run(magnetic, priors)
+        alone = engine.as_sampler().run(magnetic, priors)
         log_bayes_factor = alone.log_bayes_factor
         error = alone.log_bayes_factor_error
     else:

@@ -126,7 +126,7 @@ Engine = Annotated[
     Flag(
         "NAME",
         "dynesty does any model; quadrature does epsilon and one more parameter, fast. Or name any "
-        "other sampler that Bilby has installed.",
+        "other nested sampler that Bilby has installed, such as ultranest.",
     ),
 ]
 Seed = Annotated[int | None, Flag("N", "Makes the run repeat. [default: drawn]")]

@@ -1,4 +1,4 @@
-"""The warnings of model selection: of a comparison of models, and of a scan in ℓmax."""
+"""Comparing models, and scanning in ℓmax."""
 
 from collections.abc import Mapping, Sequence
 

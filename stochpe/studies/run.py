@@ -10,6 +10,7 @@ from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of, wrapped
 from stochpe.commands.summary import versions
 from stochpe.diagnostics.register import warn, warning_fields
+from stochpe.diagnostics.strength import STRONG_SIGNAL
 from stochpe.errors import StochpeError
 from stochpe.io.ownership import SUMMARY, Ledger, path_in
 from stochpe.io.settings import choose, spelling_forgiven
@@ -157,6 +158,7 @@ def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, q
     name = campaign.name
     folder = campaign.out / name
     table = outcome.table
+    is_strong = [STRONG_SIGNAL.code in codes.split() for codes in table["warning_codes"]]
     warn(outcome.caveats)
     summary = {
         "title": title,
@@ -164,7 +166,7 @@ def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, q
         **warning_fields(outcome.caveats),
         "numbers": outcome.numbers,
         "fits": table["engine"].value_counts().to_dict(),
-        "fits_with_a_strong_signal": int(table["warnings"].str.contains("not weak").sum()),
+        "fits_with_a_strong_signal": sum(is_strong),
         "figures": {figure: caption for figure, (_, caption) in outcome.figures.items()},
         "quick": quick,
         "seed": campaign.seed,
