@@ -69,7 +69,7 @@ def test_the_notch_list_removes_a_false_detection(reduce, tmp_path):
     assert "H1L1 at 20 Hz" in done.stderr
     folder = tmp_path / "stochpe-check"
     [found] = json.loads((folder / "summary.json").read_text())["baselines"]
-    assert [one["frequency"] for one in found["outliers"]] == [20, 2020, 2022]
+    assert [outlier["frequency"] for outlier in found["outliers"]] == [20, 2020, 2022]
     assert (folder / "check.png").stat().st_size > 10_000
 
     notch = folder / "notches.txt"
@@ -119,7 +119,7 @@ def test_a_line_that_the_isotropic_search_cannot_see(reduce, line):
     store = reduce(with_line(data, 80, 12, **line))
     assert warnings_of(store) == []
     [found] = stochpe.check(store)["baselines"]
-    assert [one["frequency"] for one in found["outliers"]] == [30]
+    assert [outlier["frequency"] for outlier in found["outliers"]] == [30]
     if "phase" in line:
         assert "H1L1 at 30 Hz" in ANALYSES["map"](store)["warnings"][0]
 
@@ -143,7 +143,7 @@ def test_a_comb_of_weak_teeth_is_found_and_notched(reduce, tmp_path, spacing, of
     store = reduce(path, 0)
     assert "teeth of a comb" in warnings_of(store)[0]
     [found] = stochpe.check(store, out=tmp_path / "check")["baselines"]
-    listed = np.isin(frequency, [one["frequency"] for one in found["outliers"]])
+    listed = np.isin(frequency, [outlier["frequency"] for outlier in found["outliers"]])
     assert listed[teeth & (frequency < 40)].all()
     assert (frequency[listed] % spacing == offset).all()
     assert warnings_of(store, notch=tmp_path / "check" / "notches.txt") == []
@@ -269,15 +269,15 @@ def test_the_real_o3_spectra_are_sound(o3):
     found = stochpe.check(o3)
     assert (found["sound"], found["warnings"]) == (True, [])
     hl, hv, lv = found["baselines"]
-    for one, expected in [
+    for baseline, expected in [
         (hl, (47351, 0.996, 4.78)),
         (hv, (42827, 0.993, 4.23)),
         (lv, (44250, 0.984, 3.79)),
     ]:
         assert (
-            one["bins"],
-            round(one["scatter"], 3),
-            round(one["loudest"]["sigmas"], 2),
+            baseline["bins"],
+            round(baseline["scatter"], 3),
+            round(baseline["loudest"]["sigmas"], 2),
         ) == expected
     assert hl["neighbour_correlation"] == pytest.approx(0.056, abs=1e-3)
     for analyse in ANALYSES.values():

@@ -74,12 +74,10 @@ def test_limits_on_power_from_data_with_no_noise_are_doubted(network, injected, 
     silent = reduce(run | {"seed": 1})
     for store, doubted in [(silent, True), (injected(silent, None, noise_seed=1), False)]:
         mapped = stochpe.sky_map(store, alpha=0, nside=1, draws=0).attrs
-        fitted = stochpe.fit(store, power_law(field(), 0, LOG_UNIFORM), **QUICK).meta_data[
-            "stochpe"
-        ]
-        assert ["no noise in it" in str(one["warnings"]) for one in (mapped, fitted)] == [
-            doubted
-        ] * 2
+        fit = stochpe.fit(store, power_law(field(), 0, LOG_UNIFORM), **QUICK)
+        for result in (mapped, fit.meta_data["stochpe"]):
+            assert ("no noise in it" in str(result["warnings"])) == doubted
+            assert ("no-noise" in result["warning_codes"]) == doubted
 
 
 def test_draws_do_not_depend_on_the_signs_of_eigenvectors(full_network, injected, monkeypatch):
@@ -87,7 +85,7 @@ def test_draws_do_not_depend_on_the_signs_of_eigenvectors(full_network, injected
         peaks = [SEARCHES[name](full_network, 200).attrs["peak"] for name in ("map", "radiometer")]
         clean = SEARCHES["map"](full_network, 200).attrs["clean_peak"]
         line = SEARCHES["narrowband"](full_network, 200).attrs["candidates"][0]
-        return [one["p_value"] for one in (*peaks, clean, line)]
+        return [peak["p_value"] for peak in (*peaks, clean, line)]
 
     def on_another_processor(matrix, *arguments, eigh=np.linalg.eigh):
         values, vectors = eigh(matrix, *arguments)

@@ -58,10 +58,10 @@ def cut_response(data, sky):
 
 
 def point_loss(data, ra, dec, alpha, lmax):
-    one, two = map(bilby_interferometer, (pair_of(data).first, pair_of(data).second))
+    first, second = map(bilby_interferometer, (pair_of(data).first, pair_of(data).second))
     whole = [
         sum(
-            one.antenna_response(*at, 0, p) * two.antenna_response(*at, 0, p)
+            first.antenna_response(*at, 0, p) * second.antenna_response(*at, 0, p)
             for p in ("plus", "cross")
         )
         / 2
@@ -69,7 +69,7 @@ def point_loss(data, ra, dec, alpha, lmax):
             2j
             * np.pi
             * FREQUENCY
-            * (one.time_delay_from_geocenter(*at) - two.time_delay_from_geocenter(*at))
+            * (first.time_delay_from_geocenter(*at) - second.time_delay_from_geocenter(*at))
         )
         for at in ((ra, dec, time) for time in data["time"].values)
     ]

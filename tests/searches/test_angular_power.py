@@ -142,8 +142,10 @@ def test_the_engines_agree(network, injected, other, settings):
     assert sampled["log_bayes_factor"] == pytest.approx(exact["log_bayes_factor"], abs=4 * error)
     assert len(exact["parameters"]) == 2
     assert exact["warnings"] == sampled["warnings"] == []
-    for name, one in exact["parameters"].items():
-        assert sampled["parameters"][name]["mean"] == pytest.approx(one["mean"], abs=one["std"] / 4)
+    for name, posterior in exact["parameters"].items():
+        assert sampled["parameters"][name]["mean"] == pytest.approx(
+            posterior["mean"], abs=posterior["std"] / 4
+        )
 
 
 @pytest.mark.slow
@@ -289,7 +291,7 @@ def test_fits_of_skies_from_the_prior_are_calibrated(reduce):
     levels, errors = zip(
         *(field_trial(blank, random, (1e-10, 1e-7)) for _ in range(30)), strict=True
     )
-    assert min(kstest(one, "uniform").pvalue for one in np.transpose(levels)) > 1e-3
+    assert min(kstest(values, "uniform").pvalue for values in np.transpose(levels)) > 1e-3
     assert np.std(errors) == pytest.approx(1, abs=0.15)
 
 
@@ -320,13 +322,15 @@ def test_products_of_epochs_are_free_of_shot_noise(epochs):
         *(cross_trial(blanks, random, all_orders(sky), level) for _ in range(100)), strict=True
     )
     truth, shot = healpy.alm2cl(sky)[1:], level**2 * 365.25 / 155
-    for found, expected in [(plain, truth + shot), ([one.c_ell for one in cross], truth)]:
+    for found, expected in [(plain, truth + shot), ([estimate.c_ell for estimate in cross], truth)]:
         found = np.array(found)[:, 1:]
         error = found.std(axis=0) / np.sqrt(len(found))
         assert (abs(found.mean(axis=0) - expected) < 4 * error).all()
         assert (6 * error < shot).all()
-    assert np.mean([one.shot_noise for one in cross]) == pytest.approx(shot, rel=0.15)
-    assert np.std([one.c_ell[3] / one.sigma[3] for one in cross]) == pytest.approx(1, abs=0.35)
+    assert np.mean([estimate.shot_noise for estimate in cross]) == pytest.approx(shot, rel=0.15)
+    assert np.std([estimate.c_ell[3] / estimate.sigma[3] for estimate in cross]) == pytest.approx(
+        1, abs=0.35
+    )
 
 
 @pytest.mark.slow
@@ -334,7 +338,7 @@ def test_a_fit_recovers_a_field_and_shot_noise(epochs):
     blanks, random = list(map(Blank, epochs)), np.random.default_rng(0)
     trials = [two_levels_trial(blanks, random, (1e-9, 1e-8), (1e-9, 1e-8)) for _ in range(30)]
     levels, ratios = np.transpose(trials, (1, 2, 0))
-    assert min(kstest(one, "uniform").pvalue for one in levels) > 1e-3
+    assert min(kstest(values, "uniform").pvalue for values in levels) > 1e-3
     assert np.median(abs(np.log(ratios))) < 0.25
 
 
@@ -344,17 +348,17 @@ def test_injected_shot_noise_is_new_in_each_epoch(epochs, injected, tmp_path):
         both = [component(field(), 2, lss, "lss"), component(SHOT, "lss_alpha", shot, "shot")]
         return stochpe.Model(both, lmax=3)
 
-    stores = [injected(one, model(1e-8, 5e-9), noise_seed=1) for one in epochs]
-    assert len({str(drawn_sky(one, 0)) for one in stores}) == 1
-    assert len({str(drawn_sky(one, 1)["drawn"]["c_ell"]) for one in stores}) == 4
+    stores = [injected(epoch, model(1e-8, 5e-9), noise_seed=1) for epoch in epochs]
+    assert len({str(drawn_sky(store, 0)) for store in stores}) == 1
+    assert len({str(drawn_sky(store, 1)["drawn"]["c_ell"]) for store in stores}) == 4
     assert drawn_sky(stores[1], 1)["epoch_days"] == pytest.approx(60)
     search = model(log_uniform(1e-10, 1e-6), log_uniform(1e-10, 1e-6))
     found = summary(stochpe.fit(stores, search, tmp_path, engine="quadrature"))
     assert doubts(found) == []
     for name, truth in [("lss_epsilon", 1e-8), ("shot_epsilon", 5e-9)]:
-        one = found["parameters"][name]
+        posterior = found["parameters"][name]
         assert found["injected"][name] == truth
-        assert abs(one["median"] - truth) < 4 * one["std"] < 2 * one["median"]
+        assert abs(posterior["median"] - truth) < 4 * posterior["std"] < 2 * posterior["median"]
     mapped = stochpe.sky_map(stores, power_law(alpha=2), tmp_path / "map", epochs=True, draws=0)
     assert mapped.attrs["warnings"] == []
     shot = found["c_ell_shot_noise"]["median"][0]
@@ -366,7 +370,7 @@ def test_injected_shot_noise_is_new_in_each_epoch(epochs, injected, tmp_path):
 def test_shot_noise_that_was_not_injected_as_such_is_doubted(epochs, injected):
     model = power_law(SHOT, 2, LOG_UNIFORM, lmax=3)
     others = [
-        injected(one, power_law(field(), 2, 1e-8), noise_seed=n) for n, one in enumerate(epochs)
+        injected(epoch, power_law(field(), 2, 1e-8), noise_seed=n) for n, epoch in enumerate(epochs)
     ]
     for stores, expected in [(epochs[:2], 0), (others[:2], 1)]:
         found = summary(stochpe.fit(stores, model, seed=1, sampler_options={"nlive": 50}))

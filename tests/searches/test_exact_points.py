@@ -76,8 +76,8 @@ def test_points_beside_each_other_and_an_isotropic_sky(cells, full):
     best, sigma = direct(cells, templates)
     parts = [component(point(*SOURCES[0]), 3, name="a"), component(point(*near), 2, name="b")]
     found = stochpe.estimate(full, Model([*parts, component(name="c")]))["parameters"].values()
-    assert [one["estimate"] for one in found] == pytest.approx(best, rel=1e-6, abs=0)
-    assert [one["sigma"] for one in found] == pytest.approx(sigma, rel=1e-6, abs=0)
+    assert [parameter["estimate"] for parameter in found] == pytest.approx(best, rel=1e-6, abs=0)
+    assert [parameter["sigma"] for parameter in found] == pytest.approx(sigma, rel=1e-6, abs=0)
 
     free = [component("point", None, name="a"), parts[1], component(name="c")]
     values = dict(zip(["a_epsilon", "b_epsilon", "c_epsilon"], best, strict=True))
@@ -101,7 +101,7 @@ def test_a_model_that_sets_lmax_is_cut_there_even_above_the_stores(cells, full, 
     for lmax in (2, 6):
         model = power_law(point(*SOURCES[0]), 3, lmax=lmax)
         assert amplitude(full, model) == pytest.approx(amplitude(ordinary, model), rel=1e-10, abs=0)
-    maps = [stochpe.sky_map(one, power_law(), lmax=6, nside=1) for one in (full, ordinary)]
+    maps = [stochpe.sky_map(data, power_law(), lmax=6, nside=1) for data in (full, ordinary)]
     assert_close(maps[0]["dirty"], maps[1]["dirty"], 1e-10)
     [cut] = [text for text in warnings_of(ordinary, power_law(point(1, 0), 3)) if "cuts" in text]
     assert "--full-resolution" in cut

@@ -79,11 +79,13 @@ def test_noise_for_fewer_segments_than_orders_stays_in_their_span():
 
 
 def test_noise_is_seeded_and_replaces_any_signal(network, injected):
-    one, again, other = (injected(network, None, noise_seed=seed) for seed in (1, 1, 2))
-    assert contents(one.path) == contents(again.path)
-    assert amplitude(one, power_law()) != amplitude(other, power_law())
+    first, again, other = (injected(network, None, noise_seed=seed) for seed in (1, 1, 2))
+    assert contents(first.path) == contents(again.path)
+    assert amplitude(first, power_law()) != amplitude(other, power_law())
     loud = injected(network, power_law(epsilon=1e-5))
-    assert amplitude(injected(loud, None, noise_seed=1), power_law()) == amplitude(one, power_law())
+    assert amplitude(injected(loud, None, noise_seed=1), power_law()) == amplitude(
+        first, power_law()
+    )
 
 
 @pytest.mark.slow

@@ -52,13 +52,13 @@ def test_a_limit_on_h0(asymmetry):
         plus, cross = (1 + cos_iota**2) ** 2 / 4, cos_iota**2
         edges = np.append(-np.geomspace(2, 1e-9, 700), np.geomspace(1e-9, 2, 1400))
         cosines = ((2 * edge - plus - cross) / (asymmetry * (plus - cross)) for edge in edges)
-        masses = np.diff([np.arcsin(one.clip(-1, 1)).mean() for one in cosines])
+        masses = np.diff([np.arcsin(cosine.clip(-1, 1)).mean() for cosine in cosines])
         gains = (edges[1:] + edges[:-1])[masses > 0] / 2
         masses = masses[masses > 0]
     snrs, h0 = np.array([-5, -1.3, 0, 0.7, 3, 8, 30]), np.geomspace(1e-4, 1e5, 2500)
     exact = [np.exp(-((np.outer(h0**2, gains) - snr) ** 2) / 2) @ masses for snr in snrs]
     for width in (0, 0.13):
-        more = (one + 0 * snrs if one else None for one in (asymmetry, width))
+        more = (setting + 0 * snrs if setting else None for setting in (asymmetry, width))
         for density, limit in zip(exact, h0_limit(snrs, 4 + 0 * snrs, *more), strict=True):
             blurred = sum(
                 np.exp(-(z**2) / 2) * np.interp(h0 * np.sqrt(1 + width * z), h0, density)

@@ -61,7 +61,7 @@ def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
 
     random, count = np.random.default_rng(0), 300
     chosen = select_data(network, baselines="HL,LV", band=(20, 70))
-    data = [(one.record, list(one.chunks(3))) for one in chosen]
+    data = [(baseline.record, list(baseline.chunks(3))) for baseline in chosen]
     runs = [
         maps.solve(*in_real_harmonics(redrawn(), power_law(), 3), 3, maps.Cut(cut, None), 1)[0]
         for _ in range(count)

@@ -83,7 +83,7 @@ def test_bins_are_combined_in_their_sum_without_notches(runs, stores, tmp_path):
     options = {"neighbours": 1, "spread": 1e-3, "notch": tmp_path / "notch.txt", "draws": 0}
     found = stochpe.narrowband(stores, **TOWARDS, **options)
     kept = abs(FREQUENCY - 1554.5) > 1
-    power, sigma = (one[kept] for one in direct(runs, *SOURCE))
+    power, sigma = (values[kept] for values in direct(runs, *SOURCE))
     frequency = FREQUENCY[kept]
     reach = 0.75 * (1 + np.ceil(1e-3 * frequency / 0.75))
     inside = abs(np.subtract.outer(frequency, frequency)) <= reach[:, None]
@@ -91,7 +91,7 @@ def test_bins_are_combined_in_their_sum_without_notches(runs, stores, tmp_path):
     assert_close(found["bins_combined"], inside.sum(axis=1), 0)
     assert_close(found["sigma"], np.sqrt(inside @ sigma**2), 1e-6)
     assert_close(found["strain_power"], inside @ power, 1e-6)
-    listed = np.sort([one["frequency"] for one in found.attrs["candidates"]])
+    listed = np.sort([candidate["frequency"] for candidate in found.attrs["candidates"]])
     assert np.diff(listed).min() > 3
 
 
@@ -164,8 +164,9 @@ def test_a_limit_integrates_over_the_orientations_that_these_baselines_see(runs,
     shares, ratios = [], []
     for data in runs:
         place = {"frequency": [200.0, 200.75]}
-        weight = own_weights(one := data.sel(place))[:, 0]
-        shares.append(weight @ abs(pattern(one, *SOURCE)[:, 0]) ** 2)
+        one_bin = data.sel(place)
+        weight = own_weights(one_bin)[:, 0]
+        shares.append(weight @ abs(pattern(one_bin, *SOURCE)[:, 0]) ** 2)
         ratios.append(ratio(data, weight, SOURCE, cos_iota.ravel(), psi.ravel()))
     shares = np.array(shares) / sum(shares)
     h0 = np.sqrt(float(found["sigma"])) * (np.arange(3000) + 0.5) / 200

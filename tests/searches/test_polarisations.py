@@ -79,8 +79,8 @@ def test_the_antenna_products_are_lals():
     pair, random = find_baseline("H1V1"), np.random.default_rng(0)
     for ra, dec, psi in random.uniform(-1.5, 1.5, (20, 3)):
         (p1, c1, b1, l1, x1, y1), (p2, c2, b2, l2, x2, y2) = (
-            lal.ComputeDetAMResponseExtraModes(one.tensor.astype("f4"), ra, dec, psi, 0.0)
-            for one in (pair.first, pair.second)
+            lal.ComputeDetAMResponseExtraModes(site.tensor.astype("f4"), ra, dec, psi, 0.0)
+            for site in (pair.first, pair.second)
         )
         direction = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
         expected = [
@@ -154,9 +154,9 @@ def test_a_face_on_binary_that_lal_makes_has_positive_helicity(reduce, inclinati
             spectrum = np.fft.rfft(strain.data.data * get_window(("tukey", 0.1), rate * length))
             spectra[name].append(spectrum[np.rint(frequency * length).astype(int)] / rate)
     dims, runs = ("time", "frequency"), []
-    for one, two in [("H1", "L1"), ("H1", "V1"), ("L1", "V1")]:
-        csd = 2 / length * np.conj(spectra[one]) * spectra[two]
-        attributes = {"baseline": one + two, "segment_duration": length}
+    for first, second in [("H1", "L1"), ("H1", "V1"), ("L1", "V1")]:
+        csd = 2 / length * np.conj(spectra[first]) * spectra[second]
+        attributes = {"baseline": first + second, "segment_duration": length}
         variables = {"csd": (dims, csd), "weight": (dims, np.full(csd.shape, 1e94))}
         runs.append(xr.Dataset(variables, {"time": times, "frequency": frequency}, attributes))
     model = polarised({"circular": uniform(-1, 1)}, point(*SOURCE), 1, uniform(0, 1e-2))
@@ -199,7 +199,8 @@ def test_the_radiometer_against_sums_over_cells(reduce, kind):
         g = brute_force_point(*where, kind.get("polarisation", "tensor"))
         g = (g + degree * brute_force_point(*where, "circular")) * (frequency / 25) ** 3
         x, fisher = (
-            np.sum(own_weights(data) * (g.conj() * one).real) for one in (data["csd"].values, g)
+            np.sum(own_weights(data) * (g.conj() * series).real)
+            for series in (data["csd"].values, g)
         )
         assert float(found["sigma"][pixel]) == pytest.approx((2 * fisher) ** -0.5, rel=1e-6, abs=0)
         assert float(found["estimate"][pixel]) == pytest.approx(x / fisher, rel=1e-6, abs=0)
@@ -210,7 +211,7 @@ def test_the_beam_of_a_circular_source(reduce):
     data = uneven_run(frequency, count=40)
     store, model = reduce(data, 0, full_resolution=True), polarised({"circular": 0.7}, alpha=3)
     [sums] = read_broadband(select_data(store), [model], for_noise=False)
-    one, other = (
+    first, other = (
         sum(
             share * brute_force_point(data.baseline, frequency, data["time"], *at, kind)
             for kind, share in [("tensor", 1), ("circular", 0.7)]
@@ -219,7 +220,7 @@ def test_the_beam_of_a_circular_source(reduce):
         * (frequency / 25) ** 3
         for at in directions
     )
-    expected = [np.vdot(a, b).real for a, b in [(one, one), (one, other), (other, other)]]
+    expected = [np.vdot(a, b).real for a, b in [(first, first), (first, other), (other, other)]]
     assert products([sums.weights], *directions[..., None])[:, 0] == pytest.approx(
         expected, rel=0.01
     )
@@ -229,11 +230,13 @@ def test_the_beam_of_a_circular_source(reduce):
 @pytest.mark.parametrize("kind", MIXED)
 def test_maps_and_sampled_skies(reduce, injected, kind):
     quiet = reduce(NETWORK | {"days": 30, "add_noise": False, "frequency_resolution": 0.125}, 3)
-    truth, plain = (polarised(one, "galactic-plane", 2, 1e-7, lmax=3) for one in (kind, {}))
+    truth, plain = (
+        polarised(polarisation, "galactic-plane", 2, 1e-7, lmax=3) for polarisation in (kind, {})
+    )
     store = injected(quiet, truth)
     own, tensor = (
-        stochpe.sky_map(one, model, eigenvalue_cut=1e-12, draws=0)["clean_lm"]
-        for one, model in [(store, truth), (injected(quiet, plain), plain)]
+        stochpe.sky_map(source, model, eigenvalue_cut=1e-12, draws=0)["clean_lm"]
+        for source, model in [(store, truth), (injected(quiet, plain), plain)]
     )
     np.testing.assert_allclose(own, tensor, atol=1e-14)
 
@@ -354,8 +357,8 @@ def test_the_new_spectra(network):
     for kind, (settings, formula) in shapes.items():
         found, expected = (
             stochpe.Likelihood(
-                network, Model(Component(sky="isotropic", spectrum=one))
+                network, Model(Component(sky="isotropic", spectrum=spectrum))
             ).log_likelihood_ratio(at)
-            for one in ({"kind": kind} | settings, formula)
+            for spectrum in ({"kind": kind} | settings, formula)
         )
         assert found == pytest.approx(expected, rel=1e-11)

@@ -197,7 +197,9 @@ def test_an_ordinary_store_serves_only_if_it_has_all_the_orders(runs, stores, re
         (stochpe.radiometer, {"alpha": 3}),
         (stochpe.narrowband, {"all_sky": True}),
     ]:
-        found, expected = (search(one, nside=2, **more, **options) for one in (ordinary, stores[1]))
+        found, expected = (
+            search(source, nside=2, **more, **options) for source in (ordinary, stores[1])
+        )
         assert_close(found["snr"], expected["snr"], 1e-10)
         with pytest.raises(StochpeError, match=r"orders up to 24 at 119 Hz.*--full-resolution"):
             search(ordinary, band=(20, 120), **more)
