@@ -22,6 +22,7 @@ LOOPBACK = "127.0.0.1"
 #: More local workers than this must be asked for, as the machine may be a shared login node.
 _MOST_WORKERS_UNASKED = 8
 _SECONDS_TO_CONNECT = 15
+_STOP_SIGNALS: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM)
 #: Dask's web ports have no login, and by default serve logs, workers' details and a relay.
 CLOSED_PORTS = {
     "distributed.scheduler.http.routes": ["stochpe.reduction.routes"],
@@ -30,6 +31,7 @@ CLOSED_PORTS = {
 
 
 def check_choice(workers: int | None, scheduler: Any) -> None:
+    """Refuse a choice of cluster that `connect` could not follow, before any other work."""
     if workers is not None and scheduler is not None:
         raise StochpeError(
             "Give --workers for a local cluster or --scheduler to join one, not both."
@@ -48,14 +50,18 @@ def connect(workers: int | None, scheduler: Any, tasks: int) -> Iterator[Any]:
     import distributed
     from dask.system import CPU_COUNT
 
+    client: Any
     with ExitStack() as stack:
         if isinstance(scheduler, distributed.Client):
             client = scheduler
         elif scheduler is not None:
             client = stack.enter_context(join(scheduler))
-        elif workers is not None or (client := _current_client()) is None:
-            size = workers or max(min(CPU_COUNT, _MOST_WORKERS_UNASKED, tasks), 1)
-            client = stack.enter_context(join(stack.enter_context(local_cluster(size))))
+        else:
+            client = _current_client() if workers is None else None
+            if client is None:
+                size = workers or max(min(CPU_COUNT, _MOST_WORKERS_UNASKED, tasks), 1)
+                cluster = stack.enter_context(local_cluster(size))
+                client = stack.enter_context(join(cluster))
         check_versions(client)
         present = len(client.nthreads())
         waiting = "" if present else " (waiting for some)"
@@ -74,10 +80,10 @@ def check_versions(client: Any) -> None:
         except ImportError:
             return "not installed"
 
-    found = {"The scheduler": client.run_on_scheduler(installed)}
+    versions = {"The scheduler": client.run_on_scheduler(installed)}
     workers = client.run(installed, on_error="ignore")
-    found |= {f"The worker {address}": theirs for address, theirs in workers.items()}
-    for who, theirs in found.items():
+    versions |= {f"The worker {address}": theirs for address, theirs in workers.items()}
+    for who, theirs in versions.items():
         if theirs != version.__version__:
             raise wrong_version(who, theirs, version.__version__)
 
@@ -106,11 +112,11 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
 
     if "security" not in options:
         options |= {"protocol": "tls://", "security": distributed.Security.temporary()}
+    options.setdefault("dashboard_address", f"{LOOPBACK}:0")
+    config = CLOSED_PORTS | {"distributed.worker.profile.enabled": False}
     with ExitStack() as stack:
         stack.enter_context(_main_script_hidden())
-        stack.enter_context(
-            dask.config.set(CLOSED_PORTS | {"distributed.worker.profile.enabled": False})
-        )
+        stack.enter_context(dask.config.set(config))
         with _stops_put_off():  # Dask cannot close a cluster that is half started
             cluster = distributed.LocalCluster(
                 n_workers=workers,
@@ -118,7 +124,7 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
                 host=LOOPBACK,
                 worker_dashboard_address=f"{LOOPBACK}:0",
                 silence_logs=logging.CRITICAL,
-                **{"dashboard_address": f"{LOOPBACK}:0"} | options,
+                **options,
             )
             stack.enter_context(cluster)
         yield cluster
@@ -127,12 +133,12 @@ def local_cluster(workers: int, **options: Any) -> Iterator[Any]:
 @contextmanager
 def _stops_put_off() -> Iterator[None]:
     """Let a first SIGINT or SIGTERM reach its handler only when the block ends."""
-    handlers: dict[int, Any] = {
-        number: handler
-        for number in (signal.SIGINT, signal.SIGTERM)
-        if callable(handler := signal.getsignal(number))
-        and threading.current_thread() is threading.main_thread()
-    }
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set a handler
+        for number in _STOP_SIGNALS:
+            handler = signal.getsignal(number)
+            if callable(handler):
+                handlers[number] = handler
     received: list[int] = []
 
     def restore() -> None:
@@ -169,7 +175,8 @@ def join(scheduler: Any) -> Any:
     """Return a client of a cluster object, or of a scheduler given by its address or its file."""
     import distributed
 
-    address, security = scheduler, getattr(scheduler, "security", None)
+    address = scheduler
+    security = getattr(scheduler, "security", None)
     if isinstance(scheduler, str | os.PathLike):
         address = os.path.expanduser(scheduler)
         if ":" not in address or Path(address).is_file():
@@ -190,9 +197,9 @@ def join(scheduler: Any) -> Any:
                 f"The scheduler {scheduler} admits only clients with its keys. "
                 "Give its connection file, not its address."
             ) from None
+        cause = str(error.__cause__ or "") or error
         raise StochpeError(
-            f"The scheduler {scheduler} cannot be reached: {str(error.__cause__ or '') or error}. "
-            "Check that it is running."
+            f"The scheduler {scheduler} cannot be reached: {cause}. Check that it is running."
         ) from None
 
 
@@ -221,4 +228,5 @@ def _read_connection(path: str) -> tuple[str, Any]:
         raise StochpeError(
             f"The cluster's keys, {key_file}, cannot be read. Ask to join its group."
         )
-    return address, key_file and tls_security(key_file)
+    security = tls_security(key_file) if key_file else None
+    return address, security

@@ -1,4 +1,12 @@
-"""What precompute, fold and simulate share: their identity, their finished parts, their checks."""
+"""What lets precompute, fold and simulate resume: a job's identity, and its finished tasks.
+
+A job works in a folder of its own, which a later job takes up only if it has the same identity:
+
+    output/          the Zarr directory that is being written
+    declared.json    the seal of its axes, once it is laid out
+    parts/           one file for each task that is done
+    total.json       how many of those there will be
+"""
 
 import os
 import stat
@@ -17,7 +25,7 @@ from stochpe.io.text import PathLike
 from stochpe.io.writing import digest, read_json, write_json
 from stochpe.log import count, logger
 from stochpe.segments.inputs import Catalogue
-from stochpe.segments.source import InputOptions
+from stochpe.segments.source import Header, InputOptions
 from stochpe.version import __version__
 
 
@@ -28,36 +36,51 @@ def identify(
 
     `skip_unreadable` is not among them, so that a job which met a bad file can go on with it.
     """
-    series = catalogue.series
-    headers = [header for one in series for header in one.headers]
+    notches = {}
+    vetoes = {}
+    headers = []
+    times = []
+    for series in catalogue.series:
+        times_checksum = zlib.crc32(series.times.tobytes())
+        times.append(times_checksum)
+        if series.notched.any():
+            notches[series.baseline.name] = zlib.crc32(series.notched.tobytes())
+        if series.vetoed.size:
+            vetoes[series.baseline.name] = times_checksum
+        headers += [_stated_in(header) for header in series.headers]
     return {
         "command": command,
         "stochpe version": __version__,
         **settings,
+        # Notch and veto lists count by what they remove, and not by their names.
         **options.model_dump(exclude={"notch", "veto", "skip_unreadable", "true_bin_times"}),
         **options.model_dump(include={"true_bin_times"}, exclude_defaults=True),
-        "notches": {
-            s.baseline.name: zlib.crc32(s.notched.tobytes()) for s in series if s.notched.any()
-        },
-        "vetoes": {s.baseline.name: zlib.crc32(s.times.tobytes()) for s in series if s.vetoed.size},
-        "input files": stamp_inputs(catalogue),
-        "what the inputs state": digest(
-            [
-                [h.label, h.baseline.name, str(h.grid), h.duration, h.correlation, h.details]
-                for h in headers
-            ]
-            + [[zlib.crc32(one.times.tobytes()) for one in series]]
-        ),
+        "notches": notches,
+        "vetoes": vetoes,
+        "input files": _stamp_inputs(catalogue),
+        "what the inputs state": digest([*headers, times]),
     }
 
 
-def stamp_inputs(catalogue: Catalogue) -> str:
+def _stated_in(header: Header) -> list[object]:
+    return [
+        header.label,
+        header.baseline.name,
+        str(header.grid),
+        header.duration,
+        header.correlation,
+        header.details,
+    ]
+
+
+def _stamp_inputs(catalogue: Catalogue) -> str:
     """Return a digest of the data files' names, sizes and times of change."""
     return digest([stamp for path in _paths(catalogue) for stamp in _stamps(path)])
 
 
 def check_unchanged(catalogue: Catalogue, job: Mapping[str, Any]) -> None:
-    if stamp_inputs(catalogue) != job["input files"]:
+    """Refuse if the input files are no longer those of the job's identity."""
+    if _stamp_inputs(catalogue) != job["input files"]:
         raise StochpeError(
             "An input file changed while it was being read. Once the inputs are final, "
             "start afresh with --force."
@@ -65,14 +88,17 @@ def check_unchanged(catalogue: Catalogue, job: Mapping[str, Any]) -> None:
 
 
 def check_output(catalogue: Catalogue, out: PathLike) -> None:
+    """Refuse to write over an input."""
     target = os.path.realpath(os.path.expanduser(out))
-    zarrs = (path for path in _paths(catalogue) if not path.endswith(".gwf"))
-    if any(os.path.realpath(path) == target for path in zarrs):
+    # Frames are too many to resolve, and an output is no frame.
+    paths = (path for path in _paths(catalogue) if not path.endswith(".gwf"))
+    if any(os.path.realpath(path) == target for path in paths):
         raise StochpeError(f"{out} is one of the inputs. Choose another output.")
 
 
 def _paths(catalogue: Catalogue) -> list[str]:
-    return sorted({source.path for one in catalogue.series for source in one.sources} - {""})
+    paths = {source.path for series in catalogue.series for source in series.sources}
+    return sorted(paths - {""})
 
 
 def _stamps(path: str) -> Iterator[tuple[str, int, int]]:
@@ -94,10 +120,9 @@ def announce(catalogue: Catalogue) -> None:
         segments = count(series.times.size, "segment")
         logger.info("%s: %s, %s (%s)", series.baseline.name, segments, series.grid, formats)
         assumed = Counter(text for header in series.headers for text in header.assumptions)
-        for text, times in assumed.items():
-            among = (
-                f" ({times} of {len(series.headers)} inputs)" if times < len(series.headers) else ""
-            )
+        all_inputs = len(series.headers)
+        for text, inputs in assumed.items():
+            among = f" ({inputs} of {all_inputs} inputs)" if inputs < all_inputs else ""
             logger.info("  Assumed: %s%s", text, among)
         for text in series.remarks.assumptions:
             logger.info("  Assumed: %s", text)
@@ -105,21 +130,25 @@ def announce(catalogue: Catalogue) -> None:
 
 def declare_once(folder: Path, declare: Callable[[Path], sealed.Seal]) -> sealed.Seal:
     """Lay out the output, unless an earlier run has, and return the seal of its axes."""
-    root, note = folder / "output", folder / "declared.json"
+    root = folder / "output"
+    note_path = folder / "declared.json"
     (folder / "parts").mkdir(exist_ok=True)
-    if (earlier := read_note(note, root)) is not None:
+    earlier = read_note(note_path, root)
+    if earlier is not None:
         return dict(earlier["seal"])
-    note.unlink(missing_ok=True)
+    note_path.unlink(missing_ok=True)
     zarr.open_group(root, mode="w", zarr_format=3)
     seal = declare(root)
-    write_json(note, {"seal": seal})
+    write_json(note_path, {"seal": seal})
     return seal
 
 
 def read_note(path: Path, root: Path) -> Any:
     """Return the note of a task that wrote chunks, if they are still as it left them."""
     note = read_json(path)
-    return None if note is None or sealed.broken_files(root, note["seal"]) else note
+    if note is None or sealed.broken_files(root, note["seal"]):
+        return None
+    return note
 
 
 def begin(folder: Path, done: int, parts: int, later_tasks: int = 0) -> None:
@@ -131,6 +160,9 @@ def begin(folder: Path, done: int, parts: int, later_tasks: int = 0) -> None:
 
 def progress_on_disk(out: Path) -> tuple[int, int]:
     """Return how many of an unfinished job's tasks are done, and how many it has."""
-    if not (folder := job_folder(partial_folder(out), unfinished_job(out))):
+    folder = job_folder(partial_folder(out), unfinished_job(out))
+    if not folder:
         return 0, 0
-    return len(list(folder.glob("parts/[!.]*"))), read_json(folder / "total.json") or 0
+    done = len(list(folder.glob("parts/[!.]*")))
+    total = read_json(folder / "total.json") or 0
+    return done, total

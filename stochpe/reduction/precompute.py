@@ -1,6 +1,5 @@
 """Reducing segments to a store: plan the parts, reduce each, assemble the chunks, finish."""
 
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochpe.errors import StochpeError
+from stochpe.io.sealed import Seal
 from stochpe.io.text import PathLike
 from stochpe.io.writing import check_space, discard
 from stochpe.limits import check_lmax, check_orders
@@ -18,9 +18,9 @@ from stochpe.reduction import job as jobs
 from stochpe.reduction import records
 from stochpe.reduction.parts import (
     ChunkNote,
-    Part,
+    JobPart,
     assemble_chunk,
-    chunk_note,
+    chunk_note_file,
     plan_parts,
     read_tally,
     reduce_part,
@@ -43,20 +43,28 @@ def open_for_precompute(
     catalogue = open_inputs(inputs, options)
     jobs.check_output(catalogue, out)
     for series in catalogue.series:
-        if (lmax > 0 or full_resolution) and series.headers[0].kind == "isotropic":
+        header = series.headers[0]
+        if header.kind == "isotropic" and (lmax > 0 or full_resolution):
+            flags = "--lmax 0, and no --full-resolution" if full_resolution else "--lmax 0"
             raise StochpeError(
-                f"{series.headers[0].label} is an isotropic spectrum, which holds nothing above "
-                "l = 0. Give --lmax 0" + ", and no --full-resolution" * bool(full_resolution) + "."
+                f"{header.label} is an isotropic spectrum, which holds nothing above l = 0. "
+                f"Give {flags}."
             )
         if full_resolution:
             check_orders(sidereal_orders(series.baseline, series.grid.end), series.baseline.name)
     jobs.announce(catalogue)
-    sizes = {"lmax": int(lmax), "full_resolution": bool(full_resolution)}
-    return catalogue, jobs.identify("precompute", catalogue, options, **sizes)
+    identity = jobs.identify(
+        "precompute", catalogue, options, lmax=int(lmax), full_resolution=bool(full_resolution)
+    )
+    return catalogue, identity
 
 
 class Run:
-    """A job's parts and chunks, and which of them are done."""
+    """One store in the making: its parts and chunks, and which of them are done.
+
+    It takes up whatever an earlier attempt left in `folder`. Call `reduce`, `assemble` and `finish`
+    in turn, after which the store is at `root`.
+    """
 
     def __init__(
         self,
@@ -66,109 +74,129 @@ class Run:
         folder: Path,
         skip_unreadable: bool,
     ) -> None:
-        self.catalogue, self.folder = catalogue, folder
+        self.catalogue = catalogue
+        self.folder = folder
         self.root = folder / "output"
-        self.series = {series.baseline.name: series for series in catalogue.series}
-        self.bare = {
-            name: records.bare_record(series, lmax, full_resolution)
-            for name, series in self.series.items()
-        }
         self.parts = [part for series in catalogue.series for part in plan_parts(series)]
-        self.chunks = [
-            (series, chunk)
-            for series in catalogue.series
-            for chunk in schema.frequency_chunks(series.grid.count)
-        ]
-        self.tallies: dict[str, Tally] = {
-            part.name: tally
-            for part in self.parts
-            if (tally := read_tally(folder, part)) and (skip_unreadable or not tally.unreadable)
+        self._series = {series.baseline.name: series for series in catalogue.series}
+        self._bare_records = {
+            name: records.bare_record(series, lmax, full_resolution)
+            for name, series in self._series.items()
         }
-        self.notes: dict[Path, ChunkNote] = {}
-        for path in (self._note_path(series, chunk) for series, chunk in self.chunks):
-            if len(self.tallies) < len(self.parts):
-                path.unlink(missing_ok=True)
-            elif note := jobs.read_note(path, self.root):
-                self.notes[path] = note
+        #: Each chunk's baseline and bins, by the file of its note.
+        self._chunks = {
+            chunk_note_file(folder, name, bins): (name, bins)
+            for name, series in self._series.items()
+            for bins in schema.frequency_chunks(series.grid.count)
+        }
+        #: Those of the parts that are done, by their names.
+        self._tallies = self._earlier_tallies(skip_unreadable)
+        #: Those of the chunks that are written, by their files.
+        self._notes = self._earlier_notes()
         check_space(folder, self._bytes_to_come())
-        self.seal = jobs.declare_once(folder, self._declare)
-        jobs.begin(folder, len(self.tallies), len(self.parts), len(self.chunks))
+        self._seal = jobs.declare_once(folder, self._declare)
+        jobs.begin(folder, len(self._tallies), len(self.parts), len(self._chunks))
 
     def reduce(self, client: Any) -> None:
-        to_do = [part for part in self.parts if part.name not in self.tallies]
+        """Sum the segments of each part that is not yet done."""
+        to_do = [part for part in self.parts if part.name not in self._tallies]
         tasks = map(self._reduce_task, to_do)
-        tallies = run_tasks(client, "Reducing segments", tasks, len(to_do), len(self.tallies))
-        self.tallies |= {part.name: tally for part, tally in zip(to_do, tallies, strict=True)}
+        tallies = run_tasks(client, "Reducing segments", tasks, len(to_do), len(self._tallies))
+        for part, tally in zip(to_do, tallies, strict=True):
+            self._tallies[part.name] = tally
 
     def assemble(self, client: Any) -> None:
-        to_do = [one for one in self.chunks if self._note_path(*one) not in self.notes]
-        tasks = (self._assemble_task(*one) for one in to_do)
-        notes = run_tasks(client, "Writing the store", tasks, len(to_do), len(self.notes))
-        self.notes |= {self._note_path(*one): note for one, note in zip(to_do, notes, strict=True)}
+        """Write each chunk of the store that is not yet written."""
+        to_do = [path for path in self._chunks if path not in self._notes]
+        tasks = (self._assemble_task(*self._chunks[path]) for path in to_do)
+        notes = run_tasks(client, "Writing the store", tasks, len(to_do), len(self._notes))
+        self._notes.update(zip(to_do, notes, strict=True))
 
     def finish(self, drop_empty: bool = False) -> list[Record]:
         """Seal the store, and return its baselines. One with no data is refused, or dropped."""
         unreadable = dict(self.catalogue.unreadable)
+        for part in self.parts:
+            unreadable |= self._tallies[part.name].unreadable
+        for path in self._chunks:
+            self._seal |= self._notes[path]["seal"]
+
         finished = []
-        for series in self.catalogue.series:
-            parts = self._parts_of(series)
-            tallies = [self.tallies[part.name] for part in parts]
-            unreadable |= {path: cause for one in tallies for path, cause in one.unreadable.items()}
-            totals: Counter[str] = Counter()
-            for chunk in schema.frequency_chunks(series.grid.count):
-                note = self.notes[self._note_path(series, chunk)]
-                self.seal |= note["seal"]
-                totals.update(cells=note["cells"], bins_without_data=note["bins_without_data"])
-            bands = sum(part.rows.start == 0 for part in parts)
-            bare = self.bare[series.baseline.name]
-            finished.append(records.full_record(series, tallies, bands, totals, bare))
-        for empty in [one for one in finished if drop_empty and not one.counts["cells"]]:
-            finished.remove(empty)
-            self._drop(empty)
+        for record in [self._full_record(series) for series in self.catalogue.series]:
+            if drop_empty and not record.counts["cells"]:
+                self._drop(record)
+            else:
+                finished.append(record)
         records.report(finished, unreadable)
         if finished:
-            write.finish_store(self.root, finished, self.seal, unreadable)
+            write.finish_store(self.root, finished, self._seal, unreadable)
         return finished
+
+    def _earlier_tallies(self, skip_unreadable: bool) -> dict[str, Tally]:
+        """A part that skipped a file is done only if this attempt may skip files too."""
+        tallies = {}
+        for part in self.parts:
+            tally = read_tally(self.folder, part)
+            if tally is not None and (skip_unreadable or not tally.unreadable):
+                tallies[part.name] = tally
+        return tallies
+
+    def _earlier_notes(self) -> dict[Path, ChunkNote]:
+        """If any part must be done again, so must every chunk."""
+        notes = {}
+        for path in self._chunks:
+            if len(self._tallies) < len(self.parts):
+                path.unlink(missing_ok=True)
+            elif note := jobs.read_note(path, self.root):
+                notes[path] = note
+        return notes
+
+    def _bytes_to_come(self) -> int:
+        """Return the space that the chunks and the parts which are not done will take."""
+        store_bytes = sum(map(write.bytes_needed, self._bare_records.values()))
+        total = int(store_bytes * (1 - len(self._notes) / len(self._chunks)))
+
+        bytes_of_sums = {}
+        for name, bins in self._chunks.values():
+            one_bin = Sums.zeros(1, self._bare_records[name].orders_at(bins.start))
+            bytes_per_bin = sum(array.nbytes for array in one_bin)
+            bytes_of_sums[name, bins.start] = (bins.stop - bins.start) * bytes_per_bin
+        for part in self.parts:
+            if part.name not in self._tallies:
+                starts = range(part.bins.start, part.bins.stop, schema.FREQUENCIES_PER_CHUNK)
+                total += sum(bytes_of_sums[part.baseline, start] for start in starts)
+        return total
+
+    def _declare(self, root: Path) -> Seal:
+        self._notes.clear()  # any chunks that were written are gone
+        seal: Seal = {}
+        for record in self._bare_records.values():
+            seal |= write.declare(root, record)
+        return seal
+
+    def _reduce_task(self, part: JobPart) -> Callable[[], Tally]:
+        reader = self._series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))
+        return partial(reduce_part, reader, part, self._bare_records[part.baseline], self.folder)
+
+    def _assemble_task(self, baseline: str, bins: slice) -> Callable[[], ChunkNote]:
+        parts = [part for part in self.parts if part.baseline == baseline and part.covers(bins)]
+        return partial(assemble_chunk, self._bare_records[baseline], bins, parts, self.folder)
+
+    def _full_record(self, series: Series) -> Record:
+        baseline = series.baseline.name
+        parts = [part for part in self.parts if part.baseline == baseline]
+        tallies = [self._tallies[part.name] for part in parts]
+        reads_per_segment = sum(part.rows.start == 0 for part in parts)
+        notes = [self._notes[path] for path, (name, _) in self._chunks.items() if name == baseline]
+        totals = {
+            "cells": sum(note["cells"] for note in notes),
+            "bins_without_data": sum(note["bins_without_data"] for note in notes),
+        }
+        bare = self._bare_records[baseline]
+        return records.full_record(series, tallies, reads_per_segment, totals, bare)
 
     def _drop(self, record: Record) -> None:
         discard(self.root / record.baseline, self.folder)
-        own = f"{record.baseline}/"
-        self.seal = {key: stamp for key, stamp in self.seal.items() if not key.startswith(own)}
+        prefix = f"{record.baseline}/"
+        self._seal = {key: stamp for key, stamp in self._seal.items() if not key.startswith(prefix)}
         reasons = "; ".join(records.left_out(record.counts))
         logger.warning("%s has no %s: %s.", self.folder.name, record.baseline, reasons)
-
-    def _reduce_task(self, part: Part) -> Callable[[], Tally]:
-        selection = self.series[part.baseline].select(np.arange(part.rows.start, part.rows.stop))
-        return partial(reduce_part, selection, part, self.bare[part.baseline], self.folder)
-
-    def _assemble_task(self, series: Series, chunk: slice) -> Callable[[], ChunkNote]:
-        parts = [part for part in self._parts_of(series) if part.covers(chunk)]
-        record = self.bare[series.baseline.name]
-        return partial(assemble_chunk, record, chunk, parts, self.folder)
-
-    def _parts_of(self, series: Series) -> list[Part]:
-        return [part for part in self.parts if part.baseline == series.baseline.name]
-
-    def _note_path(self, series: Series, chunk: slice) -> Path:
-        return chunk_note(self.folder, series.baseline.name, chunk)
-
-    def _declare(self, root: Path) -> dict[str, str]:
-        self.notes.clear()
-        bare = self.bare.values()
-        return {key: stamp for record in bare for key, stamp in write.declare(root, record).items()}
-
-    def _bytes_to_come(self) -> int:
-        store = sum(map(write.bytes_needed, self.bare.values()))
-        sums = {
-            (name, chunk.start): (chunk.stop - chunk.start)
-            * sum(array.nbytes for array in Sums.zeros(1, record.orders_at(chunk.start)))
-            for name, record in self.bare.items()
-            for chunk in schema.frequency_chunks(record.grid.count)
-        }
-        parts = sum(
-            sums[part.baseline, start]
-            for part in self.parts
-            if part.name not in self.tallies
-            for start in range(part.bins.start, part.bins.stop, schema.FREQUENCIES_PER_CHUNK)
-        )
-        return int(store * (1 - len(self.notes) / len(self.chunks))) + parts

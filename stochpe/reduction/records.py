@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,11 @@ from stochpe.physics.intervals import around, union
 from stochpe.physics.sidereal import GWFOLDING_FORMATS, SIDEREAL_DAY, sidereal_angle
 from stochpe.segments.series import Series
 from stochpe.segments.source import Header
-from stochpe.segments.stream import Tally, distinct
+from stochpe.segments.stream import Tally, distinct_fingerprints
 from stochpe.store.schema import Input, Record, named_caveats
 
 #: Each count of something left out: what it counts, and why.
-LEFT_OUT = {
+_LEFT_OUT = {
     "rejected_segments": ("segment", "rejected by pygwb"),
     "vetoed_segments": ("segment", "vetoed"),
     "nonstationary_segments": ("segment", "not stationary"),
@@ -29,10 +30,10 @@ LEFT_OUT = {
 
 
 def bare_record(series: Series, lmax: int = 0, full_resolution: bool = False) -> Record:
-    detectors = (series.baseline.first, series.baseline.second)
+    """Return what is known before any segment is read, which is enough to lay out a store."""
     return Record(
         baseline=series.baseline.name,
-        detectors=detectors,
+        detectors=(series.baseline.first, series.baseline.second),
         lmax=lmax,
         grid=series.grid,
         full_resolution=full_resolution,
@@ -42,20 +43,22 @@ def bare_record(series: Series, lmax: int = 0, full_resolution: bool = False) ->
 def full_record(
     series: Series,
     tallies: Sequence[Tally],
-    bands: int,
+    reads_per_segment: int,
     totals: Mapping[str, int],
     bare: Record | None = None,
 ) -> Record:
-    """Describe a series after reading it in `bands` ranges of frequency.
+    """Describe a series after reading it, each segment in so many separate ranges of bins.
 
     `totals` has the number of `cells` with weight and of `bins_without_data`, if they were counted.
     """
-    unused = np.array([index for tally in tallies for index in tally.unused], dtype=np.int64)
-    used = np.bincount(unused, minlength=series.times.size) < bands
+    # A segment was used unless every read of it found nothing.
+    unused = np.array([number for tally in tallies for number in tally.unused], dtype=np.int64)
+    used = np.bincount(unused, minlength=series.times.size) < reads_per_segment
     nonstationary = sum(len(tally.nonstationary) for tally in tallies)
+    rejected = sum(header.details.get("rejected_by_pygwb", 0) for header in series.headers)
     counts = {
         "segments": int(used.sum()),
-        "rejected_segments": sum(h.details.get("rejected_by_pygwb", 0) for h in series.headers),
+        "rejected_segments": rejected,
         "vetoed_segments": series.vetoed.size,
         "notched_bins": int(series.notched.sum()),
     }
@@ -67,21 +70,21 @@ def full_record(
             "negative_weight_cells": sum(tally.negative_cells for tally in tallies),
             **totals,
         }
-    return Record.model_validate(
-        dict(bare or bare_record(series))
-        | {
-            "inputs": _inputs(series),
-            "caveats": series.caveats + about_weights(counts),
-            "counts": counts,
-            "observed": series.observed(used).tolist(),
-            "dated": all(header.dated for header in series.headers),
-            "fingerprints": distinct([found for tally in tallies for found in tally.fingerprints]),
-            "sidereal_hours": _sidereal_hours(series, used).tolist(),
-        }
-    )
+    fingerprints = [fingerprint for tally in tallies for fingerprint in tally.fingerprints]
+    fields = {
+        "inputs": _inputs(series),
+        "caveats": series.caveats + about_weights(counts),
+        "counts": counts,
+        "observed": series.observed(used).tolist(),
+        "dated": all(header.dated for header in series.headers),
+        "fingerprints": distinct_fingerprints(fingerprints),
+        "sidereal_hours": _sidereal_hours(series, used).tolist(),
+    }
+    return Record.model_validate(dict(bare or bare_record(series)) | fields)
 
 
 def _inputs(series: Series) -> list[Input]:
+    """Return one entry for each header."""
     files: dict[Header, set[str]] = {header: set() for header in series.headers}
     segments: Counter[Header] = Counter()
     kept_of_each = np.bincount(series.source_index, minlength=len(series.sources))
@@ -100,20 +103,22 @@ def _inputs(series: Series) -> list[Input]:
             "segment_duration": header.duration,
             "overlap_correlation": header.correlation,
             "assumptions": [*header.assumptions, *series.remarks.assumptions],
-            "details": header.details | _about_stamps(series, header),
+            "details": _details(series, header),
             "settings": settings,
         }
         for header in series.headers
     ]
 
 
-def _about_stamps(series: Series, header: Header) -> dict[str, float]:
-    return (
-        {"stamp_drift": series.drift.get(header, 0.0)} if header.format in GWFOLDING_FORMATS else {}
-    )
+def _details(series: Series, header: Header) -> dict[str, Any]:
+    details = dict(header.details)
+    if header.format in GWFOLDING_FORMATS:
+        details["stamp_drift"] = series.drift.get(header, 0.0)
+    return details
 
 
 def _sidereal_hours(series: Series, used: Bools) -> Floats:
+    """Return the intervals of the sidereal day that have data, as (interval, 2) within 0 to 24."""
     if series.headers[0].kind == "isotropic":
         return np.empty((0, 2))
     middle = sidereal_angle(series.times[used]) * (12 / np.pi)
@@ -121,14 +126,16 @@ def _sidereal_hours(series: Series, used: Bools) -> Floats:
     # A folded bin's time need not be its middle, which leaves slivers between neighbours.
     join = 1e-4 if series.unfolded.all() else 0.9 * lengths.min(initial=24.0)
     hours = union(around(middle, lengths), join)
+    # An interval that crosses midnight becomes two.
     wrapped = np.clip(np.concatenate([hours - 24, hours, hours + 24]), 0, 24)
     return union(wrapped[wrapped[:, 1] > wrapped[:, 0]], join=0.0)
 
 
 def left_out(counts: Mapping[str, int]) -> list[str]:
+    """Return a phrase for each count of something left out, such as "3 segments vetoed"."""
     return [
         f"{count(counts[key], noun)} {why}"
-        for key, (noun, why) in LEFT_OUT.items()
+        for key, (noun, why) in _LEFT_OUT.items()
         if counts.get(key)
     ]
 
@@ -137,7 +144,8 @@ def report(records: Sequence[Record], unreadable: Mapping[str, str]) -> None:
     """Tell the user what is doubtful or was left out, and refuse if nothing is left."""
     warn([*named_caveats(records), *about_skipped(unreadable)])
     for record in records:
-        if reasons := left_out(record.counts):
+        reasons = left_out(record.counts)
+        if reasons:
             logger.info("%s: left out %s", record.baseline, "; ".join(reasons))
         if not record.counts["cells"]:
             raise UnusableError(

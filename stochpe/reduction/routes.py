@@ -15,6 +15,8 @@ _PAGES = ("status", "tasks", "graph", "groups", *(f"individual-{plot}" for plot 
 
 
 class _Plots(RequestHandler):
+    """Lists the plots for the JupyterLab extension."""
+
     def get(self) -> None:
         names = [f"individual-{plot}" for plot in _PLOTS]
         self.write({name.replace("-", " ").title(): f"/{name}" for name in names})

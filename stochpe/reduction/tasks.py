@@ -1,7 +1,4 @@
-"""Running tasks on a Dask client. Each leaves its result on disk, and returns only a small note.
-
-What a worker's process needs for its tasks to be both repeatable and fast.
-"""
+"""Running tasks on a Dask client. Each leaves its result on disk, and returns only a small note."""
 
 import ctypes
 import queue
@@ -25,23 +22,14 @@ _T = TypeVar("_T")
 #: The scheduler holds no more of one job's tasks than this, however long the run.
 _MOST_IN_FLIGHT = 4096
 _RESUME = "Finished parts are kept: give the same command again to do the rest."
+#: The numbers of two settings of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
-
-class _Task:
-    """Wraps a function, so that Dask does not search its arguments and a refusal is no crash."""
-
-    def __init__(self, function: Callable[[], object]) -> None:
-        self.function = function
-        self.version = version.__version__
-
-    def __call__(self) -> object:
-        if self.version != version.__version__:  # a worker that joined after the job began
-            return wrong_version("A worker", version.__version__, self.version)
-        try:
-            with tuned_process():
-                return self.function()
-        except (StochpeError, OSError) as error:
-            return error
+# Shared by the threads of a worker: how many tasks are running, and their limit on BLAS.
+_running = 0
+_blas_limit = ExitStack()
+_lock = threading.Lock()
 
 
 def run_tasks(
@@ -54,7 +42,21 @@ def run_tasks(
 ) -> list[_T]:
     """Call `count` functions on the cluster, and return their results in order.
 
-    Dask itself redoes the task of a worker that is lost.
+    Dask itself redoes the task of a worker that is lost. The first refusal stops the rest.
+
+    Parameters
+    ----------
+    client : distributed.Client
+    description : str
+        For the progress bar. Its first word names the tasks on Dask's dashboard.
+    functions : iterable of callables
+        They take no arguments. It may be lazy, and is drawn on only as tasks finish.
+    count : int
+        How many functions there are.
+    done : int
+        How many tasks an earlier attempt finished, for the progress bar.
+    resumes : bool
+        Whether the same command would go on from where this stops, for the advice of a refusal.
     """
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
@@ -76,7 +78,8 @@ def run_tasks(
 
     def next_finished(so_far: int) -> Any:
         while client.status == "running":
-            if watch := watcher.get():
+            watch = watcher.get()
+            if watch is not None:
                 watch(description, done + so_far, done + count)
             with suppress(queue.Empty):
                 return finished.get(timeout=1)
@@ -87,7 +90,8 @@ def run_tasks(
             submit(_MOST_IN_FLIGHT)
             for so_far in range(count):
                 future = next_finished(so_far)
-                result = results[in_flight.pop(future)] = future.result()
+                result = future.result()
+                results[in_flight.pop(future)] = result
                 if isinstance(result, Exception):
                     raise result
                 future.release()
@@ -106,8 +110,24 @@ def run_tasks(
     return results
 
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_lock, _limit, _running = threading.Lock(), ExitStack(), 0
+# On a worker
+
+
+class _Task:
+    """Wraps a function, so that Dask does not search its arguments and a refusal is no crash."""
+
+    def __init__(self, function: Callable[[], object]) -> None:
+        self.function = function
+        self.version = version.__version__
+
+    def __call__(self) -> object:
+        if self.version != version.__version__:  # a worker that joined after the job began
+            return wrong_version("A worker", version.__version__, self.version)
+        try:
+            with tuned_process():
+                return self.function()
+        except (StochpeError, OSError) as error:
+            return error
 
 
 @contextmanager
@@ -120,8 +140,9 @@ def tuned_process() -> Iterator[None]:
     global _running
     with _lock:
         if not _running:
-            _limit.enter_context(_blas().limit(limits=1))
-            if glibc := _glibc():
+            _blas_limit.enter_context(_blas().limit(limits=1))
+            glibc = _glibc()
+            if glibc is not None:
                 glibc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
                 glibc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
         _running += 1
@@ -131,7 +152,7 @@ def tuned_process() -> Iterator[None]:
         with _lock:
             _running -= 1
             if not _running:
-                _limit.close()
+                _blas_limit.close()
 
 
 @cache

@@ -1,14 +1,10 @@
-"""The files that a path or a pattern stands for, and an account of those that are not data.
-
-From the files, folders and patterns that a user names, to one series per baseline.
-"""
+"""From the files, folders and patterns that a user names, to one series for each baseline."""
 
 import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import xarray as xr
@@ -22,109 +18,66 @@ from stochpe.io.settings import context
 from stochpe.log import logger
 from stochpe.physics.detectors import Baseline, find_baseline
 from stochpe.segments import formats
-from stochpe.segments.formats import dataset, isotropic, pygwb, simulation
+from stochpe.segments.formats import InputFormat, dataset, isotropic, pygwb, simulation
 from stochpe.segments.formats.simulation_settings import Simulation
 from stochpe.segments.series import Series, build_series
-from stochpe.segments.source import Header, InputOptions, Scan, Source
-
-
-def expand(pattern: str, remarks: Remarks) -> list[str]:
-    matches = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
-    if not matches:
-        raise StochpeError(f"There is no file or folder {pattern}. Check the path.")
-    # "**" matches a folder and its files too, which does not mean that they are given twice.
-    paths = (path for match in matches for path in _walk(os.path.abspath(match), remarks))
-    return list(dict.fromkeys(paths))
-
-
-def _walk(path: str, remarks: Remarks, above: frozenset[str] = frozenset()) -> Iterator[str]:
-    """Yield the files and Zarr directories at or below a path, but no hidden or unfinished ones."""
-    if not os.path.isdir(path) or dataset.is_zarr(path):
-        yield path
-        return
-    if (real := os.path.realpath(path)) in above:
-        return
-    try:
-        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
-    except OSError as error:
-        raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
-    for entry in entries:
-        if entry.name.endswith(".partial") and not _is_a_stores(entry.path):
-            remarks.note([unfinished_input(entry.path)])
-        elif not entry.name.startswith(".") and not entry.name.endswith(".partial"):
-            yield from (
-                _walk(entry.path, remarks, above | {real}) if entry.is_dir() else [entry.path]
-            )
-
-
-def _is_a_stores(partial: str) -> bool:
-    return unfinished_job(Path(partial).with_suffix("")).get("command") == "precompute"
-
-
-def account_for(pattern: str, passed_over: list[str], found_data: bool, remarks: Remarks) -> None:
-    """Say which files were not data, and refuse a pattern that holds none."""
-    remarks.note(about_missing_jobs([path for path in passed_over if pygwb.lacks_its_data(path)]))
-    # The shell expands "folder/*" to side files as well as data, each as an input of its own.
-    strangers = [path for path in passed_over if not formats.is_side_file(path)]
-    if not found_data and (strangers or not os.path.isfile(pattern)):
-        if reason := formats.why_not_data(passed_over):
-            raise StochpeError(reason)
-        raise StochpeError(
-            f"{pattern} holds no data in a format that stochpe knows. "
-            f"The formats are: {', '.join(formats.NAMES)}."
-        )
-    if strangers:
-        shown = ", ".join(Path(path).name for path in strangers[:4])
-        more = f" and {len(strangers) - 4} more" if len(strangers) > 4 else ""
-        logger.info("Passed over in %s, as not data: %s%s", pattern, shown, more)
-
+from stochpe.segments.source import Header, InputOptions, InputScan, Source
 
 #: A path or pattern, a Dataset in the segment layout, or the settings of a simulation.
 Input = str | os.PathLike[str] | xr.Dataset | Mapping[str, Any] | Simulation
 Inputs = Input | Iterable[Input]
+
+_MOST_FILES_NAMED = 4
 
 
 @dataclass(frozen=True)
 class Catalogue:
     """Everything that the inputs hold, found without reading their bulk."""
 
+    #: One for each baseline, in the order of their names.
     series: list[Series]
     #: The files that were left out, and why.
     unreadable: dict[str, str]
 
 
 def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> Catalogue:
-    scan = Scan(options, describing=describing)
-    by_name: dict[str, list[Source]] = {}
-    names: dict[Header, str] = {}
-    for source in _sources(inputs, scan):
-        if source.header not in names:
-            names[source.header] = source.header.baseline.in_standard_order().name
-        by_name.setdefault(names[source.header], []).append(source)
-    if not by_name:
-        if reason := formats.why_not_data(scan.passed_over):
-            raise StochpeError(reason)
-        raise StochpeError("No input could be read. Name at least one sound file or folder.")
-    _check_hints(scan, [header.baseline for header in names])
+    """Find all the segments of some inputs, and refuse any that cannot be added together.
 
-    groups = [sorted(by_name[name], key=lambda source: source.path) for name in sorted(by_name)]
-    baselines = [group[0].header.baseline.in_standard_order() for group in groups]
+    With `describing`, a file that does not name its baseline is accepted, as `info` needs.
+    """
+    scan = InputScan(options, describing=describing)
+    sources_of: dict[str, list[Source]] = {}
+    # Half a million frames may share one header, whose baseline is then named only once.
+    baseline_names: dict[Header, str] = {}
+    for source in _all_sources(inputs, scan):
+        if source.header not in baseline_names:
+            baseline_names[source.header] = source.header.baseline.in_standard_order().name
+        sources_of.setdefault(baseline_names[source.header], []).append(source)
+    if not sources_of:
+        reason = formats.why_not_data(scan.passed_over)
+        raise StochpeError(
+            reason or "No input could be read. Name at least one sound file or folder."
+        )
+    _check_hints(scan, [header.baseline for header in baseline_names])
+
+    names = sorted(sources_of)
+    for sources in sources_of.values():
+        sources.sort(key=lambda source: source.path)
+    baselines = [sources_of[name][0].header.baseline.in_standard_order() for name in names]
     exclusions = by_baseline(baselines, options.notch, options.veto)
-    for own in exclusions.values():
-        own.remarks.add(scan.remarks)
-    series = [
-        build_series(group, options, exclusions[baseline.name])
-        for group, baseline in zip(groups, baselines, strict=True)
-    ]
-    if options.true_bin_times and not any(one.drift for one in series):
+    for excluded in exclusions.values():
+        excluded.remarks.add(scan.remarks)
+    all_series = [build_series(sources_of[name], options, exclusions[name]) for name in names]
+    if options.true_bin_times and not any(series.drift for series in all_series):
         logger.warning("--true-bin-times has no effect: no input has gwfolding's time stamps.")
-    return Catalogue(series, scan.unreadable)
+    return Catalogue(all_series, scan.unreadable)
 
 
-def _sources(inputs: Inputs, scan: Scan) -> Iterator[Source]:
-    single = isinstance(inputs, str | os.PathLike | Mapping | Simulation)
-    seen: set[str] = set()
-    for item in [inputs] if single else inputs:  # type: ignore[union-attr]
+def _all_sources(inputs: Inputs, scan: InputScan) -> Iterator[Source]:
+    is_single = isinstance(inputs, str | os.PathLike | Mapping | Simulation)
+    items: Any = [inputs] if is_single else inputs
+    opened: set[str] = set()
+    for item in items:
         if isinstance(item, xr.Dataset):
             with context("The Dataset"):
                 yield from dataset.from_memory(item, scan)
@@ -132,26 +85,21 @@ def _sources(inputs: Inputs, scan: Scan) -> Iterator[Source]:
             with context("The simulation"):
                 yield from simulation.from_settings(item)
         else:
-            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, seen)  # type: ignore[arg-type]
+            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, opened)
 
 
-def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
-    paths = expand(pattern, scan.remarks)
-    passed_over, baselines = [], set()
-
-    def opened(reader: ModuleType, path: str) -> Iterator[Source]:
-        if path in seen:
-            raise StochpeError(f"{path} is given twice, and would count twice. Give it once.")
-        seen.add(path)
-        with context(path):
-            yield from reader.open_sources(path, scan)
-
+def _sources_at(pattern: str, scan: InputScan, opened: set[str]) -> Iterator[Source]:
+    """Yield the sources of every file that a path or a pattern stands for."""
+    paths = _expand(pattern, scan.remarks)
+    passed_over = []
+    baselines = set()
     for path in paths:
         try:
-            if (reader := formats.recognise(path)) is None:
+            input_format = formats.recognise(path)
+            if input_format is None:
                 passed_over.append(path)
                 continue
-            for source in opened(reader, path):
+            for source in _open_once(input_format, path, scan, opened):
                 baselines.add(source.header.baseline)
                 yield source
         except UnreadableError as error:
@@ -160,25 +108,96 @@ def _sources_at(pattern: str, scan: Scan, seen: set[str]) -> Iterator[Source]:
             scan.unreadable[path] = error.cause
     for path in formats.other_spectra(passed_over, baselines):
         passed_over.remove(path)
-        yield from opened(isotropic, path)
+        yield from _open_once(isotropic, path, scan, opened)
+
     scan.passed_over += passed_over
     if passed_over and os.path.isfile(pattern) and scan.options.skip_unreadable:
-        scan.unreadable |= {
-            p: "its format is unknown" for p in paths if not formats.is_side_file(p)
-        }
+        for path in paths:
+            if not formats.is_side_file(path):
+                scan.unreadable[path] = "its format is unknown"
     else:
-        account_for(pattern, passed_over, len(passed_over) < len(paths), scan.remarks)
+        has_data = len(passed_over) < len(paths)
+        _account_for(pattern, passed_over, has_data, scan.remarks)
 
 
-def _check_hints(scan: Scan, baselines: list[Baseline]) -> None:
+def _open_once(
+    input_format: InputFormat, path: str, scan: InputScan, opened: set[str]
+) -> Iterator[Source]:
+    if path in opened:
+        raise StochpeError(f"{path} is given twice, and would count twice. Give it once.")
+    opened.add(path)
+    with context(path):
+        yield from input_format.open_sources(path, scan)
+
+
+def _expand(pattern: str, remarks: Remarks) -> list[str]:
+    """Return the files and Zarr directories that a path or a pattern stands for."""
+    matches = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+    if not matches:
+        raise StochpeError(f"There is no file or folder {pattern}. Check the path.")
+    paths = (path for match in matches for path in _walk(os.path.abspath(match), remarks))
+    # "**" matches a folder and its files too, which does not mean that they are given twice.
+    return list(dict.fromkeys(paths))
+
+
+def _walk(path: str, remarks: Remarks, above: frozenset[str] = frozenset()) -> Iterator[str]:
+    """Yield the files and Zarr directories at or below a path, but no hidden or unfinished ones."""
+    if not os.path.isdir(path) or dataset.is_zarr(path):
+        yield path
+        return
+    real_path = os.path.realpath(path)
+    if real_path in above:  # a link back to a folder that is being walked
+        return
+    try:
+        entries = sorted(os.scandir(path), key=lambda entry: entry.name)
+    except OSError as error:
+        raise StochpeError(f"{path} cannot be listed: {error.strerror}. Check it.") from None
+    for entry in entries:
+        if entry.name.endswith(".partial"):
+            if not _is_unfinished_store(entry.path):
+                remarks.note([unfinished_input(entry.path)])
+        elif entry.name.startswith("."):
+            continue
+        elif entry.is_dir():
+            yield from _walk(entry.path, remarks, above | {real_path})
+        else:
+            yield entry.path
+
+
+def _is_unfinished_store(partial: str) -> bool:
+    return unfinished_job(Path(partial).with_suffix("")).get("command") == "precompute"
+
+
+def _account_for(pattern: str, passed_over: list[str], has_data: bool, remarks: Remarks) -> None:
+    """Say which files were not data, and refuse a pattern that holds none."""
+    remarks.note(about_missing_jobs([path for path in passed_over if pygwb.lacks_its_data(path)]))
+    # The shell expands "folder/*" to side files as well as data, each as an input of its own.
+    unknown = [path for path in passed_over if not formats.is_side_file(path)]
+    if not has_data and (unknown or not os.path.isfile(pattern)):
+        if reason := formats.why_not_data(passed_over):
+            raise StochpeError(reason)
+        raise StochpeError(
+            f"{pattern} holds no data in a format that stochpe knows. "
+            f"The formats are: {', '.join(formats.NAMES)}."
+        )
+    if unknown:
+        names = ", ".join(Path(path).name for path in unknown[:_MOST_FILES_NAMED])
+        if len(unknown) > _MOST_FILES_NAMED:
+            names += f" and {len(unknown) - _MOST_FILES_NAMED} more"
+        logger.info("Passed over in %s, as not data: %s", pattern, names)
+
+
+def _check_hints(scan: InputScan, baselines: list[Baseline]) -> None:
     """Tell the user of a setting that had no effect, lest they think that it had one."""
     for hint in scan.unused_hints():
         if hint != "baseline":
             flag = "--" + hint.replace("_", "-")
             logger.warning("%s has no effect: no input needs it.", flag)
-        elif (named := find_baseline(str(scan.options.baseline))) not in baselines:
-            found = ", ".join(sorted({baseline.name for baseline in baselines}))
+            continue
+        named = find_baseline(str(scan.options.baseline))
+        if named not in baselines:
+            held = ", ".join(sorted({baseline.name for baseline in baselines}))
             raise StochpeError(
-                f"--baseline is {named.name}, but the inputs say that they hold {found}. "
+                f"--baseline is {named.name}, but the inputs say that they hold {held}. "
                 "Leave the flag out: it is only for files that do not name their detectors."
             )

@@ -1,1 +1,7 @@
-"""The Zarr store of a run: its schema, and writing, opening, merging and exporting it."""
+"""The Zarr store, which holds all that any analysis needs of a run.
+
+schema.py       its arrays and attributes
+write.py        writing one
+read.py         opening one, and checking that several hold different data
+selection.py    the baselines, band and notches that an analysis uses, and stores as epochs
+"""

@@ -17,12 +17,14 @@ FORMAT = "stochpe-store"
 #: A store is of version 1, which every release reads, unless it has full resolution.
 FORMAT_VERSION = 2
 #: A folder of stores, which stands for them all.
-EPOCHS_FORMAT, EPOCHS_VERSION = "stochpe-epochs", 1
+EPOCHS_FORMAT = "stochpe-epochs"
+EPOCHS_VERSION = 1
 
 FREQUENCIES_PER_CHUNK = 2048
 MODES_PER_CHUNK = 64
 FULL_COLUMNS_PER_CHUNK = 128
 
+#: Written into every store, for whoever reads it with other tools.
 CONVENTIONS = {
     "csd": "C = (2/tau) conj(s1) s2, for the baseline's detectors in the order named",
     "weight": "w = 1 / Var C, for complex C and one-sided PSDs",
@@ -34,6 +36,8 @@ CONVENTIONS = {
 
 
 class Variable(NamedTuple):
+    """The declaration of one array."""
+
     dims: tuple[str, ...]
     dtype: str
     meaning: str
@@ -76,7 +80,9 @@ DERIVED = {
 class Products(NamedTuple):
     """A baseline's arrays over some of its frequencies."""
 
+    #: In Hz.
     frequency: Floats
+    #: γ_ℓm at φ_t = 0, as (frequency, mode).
     orf: Complexes
     sums: Sums
 
@@ -140,7 +146,7 @@ class Record(pydantic.BaseModel):
     full_resolution: bool = False
     #: One entry for each input, with its format, factors and assumptions, and the settings used.
     inputs: list[Input] = []
-    #: The doubts about the data, which every analysis of it repeats.
+    #: The warnings about the data, which every analysis of it repeats.
     caveats: list[StoredCaveat] = []
     #: What was put in or redrawn afterwards, in order.
     injections: list[Injection] = []
@@ -159,32 +165,41 @@ class Record(pydantic.BaseModel):
         return Baseline(*self.detectors)
 
     def serves(self, lmax: int) -> bool:
+        """Say whether it holds the moments that a sky up to this ℓ needs."""
         return self.full_resolution or lmax <= self.lmax
 
     def orders_at(self, bin: int) -> int:
         """Return the highest |m| that is held at a bin. It is the same throughout a chunk."""
         if not self.full_resolution:
             return self.lmax
-        top = min((bin // FREQUENCIES_PER_CHUNK + 1) * FREQUENCIES_PER_CHUNK, self.grid.count) - 1
-        return max(sidereal_orders(self.pair, self.grid.start + top * self.grid.step), self.lmax)
+        chunk_stop = (bin // FREQUENCIES_PER_CHUNK + 1) * FREQUENCIES_PER_CHUNK
+        last_bin = min(chunk_stop, self.grid.count) - 1
+        highest_frequency = self.grid.start + last_bin * self.grid.step
+        return max(sidereal_orders(self.pair, highest_frequency), self.lmax)
+
+    @property
+    def highest_order(self) -> int:
+        """The highest |m| that is held at any bin."""
+        return self.orders_at(self.grid.count - 1)
 
     @property
     def sources(self) -> list[Input]:
         """The inputs, and those from which `fold` or `simulate` made any of them."""
-        found = list(self.inputs)
-        for one in found:  # which grows, as those may have been made from others in turn
-            found += one["details"].get("made_from", [])
-        return found
+        sources = list(self.inputs)
+        for source in sources:  # which grows, as those may have been made from others in turn
+            sources += source["details"].get("made_from", [])
+        return sources
 
     @property
     def origins(self) -> list[Input]:
         """The sources that were made from no others."""
-        return [one for one in self.sources if "made_from" not in one["details"]]
+        return [source for source in self.sources if "made_from" not in source["details"]]
 
     @property
     def assumptions(self) -> list[str]:
         """What the inputs did not say, and was taken from elsewhere."""
-        return list(dict.fromkeys(text for one in self.sources for text in one["assumptions"]))
+        assumptions = [text for source in self.sources for text in source["assumptions"]]
+        return list(dict.fromkeys(assumptions))
 
     @property
     def live_time(self) -> float | None:
@@ -193,6 +208,7 @@ class Record(pydantic.BaseModel):
 
     @property
     def sidereal_coverage(self) -> float:
+        """The part of the sidereal day that has data."""
         return sum(end - start for start, end in self.sidereal_hours) / 24
 
 
@@ -206,5 +222,6 @@ def named_caveats(records: Iterable[Record]) -> list[Caveat]:
 
 
 def frequency_chunks(count: int) -> list[slice]:
+    """Return the bins of each of a store's chunks, for a grid of `count` bins."""
     starts = range(0, count, FREQUENCIES_PER_CHUNK)
     return [slice(start, min(start + FREQUENCIES_PER_CHUNK, count)) for start in starts]

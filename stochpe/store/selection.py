@@ -1,6 +1,7 @@
-"""The part of some stores that an analysis uses: its baselines, band and notches.
+"""The data that an analysis uses: some baselines of some stores, in a band, less any notches.
 
-Stores as epochs: stretches of time, each with its own shot noise.
+`select_data` returns a list of `BaselineData`, with one entry for each baseline of each store.
+Every search and likelihood reads its data through that protocol.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,7 +14,7 @@ import numpy as np
 from stochpe.arrays import Bools, Floats
 from stochpe.diagnostics.inputs import about_skipped
 from stochpe.diagnostics.models import caveats_of
-from stochpe.diagnostics.register import Caveat
+from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists, about_notches, as_file_list, by_baseline, notched_bins
 from stochpe.io.settings import Settings
@@ -25,7 +26,7 @@ from stochpe.physics.detectors import Baseline, names_baseline
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import overlapping, union
-from stochpe.physics.moments import Reach
+from stochpe.physics.moments import Reach, Sums
 from stochpe.store.read import (
     StoredBaseline,
     Stores,
@@ -40,6 +41,9 @@ from stochpe.store.schema import Injection, Products, Record, named_caveats
 ReachOf = Callable[[Baseline, float], Reach]
 #: As an ℓmax, it reads none of the overlap's modes.
 NO_OVERLAP = -1
+_ALL_FREQUENCIES: Band = (0.0, np.inf)
+#: Of the power spectrum of mergers, Ω ∝ f^⅔.
+_MERGERS_INDEX = 2 / 3 - 3
 
 
 class Provenance(TypedDict, total=False):
@@ -55,11 +59,14 @@ class Provenance(TypedDict, total=False):
 
 
 class BaselineData(Protocol):
+    """One baseline's data from one store, as an analysis reads it."""
+
     @property
     def record(self) -> Record: ...
 
     @property
-    def label(self) -> str: ...
+    def label(self) -> str:
+        """What a message calls it."""
 
     @property
     def origin(self) -> str:
@@ -67,31 +74,99 @@ class BaselineData(Protocol):
 
     @property
     def caveats(self) -> Sequence[Caveat]:
-        """The doubts that are not in its record, as they concern its store or its selection."""
+        """The warnings that are not in its record, as they concern its store or its selection."""
 
     def frequencies(self) -> Floats:
-        """Return those that have data."""
+        """Return those that have data, in Hz."""
 
     def chunks(
         self, lmax: int, reach_of: ReachOf | None = None, band: Band | None = None
     ) -> Iterator[Products]:
-        """Yield the products at the frequencies that have data, or at those within `band`.
+        """Yield the products at the frequencies that have data, in rising order.
 
-        The overlap goes to `lmax`, if the store's does, and so by default do the moments.
+        Parameters
+        ----------
+        lmax : int
+            The overlap goes to this ℓ, if the store's does, and so by default do the moments.
+        reach_of : callable, optional
+            Is given the baseline and a chunk's highest frequency, and says how far its moments go.
+        band : (low, high) in Hz, optional
+            Only the frequencies within it are read.
         """
 
     def describe(self) -> Provenance: ...
 
 
-class _Choice(Settings):
+class _SelectionSettings(Settings):
     baselines: str | list[str] | None = None
     band: Band | None = None
 
 
+def select_data(
+    stores: Stores,
+    *,
+    baselines: str | list[str] | None = None,
+    band: Band | None = None,
+    notch: FileLists = None,
+) -> list[BaselineData]:
+    """Choose by `baselines`, `band` and `notch`, and refuse stores that share data."""
+    settings = _SelectionSettings.of({"baselines": baselines, "band": band})
+    check_band(settings.band)
+    opened = open_stores(stores)
+    groups = [group for store in opened for group in groups_of(store)]
+    exclusions = by_baseline([group.record.pair for group in groups], as_file_list(notch))
+    if settings.baselines is not None:
+        groups = _groups_named(groups, settings.baselines)
+    in_band = [group for group in groups if group.covers(settings.band)]
+    if not in_band:
+        raise StochpeError(f"The data covers {groups[0].record.grid}, outside the band. Widen it.")
+    about_independence = check_independent(in_band, settings.band)
+    skipped = {store.path: about_skipped(unreadable_of([store])) for store in opened}
+
+    about_lists = Remarks()
+    for excluded in exclusions.values():
+        about_lists.add(excluded.remarks)
+    for assumption in about_lists.assumptions:
+        logger.info("Assumed: %s", assumption)
+
+    selected: list[BaselineData] = []
+    for group in in_band:
+        name = group.record.baseline
+        excluded = exclusions[name]
+        unnamed = about_independence.get(name, []) + about_notches(
+            group.record.grid, excluded.notches
+        )
+        named = [caveat.concerning(name) for caveat in unnamed]
+        selected.append(
+            _FromStore(
+                stored=group,
+                band=settings.band,
+                notched=notched_bins(group.record.grid, excluded.notches),
+                assumptions=excluded.remarks.assumptions,
+                caveats=[*skipped[group.root], *named, *excluded.remarks.caveats],
+            )
+        )
+    return selected
+
+
+def _groups_named(groups: list[StoredBaseline], baselines: str | list[str]) -> list[StoredBaseline]:
+    names = baselines.replace(",", " ").split() if isinstance(baselines, str) else baselines
+    for name in names or [""]:
+        if not any(names_baseline(name, group.record.pair) for group in groups):
+            present = ", ".join(dict.fromkeys(group.record.baseline for group in groups))
+            raise StochpeError(f"The stores have no baseline '{name}'. Choose from: {present}.")
+    return [
+        group for group in groups if any(names_baseline(name, group.record.pair) for name in names)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
-class _Chosen:
+class _FromStore:
+    """A `BaselineData` that is read from disk, a few chunks at a time."""
+
     stored: StoredBaseline
     band: Band | None
+    #: For each of the store's bins.
     notched: Bools
     #: Those of the notch lists that were given here.
     assumptions: Sequence[str]
@@ -117,13 +192,17 @@ class _Chosen:
     def chunks(
         self, lmax: int, reach_of: ReachOf | None = None, band: Band | None = None
     ) -> Iterator[Products]:
-        (low, high), (lower, higher) = (one or (0.0, np.inf) for one in (self.band, band))
-        band, grid = (max(low, lower), min(high, higher)), self.record.grid
+        selected = self.band or _ALL_FREQUENCIES
+        asked = band or _ALL_FREQUENCIES
+        low = max(selected[0], asked[0])
+        high = min(selected[1], asked[1])
+        grid = self.record.grid
 
         def reach(frequency: float) -> Reach:
             return reach_of(self.record.pair, frequency) if reach_of else Reach.of(lmax)
 
-        for bins in self.stored.chunks(band, lmax, reach(min(band[1], grid.end)).orders):
+        most_orders = reach(min(high, grid.end)).orders
+        for bins in self.stored.chunks((low, high), lmax, most_orders):
             frequency, orf, sums = self.stored.read(bins, lmax, reach(grid.part(bins).end))
             keep = (sums.cell_count > 0) & ~self.notched[bins]
             if keep.all():
@@ -147,7 +226,7 @@ class _Chosen:
 
 @dataclass(frozen=True, eq=False)
 class InMemory:
-    """Products that were made in this process, such as a store's with a signal added."""
+    """A `BaselineData` that was made in this process, such as a store's with a signal added."""
 
     record: Record
     products: Products
@@ -164,81 +243,42 @@ class InMemory:
     def chunks(
         self, lmax: int, reach_of: ReachOf | None = None, band: Band | None = None
     ) -> Iterator[Products]:
-        (frequency, orf, sums), (low, high) = self.products, band or (0.0, np.inf)
-        if (rows := np.flatnonzero((frequency >= low) & (frequency <= high))).size:
-            bins = slice(rows[0], rows[-1] + 1)
-            reach = reach_of(self.record.pair, frequency[rows[-1]]) if reach_of else Reach.of(lmax)
-            yield Products(
-                frequency[bins], orf[bins, : mode_count(lmax)], sums.at(bins).up_to(reach)
-            )
+        frequency, orf, sums = self.products
+        low, high = band or _ALL_FREQUENCIES
+        in_band = np.flatnonzero((frequency >= low) & (frequency <= high))
+        if not in_band.size:
+            return
+        bins = slice(in_band[0], in_band[-1] + 1)
+        reach = reach_of(self.record.pair, frequency[in_band[-1]]) if reach_of else Reach.of(lmax)
+        yield Products(frequency[bins], orf[bins, : mode_count(lmax)], sums.at(bins).up_to(reach))
 
     def describe(self) -> Provenance:
         return {"baseline": self.record.baseline}
 
 
-def select_data(
-    stores: Stores,
-    *,
-    baselines: str | list[str] | None = None,
-    band: Band | None = None,
-    notch: FileLists = None,
-) -> list[BaselineData]:
-    """Choose by `baselines`, `band` and `notch`, and refuse stores that share data."""
-    chosen = _Choice.of({"baselines": baselines, "band": band})
-    check_band(chosen.band)
-    opened = open_stores(stores)
-    groups = [group for store in opened for group in groups_of(store)]
-    excluded = by_baseline([group.record.pair for group in groups], as_file_list(notch))
-    if chosen.baselines is not None:
-        groups = _named(groups, chosen.baselines)
-    in_band = [group for group in groups if group.covers(chosen.band)]
-    if not in_band:
-        raise StochpeError(f"The data covers {groups[0].record.grid}, outside the band. Widen it.")
-    unchecked = check_independent(in_band, chosen.band)
-    skipped = {store.path: about_skipped(unreadable_of([store])) for store in opened}
-    for text in dict.fromkeys(t for one in excluded.values() for t in one.remarks.assumptions):
-        logger.info("Assumed: %s", text)
-
-    def choose(group: StoredBaseline) -> _Chosen:
-        name, own = group.record.baseline, excluded[group.record.baseline]
-        doubts = unchecked.get(name, []) + about_notches(group.record.grid, own.notches)
-        doubts = [one.concerning(name) for one in doubts]
-        return _Chosen(
-            stored=group,
-            band=chosen.band,
-            notched=notched_bins(group.record.grid, own.notches),
-            assumptions=own.remarks.assumptions,
-            caveats=[*skipped[group.root], *doubts, *own.remarks.caveats],
-        )
-
-    return list(map(choose, in_band))
+# What analyses ask of their data
 
 
 def standing_caveats(data: Sequence[BaselineData], model: Model | None) -> list[Caveat]:
-    """Return the doubts about the data and the model's files, which are known before any sum."""
-    recorded = named_caveats(one.record for one in data)
-    others = [caveat for one in data for caveat in one.caveats]
-    return list(dict.fromkeys([*recorded, *others, *(caveats_of(model) if model else [])]))
-
-
-def _named(groups: list[StoredBaseline], baselines: str | list[str]) -> list[StoredBaseline]:
-    names = baselines.replace(",", " ").split() if isinstance(baselines, str) else baselines
-    for name in names or [""]:
-        if not any(names_baseline(name, group.record.pair) for group in groups):
-            present = ", ".join(dict.fromkeys(group.record.baseline for group in groups))
-            raise StochpeError(f"The stores have no baseline '{name}'. Choose from: {present}.")
-    return [g for g in groups if any(names_baseline(name, g.record.pair) for name in names)]
+    """Return the warnings about the data and the model's files, which are known before any sum."""
+    caveats = named_caveats(baseline.record for baseline in data)
+    caveats += [caveat for baseline in data for caveat in baseline.caveats]
+    if model:
+        caveats += caveats_of(model)
+    return list(dict.fromkeys(caveats))
 
 
 def settle_lmax(data: Sequence[BaselineData], wanted: int | None) -> int:
     """Return the ℓmax asked for or, by default, the highest that all the data has."""
-    for one in sorted(data, key=lambda one: one.record.lmax):
-        if not one.record.serves(wanted or 0):
+    if wanted is None:
+        return min(baseline.record.lmax for baseline in data)
+    for baseline in sorted(data, key=lambda baseline: baseline.record.lmax):
+        if not baseline.record.serves(wanted):
             raise StochpeError(
-                f"lmax is {wanted}, but {one.label} was made with lmax {one.record.lmax}. "
-                f"Lower it, or precompute again with --lmax {wanted}."
+                f"lmax is {wanted}, but {baseline.label} was made with lmax "
+                f"{baseline.record.lmax}. Lower it, or precompute again with --lmax {wanted}."
             )
-    return min(one.record.lmax for one in data) if wanted is None else wanted
+    return wanted
 
 
 def settle_model(data: Sequence[BaselineData], model: Model) -> int:
@@ -256,32 +296,43 @@ def settle_model(data: Sequence[BaselineData], model: Model) -> int:
 
 def by_name(data: Iterable[BaselineData]) -> dict[str, list[BaselineData]]:
     """Return each baseline's data, which may be in several stores."""
-    found: dict[str, list[BaselineData]] = {}
-    for one in data:
-        found.setdefault(one.record.baseline, []).append(one)
-    return found
+    grouped: dict[str, list[BaselineData]] = {}
+    for baseline in data:
+        grouped.setdefault(baseline.record.baseline, []).append(baseline)
+    return grouped
 
 
 def has_full_resolution(data: Sequence[BaselineData]) -> bool:
-    return all(one.record.full_resolution for one in data)
+    return all(baseline.record.full_resolution for baseline in data)
+
+
+def totals_only(data: BaselineData) -> Iterator[Products]:
+    """Yield chunks with no overlap, and of the moments only D₀ = Σ wC and W₀ = Σ w."""
+    return data.chunks(NO_OVERLAP, lambda pair, frequency: Reach(0, 0))
 
 
 def joined(chunks: Sequence[Products]) -> Products:
-    frequency, orf, sums = zip(*chunks, strict=True)
-    whole_sums = sums[0]._make(map(np.concatenate, zip(*sums, strict=True)))
-    return Products(np.concatenate(frequency), np.concatenate(orf), whole_sums)
+    """Join chunks end to end, in frequency."""
+    frequency = np.concatenate([chunk.frequency for chunk in chunks])
+    orf = np.concatenate([chunk.orf for chunk in chunks])
+    sums = {
+        name: np.concatenate([getattr(chunk.sums, name) for chunk in chunks])
+        for name in Sums._fields
+    }
+    return Products(frequency, orf, Sums(**sums))
 
 
 def nothing_left() -> StochpeError:
     return StochpeError("No frequency with data is left. Widen the band, or use fewer notches.")
 
 
-#: Of the power spectrum of mergers, Ω ∝ f^⅔.
-_MERGERS_INDEX = 2 / 3 - 3
+# Stores as epochs
 
 
 @dataclass(frozen=True, eq=False)
 class Epoch:
+    """The baselines of one store: a stretch of time, which has its own shot noise."""
+
     data: Sequence[BaselineData]
 
     @property
@@ -290,54 +341,71 @@ class Epoch:
 
     @property
     def is_dated(self) -> bool:
-        return all(one.record.dated for one in self.data)
+        return all(baseline.record.dated for baseline in self.data)
 
     def by_baseline(self) -> dict[str, list[BaselineData]]:
         return by_name(self.data)
 
+    def observed(self) -> Floats:
+        """Return the GPS intervals in which any of its baselines is known to have data."""
+        intervals = [interval for baseline in self.data for interval in baseline.record.observed]
+        return union(np.array(intervals))
+
     def seconds(self) -> float:
         """Return the length T for which shot noise in the mean of its baselines goes as 1/T.
 
-        With shares w of the weight, live times T and common times T_ab, 1/T = Σ w w T_ab / T_a T_b.
+            1/T = Σ_ab w_a w_b T_ab / (T_a T_b)
+
+        Here w_a is a baseline's share of the weight, T_a its live time, and T_ab the time in which
+        both a and b have data.
+
+        Returns
+        -------
+        float, in seconds. It is the live time, if all the baselines observed together.
         """
-        times = [np.array(one.record.observed) for one in self.data]
-        either = np.array([[_length(np.concatenate([a, b])) for a in times] for b in times])
-        own = either.diagonal()
-        weight = np.array(list(map(_weight, self.data))) if np.ptp(either) else np.ones(own.size)
-        shares = weight / weight.sum() / own
-        return float(1 / (shares @ (np.add.outer(own, own) - either) @ shares))
+        observed = [np.array(baseline.record.observed) for baseline in self.data]
+        in_either = np.array([[_seconds_in_either(a, b) for a in observed] for b in observed])
+        live_time = in_either.diagonal()
+        in_both = np.add.outer(live_time, live_time) - in_either
+        if np.ptp(in_either):
+            weight = np.array([_weight_for_mergers(baseline) for baseline in self.data])
+        else:  # the weights then cancel, and need not be read
+            weight = np.ones(live_time.size)
+        shares = weight / weight.sum() / live_time
+        return float(1 / (shares @ in_both @ shares))
 
 
-def _length(intervals: Floats) -> float:
-    return float(np.diff(union(intervals)).sum())
+def _seconds_in_either(intervals: Floats, other_intervals: Floats) -> float:
+    return float(np.diff(union(np.concatenate([intervals, other_intervals]))).sum())
 
 
-def _weight(data: BaselineData) -> float:
-    chunks = data.chunks(NO_OVERLAP, lambda *_: Reach(0, 0))
-    return sum(float(abs(s.weight_moment[:, 0]) @ f ** (2 * _MERGERS_INDEX)) for f, _, s in chunks)
+def _weight_for_mergers(data: BaselineData) -> float:
+    return sum(
+        float(abs(sums.weight_moment[:, 0]) @ frequency ** (2 * _MERGERS_INDEX))
+        for frequency, _, sums in totals_only(data)
+    )
 
 
 def in_epochs(data: Sequence[BaselineData]) -> list[Epoch]:
     """Take each store as an epoch, and refuse any two that may have seen the same mergers."""
-    stores: dict[str, list[BaselineData]] = {}
+    by_store: dict[str, list[BaselineData]] = {}
     for baseline in data:
-        stores.setdefault(baseline.origin, []).append(baseline)
-    epochs = list(map(Epoch, stores.values()))
-    times = {
-        one: union(np.array([t for d in one.data for t in d.record.observed])) for one in epochs
-    }
-    for one, other in combinations(epochs, 2):
-        if (shared := overlapping(times[one], times[other])).any():
-            problem = f"both hold the stretch that starts at GPS {times[one][shared][0, 0]:.0f}"
-        elif not (one.is_dated and other.is_dated) and one.by_baseline().keys().isdisjoint(
-            other.by_baseline()
-        ):
+        by_store.setdefault(baseline.origin, []).append(baseline)
+    epochs = [Epoch(baselines) for baselines in by_store.values()]
+    observed = {epoch: epoch.observed() for epoch in epochs}
+    for first, second in combinations(epochs, 2):
+        shared = overlapping(observed[first], observed[second])
+        both_dated = first.is_dated and second.is_dated
+        if shared.any():
+            start = observed[first][shared][0, 0]
+            problem = f"both hold the stretch that starts at GPS {start:.0f}"
+        elif not both_dated and first.by_baseline().keys().isdisjoint(second.by_baseline()):
             problem = "have different baselines and no dates, so they may be from one time"
         else:
             continue
         raise StochpeError(
-            f"Each store is an epoch, and epochs cannot share data, but {one.name} and "
-            f"{other.name} {problem}. Merge the stores of one time, or use precompute-epochs."
+            f"Each store is an epoch, and epochs cannot share data, but {first.name} and "
+            f"{second.name} {problem}. Merge the stores of one time, or use precompute-epochs."
         )
     return epochs
 
@@ -353,9 +421,10 @@ def years_of(epochs: Sequence[Epoch], signal: Signal) -> Floats:
             f"epoch_days has {len(sky.epoch_days)} lengths, for {len(epochs)} stores with data. "
             "Give one for each, in their order, or one for all."
         )
-    if undated := [one.name for one in epochs if not one.is_dated]:
-        raise StochpeError(
-            f"Shot noise falls with an epoch's length, which {undated[0]} does not state. Give "
-            "the sky epoch_days: the live time of each store, or one for all."
-        )
-    return np.array([one.seconds() for one in epochs]) / YEAR
+    for epoch in epochs:
+        if not epoch.is_dated:
+            raise StochpeError(
+                f"Shot noise falls with an epoch's length, which {epoch.name} does not state. Give "
+                "the sky epoch_days: the live time of each store, or one for all."
+            )
+    return np.array([epoch.seconds() for epoch in epochs]) / YEAR

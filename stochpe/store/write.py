@@ -1,4 +1,8 @@
-"""Writing a store: declare it, fill each chunk of frequencies from anywhere, then finish it."""
+"""Writing a store: declare it, fill each chunk of frequencies from anywhere, then finish it.
+
+`write_store` takes all three steps in one process. `precompute` fills the chunks on its workers.
+Each step that writes chunks returns their part of the seal, which `finish` closes.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -7,11 +11,9 @@ from typing import Any
 
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 
 from stochpe.io import sealed
 from stochpe.io.ownership import workspace
-from stochpe.io.sealed import write_plain
 from stochpe.io.text import PathLike
 from stochpe.io.writing import check_space, discard
 from stochpe.log import progress
@@ -21,27 +23,49 @@ from stochpe.store import schema
 from stochpe.store.schema import Products, Record, Variable
 from stochpe.version import __version__
 
+#: The most columns that a chunk may have, along each dimension that is split.
+_WIDEST_CHUNK = {
+    "mode": schema.MODES_PER_CHUNK,
+    "full_order": schema.FULL_COLUMNS_PER_CHUNK,
+    "full_lag": schema.FULL_COLUMNS_PER_CHUNK,
+}
 
-def sizes_of(record: Record, bin: int | None = None) -> dict[str, int]:
-    """Return the dimensions' lengths. With a `bin`, the full moments' are those that it holds."""
-    count, orders = mode_count(record.lmax), 2 * record.lmax + 1
-    full = 2 * record.orders_at(record.grid.count - 1 if bin is None else bin) + 1
-    sizes = {"frequency": record.grid.count, "mode": count, "mode2": count}
-    return sizes | {"order": orders, "lag": orders, "full_order": full, "full_lag": full}
 
-
-def _variables(record: Record) -> Mapping[str, Variable]:
-    return schema.DATA | schema.FULL if record.full_resolution else schema.DATA
+def write_store(
+    out: PathLike,
+    records: Sequence[Record],
+    products: Callable[[Record, slice], Products],
+    unreadable: Mapping[str, str],
+    force: bool,
+) -> None:
+    """Write a whole store from this process. `products` gives a baseline's chunk of bins."""
+    chunks = [
+        (record, bins) for record in records for bins in schema.frequency_chunks(record.grid.count)
+    ]
+    with workspace(out, {"command": "write a store"}, force) as folder:
+        root = folder / "output"
+        discard(root, folder)  # what a dead run left may fill the disk
+        check_space(folder, sum(map(bytes_needed, records)))
+        zarr.open_group(root, mode="w", zarr_format=3)
+        seal: sealed.Seal = {}
+        for record in records:
+            seal |= declare(root, record)
+        with progress("Writing the store", len(chunks)) as advance:
+            for record, bins in chunks:
+                seal |= write_chunk(root, record, bins, products(record, bins))
+                advance()
+        finish_store(root, records, seal, unreadable)
 
 
 def bytes_needed(record: Record, variables: Mapping[str, Variable] | None = None) -> int:
+    """Return the size on disk of a baseline's arrays, which by default are a store's."""
     total = 0
     for chunk in schema.frequency_chunks(record.grid.count):
-        sizes = sizes_of(record, chunk.start) | {"frequency": chunk.stop - chunk.start}
-        total += sum(
-            math.prod(sizes[dim] for dim in variable.dims) * np.dtype(variable.dtype).itemsize
-            for variable in (variables or _variables(record)).values()
-        )
+        sizes = _dimension_sizes(record, record.orders_at(chunk.start))
+        sizes["frequency"] = chunk.stop - chunk.start
+        for variable in (variables or _variables(record)).values():
+            numbers = math.prod(sizes[dim] for dim in variable.dims)
+            total += numbers * np.dtype(variable.dtype).itemsize
     return total
 
 
@@ -52,19 +76,19 @@ def declare(
     frequencies_per_chunk: int = schema.FREQUENCIES_PER_CHUNK,
 ) -> sealed.Seal:
     """Create a baseline's group, write its axes, and declare its arrays."""
-    group = zarr.open_group(root, mode="a", zarr_format=3).create_group(
-        record.baseline, overwrite=True
-    )
-    sizes, variables = sizes_of(record), variables or _variables(record)
-    widest = dict.fromkeys(["full_order", "full_lag"], schema.FULL_COLUMNS_PER_CHUNK)
-    # Even chunks along the columns leave the least padding in the last.
-    chunks = {"frequency": frequencies_per_chunk} | {
-        dim: math.ceil(sizes[dim] / math.ceil(sizes[dim] / most))
-        for dim, most in (widest | {"mode": schema.MODES_PER_CHUNK}).items()
-    }
+    store = zarr.open_group(root, mode="a", zarr_format=3)
+    group = store.create_group(record.baseline, overwrite=True)
+    variables = variables or _variables(record)
+    sizes = _dimension_sizes(record, record.highest_order)
+
+    chunks = {"frequency": frequencies_per_chunk}
+    for dim, widest in _WIDEST_CHUNK.items():
+        # Even chunks along the columns leave the least padding in the last.
+        chunk_count = math.ceil(sizes[dim] / widest)
+        chunks[dim] = math.ceil(sizes[dim] / chunk_count)
     for name, variable in variables.items():
-        labels = {"coordinates": "ell m"} if "mode" in variable.dims else {}
-        _create(group, name, variable, sizes, chunks, labels)
+        attributes = {"coordinates": "ell m"} if "mode" in variable.dims else {}
+        _create_array(group, name, variable, sizes, chunks, attributes)
 
     ell, m = modes(record.lmax)
     axes = {
@@ -74,21 +98,37 @@ def declare(
         "m": m,
         "order": np.arange(-record.lmax, record.lmax + 1),
         "lag": np.arange(2 * record.lmax + 1),
-        "full_order": np.arange(sizes["full_order"]) - sizes["full_order"] // 2,
-        "full_lag": np.arange(sizes["full_lag"]),
+        "full_order": np.arange(-record.highest_order, record.highest_order + 1),
+        "full_lag": np.arange(2 * record.highest_order + 1),
     }
-    used = {dim for variable in variables.values() for dim in variable.dims}
+    used_dims = {dim for variable in variables.values() for dim in variable.dims}
     seal: sealed.Seal = {}
     for name, variable in schema.AXES.items():
-        if variable.dims[0] in used:
-            _create(
-                group, name, variable, sizes, {}, {"units": "Hz"} if name == "frequency" else {}
-            )
+        if variable.dims[0] in used_dims:
+            attributes = {"units": "Hz"} if name == "frequency" else {}
+            _create_array(group, name, variable, sizes, {}, attributes)
             seal |= sealed.write_rows(root, f"{record.baseline}/{name}", slice(None), axes[name])
     return seal
 
 
-def _create(
+def _variables(record: Record) -> Mapping[str, Variable]:
+    return schema.DATA | schema.FULL if record.full_resolution else schema.DATA
+
+
+def _dimension_sizes(record: Record, full_orders: int) -> dict[str, int]:
+    """Return each dimension's length, for full moments that go to |m| = `full_orders`."""
+    return {
+        "frequency": record.grid.count,
+        "mode": mode_count(record.lmax),
+        "mode2": mode_count(record.lmax),
+        "order": 2 * record.lmax + 1,
+        "lag": 2 * record.lmax + 1,
+        "full_order": 2 * full_orders + 1,
+        "full_lag": 2 * full_orders + 1,
+    }
+
+
+def _create_array(
     group: zarr.Group,
     name: str,
     variable: Variable,
@@ -103,20 +143,38 @@ def _create(
 
 def write_chunk(root: Path, record: Record, bins: slice, products: Products) -> sealed.Seal:
     """Write one of `schema.frequency_chunks`, given all that it holds. No two share a file."""
-    sums = products.sums.up_to(Reach.of(record.lmax))
-    arrays: dict[str, NDArray] = dict(zip(schema.DATA, (products.orf, *sums), strict=True))
-    if record.full_resolution:
-        full = products.sums.up_to(Reach.of(record.orders_at(record.grid.count - 1)))
-        held = np.full(len(products.frequency), record.orders_at(bins.start))
-        arrays |= zip(schema.FULL, (full.data_moment, full.weight_moment, held), strict=True)
     seal: sealed.Seal = {}
-    for name, values in arrays.items():
-        key = f"{record.baseline}/{name}"
-        if name in schema.FULL:
-            seal |= sealed.write_rows(root, key, bins, values)
-        else:
-            seal |= write_plain(root, key, bins.start, values)
+    sums = products.sums.up_to(Reach.of(record.lmax))
+    arrays = {"orf": products.orf, **sums._asdict()}
+    for name in schema.DATA:
+        seal |= sealed.write_plain(root, f"{record.baseline}/{name}", bins.start, arrays[name])
+    if record.full_resolution:
+        full = products.sums.up_to(Reach.of(record.highest_order))
+        arrays = {
+            "full_data_moment": full.data_moment,
+            "full_weight_moment": full.weight_moment,
+            "highest_order": np.full(len(products.frequency), record.orders_at(bins.start)),
+        }
+        for name in schema.FULL:
+            seal |= sealed.write_rows(root, f"{record.baseline}/{name}", bins, arrays[name])
     return seal
+
+
+def finish_store(
+    root: Path, records: Sequence[Record], seal: sealed.Seal, unreadable: Mapping[str, str]
+) -> None:
+    """Finish a store, with the oldest version of the format that can hold it."""
+    version = 2 if any(record.full_resolution for record in records) else 1
+    finish(root, attributes_of(records), seal, unreadable, schema.FORMAT, version)
+
+
+def attributes_of(records: Iterable[Record]) -> dict[str, dict[str, Any]]:
+    """Return the attributes of each baseline's group."""
+    attributes = {}
+    for record in records:
+        left_out = None if record.full_resolution else {"full_resolution"}
+        attributes[record.baseline] = record.model_dump(mode="json", exclude=left_out)
+    return attributes
 
 
 def finish(
@@ -130,7 +188,7 @@ def finish(
     """Write each group's attributes, then the root's, which mark the directory complete."""
     for name, attributes in groups.items():
         zarr.open_group(root, path=name, mode="r+", zarr_format=3).attrs.put(dict(attributes))
-    attributes = {
+    root_attributes = {
         "format": format_name,
         "format_version": format_version,
         "stochpe_version": __version__,
@@ -138,47 +196,11 @@ def finish(
         "baselines": list(groups),
         "unreadable": dict(sorted(unreadable.items())),
     }
-    sealed.close_seal(root, seal, attributes)
-
-
-def attributes_of(records: Iterable[Record]) -> dict[str, dict[str, Any]]:
-    return {
-        one.baseline: one.model_dump(
-            mode="json", exclude=None if one.full_resolution else {"full_resolution"}
-        )
-        for one in records
-    }
-
-
-def finish_store(
-    root: Path, records: Sequence[Record], seal: sealed.Seal, unreadable: Mapping[str, str]
-) -> None:
-    version = 2 if any(record.full_resolution for record in records) else 1
-    finish(root, attributes_of(records), seal, unreadable, schema.FORMAT, version)
+    sealed.close_seal(root, seal, root_attributes)
 
 
 def mark_epochs(folder: Path, stores: Sequence[str]) -> None:
+    """Mark a folder as one of epochs, which stands for the stores in it with these names."""
     zarr.open_group(folder, mode="a", zarr_format=3).attrs.update(
         format=schema.EPOCHS_FORMAT, format_version=schema.EPOCHS_VERSION, stores=stores
     )
-
-
-def write_store(
-    out: PathLike,
-    records: Sequence[Record],
-    products: Callable[[Record, slice], Products],
-    unreadable: Mapping[str, str],
-    force: bool,
-) -> None:
-    """Write a whole store from this process, one chunk at a time."""
-    chunks = [(one, bins) for one in records for bins in schema.frequency_chunks(one.grid.count)]
-    with workspace(out, {"command": "write a store"}, force) as folder:
-        discard(root := folder / "output", folder)  # what a dead run left may fill the disk
-        check_space(folder, sum(map(bytes_needed, records)))
-        zarr.open_group(root, mode="w", zarr_format=3)
-        seal = {key: stamp for one in records for key, stamp in declare(root, one).items()}
-        with progress("Writing the store", len(chunks)) as advance:
-            for record, bins in chunks:
-                seal |= write_chunk(root, record, bins, products(record, bins))
-                advance()
-        finish_store(root, records, seal, unreadable)

@@ -9,7 +9,7 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.detectors import DETECTORS, Baseline
-from stochpe.segments.formats.frames import FrameFile
+from stochpe.segments.formats.frame_file import FrameFile
 from stochpe.segments.inputs import open_inputs
 from stochpe.segments.source import InputOptions
 from stochpe.segments.stream import delta_sigma, sensitivity_kernel

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +17,18 @@ import xarray as xr
 
 from stochpe.arrays import Floats, Ints
 from stochpe.diagnostics.inputs import about_stated_bias, stored_caveats
+from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io import sealed
 from stochpe.io.settings import Settings, context
 from stochpe.physics import windows
-from stochpe.physics.detectors import DETECTORS, Baseline, Detector, find_baseline
+from stochpe.physics.detectors import DETECTORS, Detector, find_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS
 from stochpe.segments.source import (
     SEGMENTS_PER_SOURCE,
     Header,
-    Scan,
+    InputScan,
     Segments,
     rows_per_block,
     sample_window,
@@ -35,12 +37,16 @@ from stochpe.segments.source import (
 )
 
 NAME = "segment layout"
+#: The mark of a Zarr directory that stochpe wrote, and sealed.
 FORMAT = "stochpe-segments"
 FORMAT_VERSION = 1
+#: A Dataset in memory travels to the workers in messages of this many segments.
 _SEGMENTS_PER_MESSAGE = 256
 
 
 class _Attributes(Settings):
+    """What a Dataset's attributes may state."""
+
     baseline: str | None = None
     detectors: tuple[Detector, Detector] | None = None
     segment_duration: pydantic.PositiveFloat | None = None
@@ -51,33 +57,40 @@ class _Attributes(Settings):
 
 
 @dataclass(frozen=True, eq=False)
-class DatasetPiece:
+class DatasetSource:
+    """Consecutive rows of a Dataset."""
+
     header: Header
     path: str
     times: Floats
     #: The weight times P₁P₂, or None where the weight itself is stored.
     factor: float | None
-    #: The data if it is in memory; otherwise the Zarr group and the row at which this piece starts.
+    #: The rows if they are in memory. Otherwise, their Zarr group and the first of them in it.
     data: xr.Dataset | None = None
     group: str | None = None
     first_row: int = 0
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
         with _reading(self.path or self.header.label):
-            data = self.data or _open(Path(self.path), self.group)
-            data = data[_variables(data)]
-            chunk = data["csd"].encoding.get("preferred_chunks", {}).get("time", 1)
-            height = max(rows_per_block(bins) // chunk, 1) * chunk
+            data = _open(Path(self.path), self.group) if self.data is None else self.data
+            names = _variables(data)
+            data = data[names]
+            # A block of whole chunks has none of them read twice.
+            chunk_height = data["csd"].encoding.get("preferred_chunks", {}).get("time", 1)
+            height = max(rows_per_block(bins) // chunk_height, 1) * chunk_height
             for span, keep in spans(self.first_row + rows, height):
                 block = data.isel(time=span, frequency=bins).compute(scheduler="synchronous")
-                csd, *others = (
-                    np.ascontiguousarray(array.transpose("time", "frequency").values[keep])
-                    for array in block.data_vars.values()
-                )
-                weight = (
-                    others[0] if self.factor is None else weight_from_psds(self.factor, *others)
-                )
-                yield Segments(csd, weight)
+                arrays = {
+                    name: np.ascontiguousarray(
+                        block[name].transpose("time", "frequency").values[keep]
+                    )
+                    for name in names
+                }
+                if self.factor is None:
+                    weight = arrays["weight"]
+                else:
+                    weight = weight_from_psds(self.factor, arrays["psd_1"], arrays["psd_2"])
+                yield Segments(arrays["csd"], weight)
 
 
 def is_zarr(path: str) -> bool:
@@ -85,44 +98,48 @@ def is_zarr(path: str) -> bool:
 
 
 def recognises(path: str, head: bytes) -> bool:
+    if head:  # a file, and so no Zarr directory
+        return False
     root = Path(path)
-    ours = not head and sealed.root_attributes(root).get("format") == FORMAT
-    return ours or (not head and is_zarr(path) and bool(_groups(root)))
+    if sealed.root_attributes(root).get("format") == FORMAT:
+        return True
+    return is_zarr(path) and bool(_groups(root))
 
 
-def open_sources(path: str, scan: Scan) -> Iterator[DatasetPiece]:
+def open_sources(path: str, scan: InputScan) -> Iterator[DatasetSource]:
     root = Path(path)
     attributes = sealed.root_attributes(root)
-    groups = _groups(root)
-    if attributes.get("format") == FORMAT:
+    is_sealed = attributes.get("format") == FORMAT
+    if is_sealed:
         sealed.check_version(root, attributes, FORMAT_VERSION)
         with _reading(path):
             sealed.check_seal(root, attributes)
-        groups = attributes["baselines"]
         scan.unreadable |= attributes["unreadable"]
+    groups = attributes["baselines"] if is_sealed else _groups(root)
     for group in groups:
         with _reading(path):
             data = _open(root, group)
         label = os.path.join(path, group) if group else path
         with context(group or "its Dataset"):
             header, factor = _describe(data, label, scan, in_memory=False)
-        if attributes.get("format") == FORMAT:
+        if is_sealed:
             header.details["made_from"] = data.attrs["inputs"]
-        times = data["time"].values.astype(np.float64)
-        for first in range(0, times.size, SEGMENTS_PER_SOURCE):
-            piece = times[first : first + SEGMENTS_PER_SOURCE]
-            yield DatasetPiece(header, path, piece, factor, group=group, first_row=first)
+        all_times = data["time"].values.astype(np.float64)
+        for first in range(0, all_times.size, SEGMENTS_PER_SOURCE):
+            times = all_times[first : first + SEGMENTS_PER_SOURCE]
+            yield DatasetSource(header, path, times, factor, group=group, first_row=first)
 
 
-def from_memory(data: xr.Dataset, scan: Scan) -> Iterator[DatasetPiece]:
-    """Split a Dataset into pieces small enough to send. One backed by Dask stays lazy."""
+def from_memory(data: xr.Dataset, scan: InputScan) -> Iterator[DatasetSource]:
+    """Split a Dataset into sources small enough to send. One backed by Dask stays lazy."""
     from dask.base import tokenize
 
     header, factor = _describe(data, "a Dataset", scan, in_memory=True)
     header.details["token"] = tokenize(data)
     for first in range(0, data.sizes["time"], _SEGMENTS_PER_MESSAGE):
-        piece = data[_variables(data)].isel(time=slice(first, first + _SEGMENTS_PER_MESSAGE))
-        yield DatasetPiece(header, "", piece["time"].values.astype(np.float64), factor, piece)
+        rows = data[_variables(data)].isel(time=slice(first, first + _SEGMENTS_PER_MESSAGE))
+        times = rows["time"].values.astype(np.float64)
+        yield DatasetSource(header, "", times, factor, data=rows)
 
 
 def _open(root: Path, group: str | None) -> xr.Dataset:
@@ -130,6 +147,7 @@ def _open(root: Path, group: str | None) -> xr.Dataset:
 
 
 def _groups(root: Path) -> Sequence[str | None]:
+    """Return the groups that hold a CSD. None stands for the root."""
     if (root / "csd").is_dir():
         return [None]
     return sorted(csd.parent.name for csd in root.glob("*/csd"))
@@ -150,65 +168,72 @@ def _reading(path: str) -> Iterator[None]:
 
 
 def _describe(
-    data: xr.Dataset, label: str, scan: Scan, *, in_memory: bool
+    data: xr.Dataset, label: str, scan: InputScan, *, in_memory: bool
 ) -> tuple[Header, float | None]:
+    """Return a Dataset's header and, if it holds PSDs, its weight times P₁P₂."""
     _check_arrays(data)
-    stated = _Attributes.of(_own_attributes(data.attrs))
-    grid, index = Grid.through(data["frequency"].values.astype(np.float64))
-    if index.size != grid.count:
+    stated = _Attributes.of(_layout_attributes(data.attrs))
+    grid, bin_numbers = Grid.through(data["frequency"].values.astype(np.float64))
+    if bin_numbers.size != grid.count:
         raise StochpeError("Its frequencies skip some bins. Keep those bins, with zero weight.")
-    assumptions = []
+    remarks = Remarks()
 
-    def settle(name: str) -> Any:
-        value = getattr(stated, name)
-        if value is None and (value := scan.take(name)) is not None:
-            assumptions.append(f"{name} is {value}, from --{name.replace('_', '-')}")
-        return value
+    def stated_or_given(name: str) -> Any:
+        if getattr(stated, name) is not None:
+            return getattr(stated, name)
+        given = scan.take(name)
+        if given is not None:
+            remarks.assume(f"{name} is {given}, from --{name.replace('_', '-')}")
+        return given
 
-    known = DETECTORS | {detector.name: detector for detector in stated.detectors or ()}
-    name = settle("baseline")
-    baseline: Baseline = find_baseline(name, known) if name else scan.baseline(None, "")[0]
-    duration, window = settle("segment_duration"), settle("window")
-    if duration is None or (window is None and "weight" not in data):
+    baseline_name = stated_or_given("baseline")
+    if baseline_name:
+        known = DETECTORS | {detector.name: detector for detector in stated.detectors or ()}
+        baseline = find_baseline(baseline_name, known)
+    else:
+        baseline, _ = scan.baseline(None, "")  # which refuses, unless it is only being described
+    duration = stated_or_given("segment_duration")
+    window = stated_or_given("window")
+    has_psds = "weight" not in data
+    if duration is None or (window is None and has_psds):
         missing = "window" if duration else "segment_duration"
         raise StochpeError(f"It has no attribute '{missing}'. Add it, or give it as a flag.")
 
-    factor, caveats = None, []
     # What `fold` wrote keeps its caveats, also if it is opened and handed over as a Dataset.
-    with suppress(
-        LookupError, TypeError, AttributeError
-    ):  # another tool's attributes of these names
-        caveats += stored_caveats(data.attrs, grid.step)
-    if "weight" not in data:
+    # Another tool's attributes may have the same names, and hold anything.
+    with suppress(LookupError, TypeError, AttributeError):
+        remarks.note(stored_caveats(data.attrs, grid.step))
+    factor = None
+    if has_psds:
         if stated.folded:
             raise StochpeError("Folded data must give its weight, and not psd_1 and psd_2.")
-        if (bias := settle("bias")) is None:
-            assumptions.append("the PSDs are exact, so the bias is 1 (--bias)")
+        bias = stated_or_given("bias")
+        if bias is None:
+            bias = 1.0
+            remarks.assume("the PSDs are exact, so the bias is 1 (--bias)")
         elif bias > 1:
-            caveats += about_stated_bias(duration, grid.step, bias)
+            remarks.note(about_stated_bias(duration, grid.step, bias))
         window_factor = windows.window_factor(sample_window(window))
-        factor = windows.segment_weight(duration, grid.step, window_factor, bias or 1.0)
+        factor = windows.segment_weight(duration, grid.step, window_factor, bias)
     header = Header(
-        NAME,
-        label,
-        "folded" if stated.folded else "unfolded",
-        baseline,
-        grid,
-        duration,
+        format=NAME,
+        label=label,
+        kind="folded" if stated.folded else "unfolded",
+        baseline=baseline,
+        grid=grid,
+        duration=duration,
         correlation=windows.overlap_correlation(sample_window(window)) if window else None,
         whole_rows=in_memory,
         observed=np.array(stated.observed) if stated.folded and stated.observed else None,
-        assumptions=tuple(assumptions),
-        caveats=tuple(caveats),
+        assumptions=tuple(remarks.assumptions),
+        caveats=tuple(remarks.caveats),
         details={"window": window, "factor": factor},
     )
     return header, factor
 
 
-def _own_attributes(attributes: dict[Any, Any]) -> dict[str, Any]:
+def _layout_attributes(attributes: dict[Any, Any]) -> dict[str, Any]:
     """Keep our attributes, and any so like one of them that it must be a slip to be reported."""
-    from difflib import get_close_matches
-
     return {
         key: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         for key, value in attributes.items()

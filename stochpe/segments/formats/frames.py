@@ -1,11 +1,4 @@
-"""Reading arrays from frame files, safely.
-
-LALFrame returns whatever is in memory for a channel that fails to decompress, and reports nothing.
-So no file reaches it until the file's own checksum has been verified.
-
-What a frame's scalars say of its weights and its time. Some of it is stated twice.
-
-Stochastic intermediate data in frames: unfolded (SID) or folded (FSID), one segment a frame.
+"""Stochastic intermediate data in frames: unfolded (SID) or folded (FSID), one segment a frame.
 
 A run has hundreds of thousands of files, too many to open while planning. Files with standard
 names, PREFIX-GPS-DURATION.gwf, are taken to be like the first with their prefix, and the worker
@@ -14,19 +7,22 @@ that reads each one checks that it is.
 
 import os
 import re
-import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import lal
-import lalframe
 import numpy as np
 from numpy.typing import NDArray
 
 from stochpe.arrays import Floats, Ints
-from stochpe.diagnostics import inputs as warnings
+from stochpe.diagnostics.inputs import (
+    about_stated_bias,
+    clocks_disagree,
+    misnamed_frame,
+    other_window_factor,
+    read_as_sidereal_seconds,
+    unknown_window,
+)
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError, suggest
 from stochpe.io.settings import context, known_keys
@@ -35,181 +31,15 @@ from stochpe.physics.detectors import DETECTORS, Baseline, match_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS, SAME_TIME
 from stochpe.physics.sidereal import degrees_apart, times_at_sidereal_seconds
+from stochpe.segments.formats.frame_file import FRAME_MARK, FrameFile
 from stochpe.segments.source import (
     Header,
-    Scan,
+    InputScan,
     Segments,
     sample_window,
     weight_from_psds,
     without_overlap_correction,
 )
-
-_HEADER_BYTES = 40
-_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
-_TYPES = {
-    lal.S_TYPE_CODE: "REAL4",
-    lal.D_TYPE_CODE: "REAL8",
-    lal.C_TYPE_CODE: "COMPLEX8",
-    lal.Z_TYPE_CODE: "COMPLEX16",
-}
-
-
-class FrameFile:
-    def __init__(self, path: str) -> None:
-        self.path = path
-        try:
-            status = os.stat(path)
-            problem = _damage(path, status.st_size, status.st_mtime_ns)
-        except OSError as error:
-            problem = str(error.strerror).lower()
-        if problem:
-            raise UnreadableError(path, problem)
-        self._file = self._call(lalframe.FrFileOpenURL, path)
-
-    def __len__(self) -> int:
-        return int(lalframe.FrFileQueryNFrame(self._file))
-
-    def channels(self) -> list[str]:
-        file = lalframe.FrameUFrFileOpen(self.path, "r")
-        contents = lalframe.FrameUFrTOCRead(file)
-        return [
-            getattr(lalframe, f"FrameUFrTOCQuery{kind}Name")(contents, number)
-            for kind in ("Proc", "Adc", "Sim")
-            for number in range(getattr(lalframe, f"FrameUFrTOCQuery{kind}N")(contents))
-        ]
-
-    def type_of(self, channel: str) -> str:
-        """Return the type that `read` needs. Finding it costs as much as reading the channel."""
-        code = self._call(lalframe.FrFileQueryChanType, self._file, channel, 0)
-        if code not in _TYPES:
-            raise UnreadableError(self.path, f"{channel} does not hold floating-point numbers")
-        return _TYPES[code]
-
-    def read(self, channel: str, type_name: str, frame: int) -> NDArray:
-        reader = getattr(lalframe, f"FrFileRead{type_name}TimeSeries")
-        values = self._call(reader, self._file, channel, frame, what=channel).data.data
-        return values.astype(np.result_type(values, np.float64))
-
-    def _call(self, function: Any, *arguments: Any, what: str = "it") -> Any:
-        try:
-            with lal.no_swig_redirect_standard_output_error():
-                return function(*arguments)
-        except RuntimeError as error:
-            raise UnreadableError(self.path, f"LALFrame cannot read {what} ({error})") from None
-
-
-@lru_cache(maxsize=4)
-def _damage(path: str, size: int, modified: int) -> str | None:
-    """Say what is wrong with a file. Its size and time serve to key the cache."""
-    with open(path, "rb") as file:
-        data = file.read()
-    if len(data) <= _HEADER_BYTES or not data.startswith(b"IGWD"):
-        return "it is empty or is not a frame file"
-    version, little_endian, has_checksum = data[5], data[12] == 0x34, data[39] == 1
-    if version >= 8 and has_checksum:
-        sound = _cksum(data[:-4]) == int.from_bytes(data[-4:], "little" if little_endian else "big")
-    else:
-        try:
-            sound = bool(lalframe.FrFileCksumValid(lalframe.FrFileOpenURL(path)))
-        except RuntimeError:
-            sound = False
-    return None if sound else "its checksum fails, so it was cut short or altered"
-
-
-def _cksum(data: bytes) -> int:
-    """Return POSIX's cksum. It is zlib's CRC with the bits mirrored, and far faster that way."""
-    length = len(data).to_bytes((len(data).bit_length() + 7) // 8, "little")
-    crc = zlib.crc32(data.translate(_REVERSED_BITS), 0xFFFFFFFF)
-    crc = zlib.crc32(length.translate(_REVERSED_BITS), crc)
-    return int(f"{crc:032b}"[::-1], 2)
-
-
-#: In sound frames GPStime and SiderealTime agree to 0.013°, and the window factors to rounding.
-_SAME_DEGREES, _SAME_FACTOR = 0.05, 0.005
-
-
-class Factors(NamedTuple):
-    #: W, with any allowance for an overlap that the folding left uncorrected.
-    window_factor: float
-    #: r, for unfolded frames that allow overlaps.
-    correlation: float | None
-    bias: float
-    #: The seconds from the time that a frame states to the middle of its segments.
-    to_middle: float
-
-
-def find_factors(
-    scalars: Mapping[str, float], folded: bool, scan: Scan, remarks: Remarks
-) -> Factors:
-    stated = scalars.get("winFactor")
-    window_factor, correlation = _window(scalars, folded, scan, remarks)
-    to_middle = scalars["foldedSegmentDuration" if folded else "segmentDuration"] / 2
-    if stated and window_factor and abs(stated / window_factor - 1) > _SAME_FACTOR:
-        if folded and stated == 1:
-            # gwfolding then also stamps a bin with its segments' start, not their second quarter's.
-            to_middle = scalars["segmentDuration"] / 2
-            window_factor = without_overlap_correction(window_factor, correlation, remarks)
-        else:
-            remarks.note([warnings.other_window_factor(stated, window_factor)])
-    elif stated:
-        if folded and stated == 1 and not window_factor:
-            remarks.caveats.append(warnings.unknown_window())
-        window_factor = stated
-    if not window_factor:
-        raise StochpeError("It holds no window factors. Give --window, as in --window hann.")
-
-    if bias := scalars.get("bias"):
-        duration, resolution = scalars["segmentDuration"], scalars["deltaF"]
-        remarks.caveats += warnings.about_stated_bias(duration, resolution, bias)
-    elif (bias := scan.take("bias")) is None:
-        raise StochpeError("It holds no bias factor. Give --bias, which is 1 for exact PSDs.")
-    else:
-        remarks.assume(f"the bias is {bias:g}, from --bias")
-    return Factors(window_factor, None if folded else correlation, bias, to_middle)
-
-
-def _window(
-    scalars: Mapping[str, float], folded: bool, scan: Scan, remarks: Remarks
-) -> tuple[float | None, float | None]:
-    """Return W and r from the window's own moments or, where those are needed, from --window."""
-    window_factor = correlation = None
-    if fourth_moment := scalars.get("w1w2squaredbar"):
-        window_factor = scalars.get("w1w2bar", 0) ** 2 / fourth_moment or None
-        if "w1w2ovlsquaredbar" in scalars:
-            correlation = scalars["w1w2ovlsquaredbar"] / 2 / fourth_moment
-    # A winFactor of 1 may only mean that the overlap correction was off.
-    trusted = scalars.get("winFactor", 0) not in ((0, 1) if folded else (0,))
-    lacking = not (window_factor or trusted) or (correlation is None and not (folded and trusted))
-    if lacking and (name := scan.take("window")):
-        if not trusted:
-            window_factor = window_factor or windows.window_factor(sample_window(name))
-        correlation = windows.overlap_correlation(sample_window(name))
-        remarks.assume(f"the window is {name}, from --window")
-    return window_factor, correlation
-
-
-def sidereal_misfit(gps: float, sidereal_seconds: float) -> float:
-    """Return the degrees by which a folded frame's GPStime misses its SiderealTime."""
-    return degrees_apart(gps, times_at_sidereal_seconds(np.array([sidereal_seconds]))[0])
-
-
-def gps_is_a_stand_in(gps: float, sidereal_seconds: float | None, remarks: Remarks) -> bool:
-    """Say whether a folded frame's GPStime has the sidereal angle of its data.
-
-    It does if gwfolding was given FSIDGPSOffset. Otherwise it counts seconds from 0 h sidereal.
-    """
-    if sidereal_seconds is None:
-        if gps < EARLIEST_GPS:
-            remarks.caveats.append(warnings.read_as_sidereal_seconds("GPStime", gps))
-        return gps >= EARLIEST_GPS
-    if (misfit := sidereal_misfit(gps, sidereal_seconds)) <= _SAME_DEGREES:
-        return True
-    if gps < EARLIEST_GPS:
-        remarks.assume("the times are from SiderealTime, as the folding had no FSIDGPSOffset")
-    else:
-        remarks.note([warnings.clocks_disagree(misfit)])
-    return False
-
 
 NAME = "SID or FSID frames"
 #: Each role's usual channel, after the colon. A combined `weight` holds 1 / (P₁P₂).
@@ -221,8 +51,8 @@ CHANNELS = {
     "local_psd": "LocalPSD",
     "weight": "AdjacentPSD",
 }
-_GRID_SCALARS = ("flow", "fhigh", "deltaF", "segmentDuration")
-_OTHER_SCALARS = (
+_REQUIRED_SCALARS = ("flow", "fhigh", "deltaF", "segmentDuration")
+_OPTIONAL_SCALARS = (
     "foldedSegmentDuration",
     "winFactor",
     "w1w2bar",
@@ -230,38 +60,54 @@ _OTHER_SCALARS = (
     "w1w2ovlsquaredbar",
     "bias",
 )
-_STANDARD_NAME = re.compile(r"(.*)-(\d{9,10})-(\d+)\.gwf")
+_STANDARD_NAME = re.compile(r"(?P<prefix>.*)-(?P<gps>\d{9,10})-(?P<duration>\d+)\.gwf")
+#: In sound frames GPStime and SiderealTime agree to 0.013°, and the window factors to rounding.
+_SAME_DEGREES = 0.05
+_SAME_FACTOR = 0.005
 #: A sidereal day of 86164 s, which gwfolding allows, lets its two clocks drift 0.17° apart.
 _DRIFT_DEGREES = 0.25
 
 
+class _SpectrumChannels(NamedTuple):
+    #: One complex channel, or two real ones.
+    csd: list[str]
+    #: Two PSDs from the neighbouring segments, or one combined weight.
+    noise: list[str]
+    #: The segment's own two PSDs, or none.
+    local_noise: list[str]
+
+
 @dataclass(frozen=True, eq=False)
-class _Layout:
-    """Where a set of like frames keeps its numbers."""
+class _FrameContents:
+    """What a set of like frames holds, and in which channels."""
 
     header: Header
     #: The type of every channel that is read.
     types: dict[str, str]
-    time: str
-    #: A folded frame's SiderealTime, if it has one, and whether that is used in place of `time`.
-    sidereal: str | None
-    by_sidereal_time: bool
-    to_middle: float
+    #: The value of every channel that is the same in all the frames.
     scalars: dict[str, float]
-    #: One complex channel or two real ones; two PSDs or one combined weight; two PSDs or none.
-    csd: list[str]
-    noise: list[str]
-    local_noise: list[str]
+    spectra: _SpectrumChannels
+    gps_channel: str
+    #: A folded frame's SiderealTime, if it has one.
+    sidereal_channel: str | None
+    #: Whether the time is taken from that, or else from a GPStime that counts sidereal seconds.
+    by_sidereal_time: bool
+    #: The seconds from the time that a frame states to the middle of its segments.
+    to_middle: float
     #: The weight times P₁P₂, for the neighbours' PSDs and for the segment's own.
     factor: float
     local_factor: float
 
 
 @dataclass(frozen=True, eq=False, slots=True)
-class Frame:
-    layout: _Layout
+class FrameSource:
+    """One frame, which is one segment or one sidereal bin."""
+
+    contents: _FrameContents
     path: str
+    #: Its GPStime.
     start: float
+    #: Its place among the frames of its file.
     position: int = 0
     frames_in_file: int = 1
     #: A GPS time with the sidereal angle of its start, where `start` itself has another.
@@ -269,47 +115,58 @@ class Frame:
 
     @property
     def header(self) -> Header:
-        return self.layout.header
+        return self.contents.header
 
     @property
     def times(self) -> Floats:
-        return np.array([(self.stand_in or self.start) + self.layout.to_middle])
+        return np.array([(self.stand_in or self.start) + self.contents.to_middle])
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
-        layout, file = self.layout, FrameFile(self.path)
+        file = FrameFile(self.path)
+        self._check_scalars(file)
+        self._check_sidereal_time(file)
+        contents = self.contents
 
-        def channel(name: str) -> NDArray:
-            return file.read(name, layout.types[name], self.position)
+        def spectra(channels: list[str]) -> list[NDArray]:
+            return [self._spectrum(file, name)[np.newaxis, bins] for name in channels]
 
-        def spectrum(name: str) -> NDArray:
-            if (values := channel(name)).size != self.header.grid.count:
-                raise UnreadableError(self.path, f"{name} does not fit {self.header.grid}")
-            return values[np.newaxis, bins]
+        csd_parts = spectra(contents.spectra.csd)
+        csd = csd_parts[0].astype(np.complex128)
+        if len(csd_parts) == 2:
+            csd.imag = csd_parts[1]
 
-        stated = {name: channel(name)[0] for name in (layout.time, *layout.scalars)}
-        self._check(stated | {"number of frames": len(file)})
-        if layout.sidereal and not layout.by_sidereal_time:
-            self._check_sidereal(channel(layout.sidereal)[0])
-        csd = spectrum(layout.csd[0]).astype(np.complex128)
-        if len(layout.csd) == 2:
-            csd.imag = spectrum(layout.csd[1])
-        if len(layout.noise) == 2:
-            weight = weight_from_psds(layout.factor, *map(spectrum, layout.noise))
+        noise = spectra(contents.spectra.noise)
+        if len(noise) == 2:
+            weight = weight_from_psds(contents.factor, *noise)
         else:
             with np.errstate(over="ignore"):
-                weight = layout.factor * spectrum(layout.noise[0])
-        local = None
-        if layout.local_noise:
-            local = weight_from_psds(layout.local_factor, *map(spectrum, layout.local_noise))
-        yield Segments(csd, weight, local)
+                weight = contents.factor * noise[0]
 
-    def _check(self, stated: dict[str, float]) -> None:
-        expected = self.layout.scalars | {
-            self.layout.time: self.start,
+        local_psds = spectra(contents.spectra.local_noise)
+        local_weight = weight_from_psds(contents.local_factor, *local_psds) if local_psds else None
+        yield Segments(csd, weight, local_weight)
+
+    def _channel(self, file: FrameFile, name: str) -> NDArray:
+        return file.read(name, self.contents.types[name], self.position)
+
+    def _spectrum(self, file: FrameFile, name: str) -> NDArray:
+        values = self._channel(file, name)
+        if values.size != self.header.grid.count:
+            raise UnreadableError(self.path, f"{name} does not fit {self.header.grid}")
+        return values
+
+    def _check_scalars(self, file: FrameFile) -> None:
+        """Refuse a file that is not what it was taken to be, unopened, while planning."""
+        gps_channel = self.contents.gps_channel
+        channels = [gps_channel, *self.contents.scalars]
+        stated = {name: self._channel(file, name)[0] for name in channels}
+        stated["number of frames"] = len(file)
+        expected = self.contents.scalars | {
+            gps_channel: self.start,
             "number of frames": self.frames_in_file,
         }
         for name, value in expected.items():
-            tolerance = SAME_TIME if name == self.layout.time else 1e-9 * abs(value)
+            tolerance = SAME_TIME if name == gps_channel else 1e-9 * abs(value)
             if not abs(stated[name] - value) <= tolerance:
                 raise StochpeError(
                     f"{self.path}: its {name} is {stated[name]:.12g}, but its name and the first "
@@ -317,8 +174,12 @@ class Frame:
                     "with other settings in a folder of their own."
                 )
 
-    def _check_sidereal(self, seconds: float) -> None:
-        if not (misfit := sidereal_misfit(self.start, seconds)) <= _DRIFT_DEGREES:
+    def _check_sidereal_time(self, file: FrameFile) -> None:
+        channel = self.contents.sidereal_channel
+        if channel is None or self.contents.by_sidereal_time:
+            return
+        misfit = _sidereal_misfit(self.start, self._channel(file, channel)[0])
+        if not misfit <= _DRIFT_DEGREES:
             raise StochpeError(
                 f"{self.path}: its GPStime is {misfit:.3g} degrees of the Earth's turn from its "
                 "SiderealTime, but in the first file like it they agree. Keep frames from another "
@@ -331,178 +192,296 @@ def has_standard_name(path: str) -> bool:
 
 
 def recognises(path: str, head: bytes) -> bool:
-    return head.startswith(b"IGWD")
+    return head.startswith(FRAME_MARK)
 
 
-def open_sources(path: str, scan: Scan) -> list[Frame]:
+def open_sources(path: str, scan: InputScan) -> list[FrameSource]:
     name = _STANDARD_NAME.fullmatch(path)
-    family = name and ("frames", name[1], name[3])
+    family = ("frames", name["prefix"], name["duration"]) if name else None
     if name and family in scan.memo:
-        return [Frame(scan.memo[family], path, float(name[2]))]
+        return [FrameSource(scan.memo[family], path, float(name["gps"]))]
 
     file = FrameFile(path)
-    label = f"{name[1]}-*.gwf" if name else os.path.join(os.path.dirname(path), "*.gwf")
-    layout = _find_layout(file, label, scan)
-    # Like frames share one layout, and so one entry in the store's record.
-    alike = (
-        "layout",
+    label = f"{name['prefix']}-*.gwf" if name else os.path.join(os.path.dirname(path), "*.gwf")
+    contents = _find_contents(file, label, scan)
+    # Like frames share one header, and so one entry in the store's record.
+    likeness = (
         label,
-        layout.by_sidereal_time,
-        *layout.types.items(),
-        *layout.scalars.items(),
+        contents.by_sidereal_time,
+        *contents.types.items(),
+        *contents.scalars.items(),
     )
-    layout = scan.memo.setdefault(alike, layout)
-    starts = [float(file.read(layout.time, "REAL8", n)[0]) for n in range(len(file))]
-    if name:
-        _check_name(name, starts[0], layout, scan)
-    if layout.by_sidereal_time:
-        clock = layout.sidereal or layout.time
-        seconds = np.array([file.read(clock, layout.types[clock], n)[0] for n in range(len(file))])
+    contents = scan.memo.setdefault(("like frames", likeness), contents)
+
+    starts = _in_every_frame(file, contents, contents.gps_channel)
+    stand_ins: list[float | None] = [None] * len(starts)
+    if contents.by_sidereal_time:
+        clock = contents.sidereal_channel or contents.gps_channel
+        seconds = np.array(_in_every_frame(file, contents, clock))
         if not np.isfinite(seconds).all():
             raise UnreadableError(path, f"its {clock} is not finite")
-        times = zip(starts, times_at_sidereal_seconds(seconds).tolist(), strict=True)
-        return [Frame(layout, path, at, n, len(starts), own) for n, (at, own) in enumerate(times)]
-    # The LVK's MATLAB code names a frame by the step between segments, which is half their length.
-    lengths = (layout.header.duration, layout.header.duration / 2)
-    if name and starts == [float(name[2])] and float(name[3]) in lengths:
-        scan.memo[family] = layout
-    return [Frame(layout, path, start, n, len(starts)) for n, start in enumerate(starts)]
+        stand_ins = times_at_sidereal_seconds(seconds).tolist()
+    elif name:
+        _check_name(name, starts[0], label, scan)
+        # The LVK's MATLAB code names a frame by the step between segments: half their length.
+        durations = (contents.header.duration, contents.header.duration / 2)
+        if starts == [float(name["gps"])] and float(name["duration"]) in durations:
+            scan.memo[family] = contents
+    return [
+        FrameSource(contents, path, start, position, len(starts), stand_ins[position])
+        for position, start in enumerate(starts)
+    ]
 
 
-def _check_name(name: re.Match[str], start: float, layout: _Layout, scan: Scan) -> None:
+def _in_every_frame(file: FrameFile, contents: _FrameContents, channel: str) -> list[float]:
+    type_name = contents.types[channel]
+    return [float(file.read(channel, type_name, frame)[0]) for frame in range(len(file))]
+
+
+def _check_name(name: re.Match[str], start: float, label: str, scan: InputScan) -> None:
     """Warn, once for like files, of a name whose time is not the GPStime inside."""
-    if not abs(float(name[2]) - start) > 1 or layout.by_sidereal_time:
-        return
-    if scan.memo.setdefault(("misnamed", layout.header.label), name[0]) == name[0]:
-        scan.remarks.note([warnings.misnamed_frame(name[0], float(name[2]), start)])
+    time_in_name = float(name["gps"])
+    if abs(time_in_name - start) > 1 and ("misnamed", label) not in scan.memo:
+        scan.memo["misnamed", label] = True
+        scan.remarks.note([misnamed_frame(name.string, time_in_name, start)])
 
 
-def _find_layout(file: FrameFile, label: str, scan: Scan) -> _Layout:
+# What the first frame of a set holds
+
+
+def _find_contents(file: FrameFile, label: str, scan: InputScan) -> _FrameContents:
     present = file.channels()
     prefix, baseline = _find_baseline(present)
-    scalars = {}
-    for key in (*_GRID_SCALARS, *_OTHER_SCALARS):
-        if (name := f"{prefix}:{key}") in present or key in _GRID_SCALARS:
-            scalars[key] = float(file.read(name, file.type_of(_need(name, present)), 0)[0])
-    if bad := [k for k, v in scalars.items() if not np.isfinite(v) or v < 0]:
-        raise UnreadableError(file.path, f"its {bad[0]} is {scalars[bad[0]]}")
-    step, folded = scalars["deltaF"], "foldedSegmentDuration" in scalars
+    scalars = _read_scalars(file, present, prefix)
+    folded = "foldedSegmentDuration" in scalars
+    step = scalars["deltaF"]
     grid = Grid.spanning(scalars["flow"], scalars["fhigh"] + step * 0.49, step)
-    csd, noise, local = _find_spectra(present, prefix, scan)
+    csd, noise, local_noise = _find_spectra(present, prefix, scan)
 
     remarks = Remarks()
-    window_factor, correlation, bias, to_middle = find_factors(scalars, folded, scan, remarks)
-    if folded or scan.options.stationarity_cut is None:
-        local = []
-    elif len(noise) == 1 or not set(local) <= set(present):
-        local = []
+    window_factor, correlation, to_middle = _find_window(scalars, folded, scan, remarks)
+    bias = _find_bias(scalars, scan, remarks)
+    if folded or scan.take("stationarity_cut") is None:
+        local_noise = []
+    elif len(noise) == 1 or not set(local_noise) <= set(present):
+        local_noise = []
         remarks.assume("no stationarity cut is made, as the frames lack the local PSDs")
-    if not folded:
-        scan.take("stationarity_cut")
     if len(noise) == 1:
         remarks.assume(f"{noise[0]} holds 1 / (P1 P2)")
+    spectra = _SpectrumChannels(csd, noise, local_noise)
 
+    gps_channel = f"{prefix}:GPStime"
+    clocks = [gps_channel]
+    sidereal_channel = None
+    if folded and f"{prefix}:SiderealTime" in present:
+        sidereal_channel = f"{prefix}:SiderealTime"
+        clocks.append(sidereal_channel)
     scalar_channels = {f"{prefix}:{key}": value for key, value in scalars.items()}
-    time, sidereal = f"{prefix}:GPStime", f"{prefix}:SiderealTime"
-    clocks = [time, sidereal] if folded and sidereal in present else [time]
-    types = {name: file.type_of(name) for name in (*clocks, *scalar_channels, *csd, *noise, *local)}
-    _check_types(file, types, time, csd, noise)
+    spectrum_channels = csd + noise + local_noise
+    types = {name: file.type_of(name) for name in (*clocks, *scalar_channels, *spectrum_channels)}
+    _check_types(file, types, gps_channel, spectra)
+
     readings = [float(file.read(name, types[name], 0)[0]) for name in clocks]
     if not np.isfinite(readings).all():
         raise UnreadableError(file.path, "its time is not finite")
-    seconds = readings[1] if sidereal in clocks else None
-    by_sidereal_time = folded and not gps_is_a_stand_in(readings[0], seconds, remarks)
+    sidereal_seconds = readings[1] if sidereal_channel else None
+    by_sidereal_time = folded and not _gps_has_true_angle(readings[0], sidereal_seconds, remarks)
+
     header = Header(
-        "FSID frames" if folded else "SID frames",
-        label,
-        "folded" if folded else "unfolded",
-        baseline,
-        grid,
-        scalars["foldedSegmentDuration" if folded else "segmentDuration"],
-        correlation=correlation,
+        format="FSID frames" if folded else "SID frames",
+        label=label,
+        kind="folded" if folded else "unfolded",
+        baseline=baseline,
+        grid=grid,
+        duration=scalars["foldedSegmentDuration" if folded else "segmentDuration"],
+        correlation=None if folded else correlation,
         whole_rows=True,
         assumptions=tuple(remarks.assumptions),
         caveats=tuple(remarks.caveats),
-        details={"channels": csd + noise + local, "window_factor": window_factor, "bias": bias},
+        details={"channels": spectrum_channels, "window_factor": window_factor, "bias": bias},
     )
     # A segment's own PSD has half the averages of its two neighbours', so twice the bias² − 1.
-    factor, local_factor = (
-        windows.segment_weight(scalars["segmentDuration"], step, window_factor, one)
-        for one in (bias, np.sqrt(max(2 * bias**2 - 1, 1)))
-    )
-    return _Layout(
+    local_bias = np.sqrt(max(2 * bias**2 - 1, 1))
+    duration = scalars["segmentDuration"]
+    return _FrameContents(
         header=header,
         types=types,
-        time=time,
-        sidereal=None if seconds is None else sidereal,
+        scalars=scalar_channels,
+        spectra=spectra,
+        gps_channel=gps_channel,
+        sidereal_channel=sidereal_channel,
         by_sidereal_time=by_sidereal_time,
         to_middle=to_middle,
-        scalars=scalar_channels,
-        csd=csd,
-        noise=noise,
-        local_noise=local,
-        factor=factor,
-        local_factor=local_factor,
+        factor=windows.segment_weight(duration, step, window_factor, bias),
+        local_factor=windows.segment_weight(duration, step, window_factor, local_bias),
     )
 
 
 def _find_baseline(present: list[str]) -> tuple[str, Baseline]:
+    """Return the prefix of the baseline's channels, such as H1L1, and the baseline."""
     prefixes = [name.removesuffix(":GPStime") for name in present if name.endswith(":GPStime")]
-    if len(prefixes) == 1 and (baseline := match_baseline(prefixes[0], DETECTORS.values())):
-        return prefixes[0], baseline
-    raise StochpeError(
-        "It is not a SID or FSID frame, which has one channel like H1L1:GPStime. Its channels "
-        f"begin {', '.join(present[:4])}. Keep other frames out of the inputs."
-    )
+    baseline = match_baseline(prefixes[0], DETECTORS.values()) if len(prefixes) == 1 else None
+    if baseline is None:
+        raise StochpeError(
+            "It is not a SID or FSID frame, which has one channel like H1L1:GPStime. Its channels "
+            f"begin {', '.join(present[:4])}. Keep other frames out of the inputs."
+        )
+    return prefixes[0], baseline
 
 
-def _find_spectra(
-    present: list[str], prefix: str, scan: Scan
-) -> tuple[list[str], list[str], list[str]]:
-    """Return the channels of the CSD, of the noise, and of the local noise."""
+def _read_scalars(file: FrameFile, present: list[str], prefix: str) -> dict[str, float]:
+    scalars = {}
+    for key in (*_REQUIRED_SCALARS, *_OPTIONAL_SCALARS):
+        channel = f"{prefix}:{key}"
+        if key in _REQUIRED_SCALARS:
+            _require(channel, present)
+        if channel in present:
+            scalars[key] = float(file.read(channel, file.type_of(channel), 0)[0])
+    for key, value in scalars.items():
+        if not 0 <= value < np.inf:
+            raise UnreadableError(file.path, f"its {key} is {value}")
+    return scalars
+
+
+def _find_spectra(present: list[str], prefix: str, scan: InputScan) -> _SpectrumChannels:
+    """Choose among the usual channels and those of --channel. The local PSDs may be absent."""
     with context("--channel"):
         renamed = known_keys(scan.take("channel"), CHANNELS)
     names = {role: name.rpartition(":")[2] for role, name in (CHANNELS | renamed).items()}
-    halves = [prefix[: len(prefix) // 2], prefix[len(prefix) // 2 :]]
-
-    def pair(role: str) -> list[str]:
-        return [f"{half}:{names[role]}" for half in halves]
+    detectors = [prefix[: len(prefix) // 2], prefix[len(prefix) // 2 :]]
 
     csd = [f"{prefix}:{names['csd_real']}", f"{prefix}:{names['csd_imag']}"]
-    if (whole := f"{prefix}:{names['csd']}") in present and (
-        "csd" in renamed or csd[0] not in present
-    ):
-        csd = [whole]
-    noise = pair("psd")
+    complex_csd = f"{prefix}:{names['csd']}"
+    if "csd" in renamed or (complex_csd in present and csd[0] not in present):
+        csd = [complex_csd]
+
+    noise = [f"{detector}:{names['psd']}" for detector in detectors]
     # PyStoch keeps a combined weight under the PSD's name, with the baseline as its prefix.
     combined = f"{prefix}:{names['weight' if 'weight' in renamed else 'psd']}"
-    if combined in present and ("weight" in renamed or noise[0] not in present):
+    if "weight" in renamed or (combined in present and noise[0] not in present):
         noise = [combined]
-    asked = {"csd": [whole], "weight": [combined], "local_psd": pair("local_psd")}
-    for name in [*(n for role in asked if role in renamed for n in asked[role]), *csd, *noise]:
-        _need(name, present)
-    return csd, noise, pair("local_psd")
+    local_noise = [f"{detector}:{names['local_psd']}" for detector in detectors]
+
+    # A channel that the user named is the first to be missed.
+    required = []
+    for role, channels in [("csd", csd), ("weight", noise), ("local_psd", local_noise)]:
+        if role in renamed:
+            required += channels
+    for channel in [*required, *csd, *noise]:
+        _require(channel, present)
+    return _SpectrumChannels(csd, noise, local_noise)
 
 
-def _need(name: str, present: list[str]) -> str:
-    if name not in present:
+def _require(channel: str, present: list[str]) -> None:
+    if channel not in present:
         raise StochpeError(
-            f"It has no channel {name}. {suggest(name, present)} Name a renamed spectrum with "
-            f"--channel ROLE=NAME, where ROLE is one of: {', '.join(CHANNELS)}."
+            f"It has no channel {channel}. {suggest(channel, present)} Name a renamed spectrum "
+            f"with --channel ROLE=NAME, where ROLE is one of: {', '.join(CHANNELS)}."
         )
-    return name
 
 
 def _check_types(
-    file: FrameFile, types: dict[str, str], time: str, csd: list[str], noise: list[str]
+    file: FrameFile, types: dict[str, str], gps_channel: str, spectra: _SpectrumChannels
 ) -> None:
-    for name in (time, *csd, *noise):
-        needed = "COMPLEX16" if [name] == csd else "REAL8"
+    for name in (gps_channel, *spectra.csd, *spectra.noise):
+        needed = "COMPLEX16" if spectra.csd == [name] else "REAL8"
         if types[name] != needed:
             raise StochpeError(f"Its {name} is {types[name]}, but only {needed} can hold it.")
-    if len(noise) == 1:
-        values = file.read(noise[0], "REAL8", 0)
+    if len(spectra.noise) == 1:
+        [name] = spectra.noise
+        values = file.read(name, "REAL8", 0)
         if ((values > 1e-200) & (values < 1)).any() and not (values > 1).any():
-            raise StochpeError(
-                f"{noise[0]} is too small to be 1 / (P1 P2). Name the right channel."
-            )
+            raise StochpeError(f"{name} is too small to be 1 / (P1 P2). Name the right channel.")
+
+
+# What a frame's scalars say of its weights and its time. Some of it is stated twice.
+
+
+def _find_window(
+    scalars: Mapping[str, float], folded: bool, scan: InputScan, remarks: Remarks
+) -> tuple[float, float | None, float]:
+    """Return W, r if it is known, and the seconds from a frame's time to its segments' middle.
+
+    W includes any allowance for an overlap that the folding left uncorrected.
+    """
+    stated = scalars.get("winFactor")
+    may_be_uncorrected = folded and stated == 1
+    window_factor, correlation = _window_moments(scalars, folded, scan, remarks)
+    to_middle = scalars["foldedSegmentDuration" if folded else "segmentDuration"] / 2
+
+    if stated and window_factor and abs(stated / window_factor - 1) > _SAME_FACTOR:
+        if may_be_uncorrected:
+            # gwfolding then also stamps a bin with its segments' start, not their second quarter's.
+            to_middle = scalars["segmentDuration"] / 2
+            window_factor = without_overlap_correction(window_factor, correlation, remarks)
+        else:
+            remarks.note([other_window_factor(stated, window_factor)])
+    elif stated:
+        if may_be_uncorrected and not window_factor:
+            remarks.note([unknown_window()])
+        window_factor = stated
+    if not window_factor:
+        raise StochpeError("It holds no window factors. Give --window, as in --window hann.")
+    return window_factor, correlation, to_middle
+
+
+def _window_moments(
+    scalars: Mapping[str, float], folded: bool, scan: InputScan, remarks: Remarks
+) -> tuple[float | None, float | None]:
+    """Return W and r from the window's own moments or, where those are needed, from --window."""
+    window_factor = correlation = None
+    fourth_moment = scalars.get("w1w2squaredbar")
+    if fourth_moment:
+        window_factor = scalars.get("w1w2bar", 0) ** 2 / fourth_moment or None
+        if "w1w2ovlsquaredbar" in scalars:
+            correlation = scalars["w1w2ovlsquaredbar"] / 2 / fourth_moment
+
+    # In folded frames, a winFactor of 1 may only mean that the overlap correction was off.
+    stated = scalars.get("winFactor", 0)
+    trusted = stated != 0 and not (folded and stated == 1)
+    lacks_factor = not window_factor and not trusted
+    lacks_correlation = correlation is None and not (folded and trusted)
+    name = scan.take("window") if lacks_factor or lacks_correlation else None
+    if name:
+        window = sample_window(name)
+        if lacks_factor:
+            window_factor = windows.window_factor(window)
+        correlation = windows.overlap_correlation(window)
+        remarks.assume(f"the window is {name}, from --window")
+    return window_factor, correlation
+
+
+def _find_bias(scalars: Mapping[str, float], scan: InputScan, remarks: Remarks) -> float:
+    stated = scalars.get("bias")
+    if stated:
+        remarks.note(about_stated_bias(scalars["segmentDuration"], scalars["deltaF"], stated))
+        return stated
+    bias = scan.take("bias")
+    if bias is None:
+        raise StochpeError("It holds no bias factor. Give --bias, which is 1 for exact PSDs.")
+    remarks.assume(f"the bias is {bias:g}, from --bias")
+    return bias
+
+
+def _gps_has_true_angle(gps: float, sidereal_seconds: float | None, remarks: Remarks) -> bool:
+    """Say whether a folded frame's GPStime has the sidereal angle of its data.
+
+    It does if gwfolding was given FSIDGPSOffset. Otherwise it counts seconds from 0 h sidereal.
+    """
+    if sidereal_seconds is None:
+        if gps < EARLIEST_GPS:
+            remarks.note([read_as_sidereal_seconds("GPStime", gps)])
+        return gps >= EARLIEST_GPS
+    misfit = _sidereal_misfit(gps, sidereal_seconds)
+    if misfit <= _SAME_DEGREES:
+        return True
+    if gps < EARLIEST_GPS:
+        remarks.assume("the times are from SiderealTime, as the folding had no FSIDGPSOffset")
+    else:
+        remarks.note([clocks_disagree(misfit)])
+    return False
+
+
+def _sidereal_misfit(gps: float, sidereal_seconds: float) -> float:
+    """Return the degrees by which a folded frame's GPStime misses its SiderealTime."""
+    return degrees_apart(gps, times_at_sidereal_seconds(np.array([sidereal_seconds]))[0])
