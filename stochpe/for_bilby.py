@@ -1,19 +1,20 @@
 """The likelihood, as Bilby takes it."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import bilby
 import numpy as np
 
 from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
-from stochpe.diagnostics.losses import about_losses
-from stochpe.diagnostics.register import Caveat, warn
+from stochpe.diagnostics.losses import about_hidden_feature, about_losses
+from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.projection import project
-from stochpe.likelihood.terms import Seen
+from stochpe.likelihood.terms import Parabola
 from stochpe.log import logger
 from stochpe.models.components import Values
 from stochpe.models.dependence import interdependent
@@ -64,6 +65,11 @@ class Likelihood(bilby.Likelihood):
         The lowest and the highest frequency, in Hz.
     notch
         A notch list, several, or a dictionary of them by baseline.
+
+    Attributes
+    ----------
+    meta_data
+        Holds the "warnings" so far and their "warning_codes", which Bilby saves with its result.
     """
 
     @spelling_forgiven
@@ -78,53 +84,67 @@ class Likelihood(bilby.Likelihood):
     ) -> None:
         super().__init__()
         model = as_model(model)
-        data = select_data(stores, baselines=baselines, band=band, notch=notch)
-        self._data, self._projection = data, project(data, model)
-        caveats = standing_caveats(data, model) + _before_sampling(self._projection.filters)
-        left_open = {name for name, given in parameters_of(model).items() if given is None}
+        self._data = select_data(stores, baselines=baselines, band=band, notch=notch)
+        self._projection = project(self._data, model)
+        filters = self._projection.filters
+        parameters = parameters_of(model)
+        signals = signals_of(model)
+        self._names = set(parameters)
+        self._fixed = fixed_values(model)
+        self._perfect_fit = filters.noise_log_likelihood + self._projection.offset
+
+        #: The breaks that no prior of the model's keeps positive.
+        self._breaks = [
+            signal.break_name
+            for signal in signals
+            if signal.break_name and not is_free(parameters[signal.break_name])
+        ]
+        #: The parameters of fixed skies, which a sampler may not change.
+        self._of_fixed_skies = []
+        #: Those that are fixed beside a sampled sky. They may be in the sums, which are made again
+        #: if a sampler changes one.
+        self._summed = []
+        for signal, is_sampled in zip(signals, filters.sampled, strict=True):
+            if not is_sampled:
+                self._of_fixed_skies += signal.sky_parameter_names
+            if any(filters.sampled):
+                self._summed += [
+                    name for name in signal.shape_parameter_names if name in self._fixed
+                ]
+
+        left_open = {name for name, given in parameters.items() if given is None}
         #: A sampler's first samples, while some are awaited to stand for its own priors.
         self._first: list[Values] | None = [] if left_open - set(amplitude_names(model)) else None
-        self._breaks = [
-            name
-            for name in filter(None, (signal.break_name for signal in signals_of(model)))
-            if not is_free(parameters_of(model)[name])
-        ]
-        self._names = set(parameters_of(model))
-        self._fixed = fixed_values(model)
-        self._built_in = [
-            name
-            for signal, sampled in zip(
-                signals_of(model), self._projection.filters.sampled, strict=True
-            )
-            for name in signal.sky_parameter_names
-            if not sampled
-        ]
-        # What is fixed beside a sampled sky may be in the sums, which are made again if
-        # a sampler changes it.
-        self._summed = [
-            name
-            for signal in signals_of(model)
-            for name in signal.shape_parameter_names
-            if name in self._fixed and any(self._projection.filters.sampled)
-        ]
-        self._perfect_fit = self._projection.filters.noise_log_likelihood + self._projection.offset
-        self._warnings = warn(caveats)
         # Bilby reuses an old result with the same label unless this differs.
-        self.meta_data = {
+        self.meta_data: dict[str, Any] = {
             "model": repr(model),
             "data": [self._perfect_fit, self._projection.offset],
-            "warnings": self._warnings,
+            "warnings": [],
+            "warning_codes": [],
         }
+        self._warn(standing_caveats(self._data, model) + _before_sampling(filters))
         if self._projection.offset > _LOUDEST_RATIO:
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        """Return ln L at these values of the model's free parameters."""
+        """Return ln L = Σ (ln(w/π) − w |C − ⟨C⟩|²), over every segment and bin.
+
+        Parameters
+        ----------
+        parameters
+            The value of each of the model's free parameters, by name.
+        """
         signals = self._signals(parameters)
         return self._perfect_fit + self._projection.residual(signals)
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
-        """Return ln L at these values, less that of noise alone."""
+        """Return ln L, less that of noise alone.
+
+        Parameters
+        ----------
+        parameters
+            The value of each of the model's free parameters, by name.
+        """
         signals = self._signals(parameters)
         return self._projection.ratio(signals)
 
@@ -132,8 +152,22 @@ class Likelihood(bilby.Likelihood):
         """Return ln L with no signal."""
         return self._projection.filters.noise_log_likelihood
 
-    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Seen]:
+    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Parabola]:
         values = {**self._fixed, **parameters}
+        self._check(values)
+        if self._first is not None:
+            self._note(values, self._first)
+        if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
+            self._summed = [name for name in self._summed if name not in changed]
+            freed = with_values(self._projection.model, dict.fromkeys(changed))
+            self._projection = project(self._data, freed)
+            self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
+        signals = self._projection.signals(values)
+        if caveats := about_hidden_feature(self._projection):
+            self._warn(caveats)
+        return signals
+
+    def _check(self, values: Values) -> None:
         if missing := self._names.difference(values):
             raise StochpeError(f"There is no value for {', '.join(sorted(missing))}. Add a prior.")
         for name in self._breaks:
@@ -142,42 +176,42 @@ class Likelihood(bilby.Likelihood):
                     f"{name} is {values[name]:g}, but a frequency cannot be negative. Give its "
                     "prior a minimum."
                 )
-        if self._first is not None:
-            self._note(values, self._first)
-        for name in self._built_in:
+        for name in self._of_fixed_skies:
             if values[name] != self._fixed[name]:
                 raise StochpeError(
                     f"The model fixes {name}, on which its sky depends, at {self._fixed[name]:g}. "
                     "To sample it, give it a prior or None in the model."
                 )
-        if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
-            self._summed = [name for name in self._summed if name not in changed]
-            self._projection = project(
-                self._data, with_values(self._projection.model, dict.fromkeys(changed))
-            )
-            self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
-        return self._projection.signals(values)
 
     def _note(self, values: Values, first: list[Values]) -> None:
         """Keep a sample. Once there are enough, make the checks that needed the sampler's prior."""
         first.append(values)
         if len(first) < SAMPLES:
             return
-        self._first, filters = None, self._projection.filters
+        self._first = None
+        filters = self._projection.filters
         caveats = about_idle(idle_parameters(filters, first, least=SAMPLES // 2))
         if _typical_values(filters.model) is None:
             caveats += _about_losses(filters, _across(first))
-        self._warnings += warn(caveat for caveat in caveats if caveat.text not in self._warnings)
+        self._warn(caveats)
+
+    def _warn(self, caveats: Sequence[Caveat]) -> None:
+        """Tell the user, and keep with the result, those that are new."""
+        new = [caveat for caveat in caveats if caveat.text not in self.meta_data["warnings"]]
+        warn(new)
+        listed = warning_fields(new)
+        self.meta_data["warnings"] += listed["warnings"]
+        self.meta_data["warning_codes"] += listed["warning_codes"]
 
 
 def _before_sampling(filters: Filters) -> list[Caveat]:
     """Return the doubts about what a model loses, as far as its own priors tell."""
-    model, typical = filters.model, _typical_values(filters.model)
+    typical = _typical_values(filters.model)
     if typical is None:
         return []
-    found = _about_losses(filters, typical)
-    samples = [{**typical[0], **one} for one in prior_samples(model, SAMPLES, ends=True)]
-    return found + about_idle(idle_parameters(filters, samples))
+    draws = prior_samples(filters.model, SAMPLES, ends=True)
+    samples = [{**typical[0], **draw} for draw in draws]
+    return _about_losses(filters, typical) + about_idle(idle_parameters(filters, samples))
 
 
 def _typical_values(model: Model) -> list[Values] | None:
@@ -198,18 +232,20 @@ def _typical_values(model: Model) -> list[Values] | None:
 
 def _across(samples: Sequence[Values]) -> list[Values]:
     """Return the parameters at their medians, and then one sigma above and below."""
+    columns = {name: [sample[name] for sample in samples] for name in samples[0]}
     return [
-        {name: float(np.quantile([one[name] for one in samples], level)) for name in samples[0]}
+        {name: float(np.quantile(column, level)) for name, column in columns.items()}
         for level in (0.5, 0.84, 0.16)
     ]
 
 
 def _about_losses(filters: Filters, typical: Sequence[Values]) -> list[Caveat]:
     """Return each kind of loss at the first of these values that has it."""
-    shaping = [name for one in signals_of(filters.model) for name in one.shape_parameter_names]
+    signals = signals_of(filters.model)
+    shaping = [name for signal in signals for name in signal.shape_parameter_names]
     distinct = {tuple(values[name] for name in shaping): values for values in typical}
-    found: list[Caveat] = []
+    caveats: list[Caveat] = []
     for values in distinct.values():
-        said = {caveat.code for caveat in found}
-        found += [caveat for caveat in about_losses(filters, values) if caveat.code not in said]
-    return found
+        said = {caveat.code for caveat in caveats}
+        caveats += [caveat for caveat in about_losses(filters, values) if caveat.code not in said]
+    return caveats

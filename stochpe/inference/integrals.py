@@ -1,11 +1,8 @@
-"""Tabulating a log density in one variable, whose peaks may be a billionth of its range.
+"""The one-dimensional integrals of which quadrature is made.
 
-The integral over one amplitude ε, for many shapes of spectrum at once.
-
-For each shape and term, ln L − offset = misfit − B (ε − ε̂)². Gauss–Legendre panels end at fixed
-drops of that parabola and at fixed ratios of ε, so they follow a peak of any width anywhere.
-
-The integral over the amplitude of a random sky, in which ln L is no parabola.
+`tabulate` follows any log density, whose peaks may be a billionth of its range. `integrate` takes
+the amplitude ε of a known sky, in which ln L is a parabola, for many spectra at once.
+`integrate_scale` takes that of a random sky, in which it is not.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,21 +15,35 @@ from scipy.special import roots_legendre
 
 from stochpe.arrays import Bools, Floats
 from stochpe.errors import StochpeError, not_finite
-from stochpe.likelihood.terms import SumOfSquares, calibrated
+from stochpe.likelihood.terms import Parabola, Term, calibrated
 
 #: What lies this far below the top holds none of the integral that matters.
 _NEGLIGIBLE = 25.0
 #: Between neighbouring points that matter, the log density changes by no more than this.
 _LARGEST_DROP = 10.0
 _TOLERANCE = 1e-5
-_MOST_MORE_POINTS, _MOST_ROUNDS = 4000, 100
+_MOST_MORE_POINTS = 4000
+_MOST_ROUNDS = 100
 _SUBDIVISIONS = 16
+#: The panels in ε end this many sigma from the peak. Calibration errors give it wider tails.
+_SIGMAS = np.array([1.5, 3, 4.5, 6, 8])
+_SIGMAS_WITH_CALIBRATION = np.array([1, 2, 3, 4.5, 6, 8, 12, 20, 40])
+#: A log-uniform prior changes by at most this factor within a panel.
+_RATIO = 5.0
+#: In a random sky's ln ε, how far below its maximum a prior from zero is scanned at first, and at
+#: most.
+_SCANNED = 30.0
+_DEEPEST = 200.0
+#: That scan's first size, and the panels and their nodes on which its posterior is given.
+_FIRST_POINTS = 129
+_PANELS = 64
+_ORDER = 16
 
 #: Takes points, and returns the log density there and the (position, width) of a ridge to follow.
 Function = Callable[[Floats], tuple[Floats, Floats]]
 
 
-class Table(NamedTuple):
+class LogDensity(NamedTuple):
     """The points that matter, and a finer grid on which the log density is interpolated."""
 
     points: Floats
@@ -46,54 +57,79 @@ class Table(NamedTuple):
 
 def tabulate(
     function: Function, span: tuple[float, float], bounds: tuple[float, float], first: int
-) -> Table:
+) -> LogDensity:
     """Scan `span` at `first` points, go on towards `bounds` if need be, and close in on each peak.
 
     A peak is found however narrow it is, provided that its flanks show in the scan.
     """
-    x, y, track = np.empty(0), np.empty(0), np.empty((0, 2))
+    points = _Points(function, bounds, most=first + _MOST_MORE_POINTS)
+    points.add(np.linspace(*span, first))
+    for _ in range(_MOST_ROUNDS):
+        wanted = [find(points.x, points.y) for find in (_beyond, _towards_peaks, _down_slopes)]
+        if not points.add(np.concatenate(wanted)):
+            break
+    is_too_steep = _live(points.y) & (abs(np.diff(points.y)) > 2 * _LARGEST_DROP)
+    if is_too_steep.any() and points.is_full:
+        raise StochpeError("quadrature cannot resolve this posterior. Use --engine dynesty.")
+    errors = _halve_until_smooth(points)
+    return _integrate(points.x, points.y, np.minimum(errors, 1.0))
 
-    def add(new: Floats) -> bool:
-        nonlocal x, y, track
-        new = np.setdiff1d(np.clip(new[np.isfinite(new)], *bounds), x)
-        if x.size:  # points that nearly coincide would make the spline amplify rounding errors
-            after = np.searchsorted(x, new).clip(1, x.size - 1)
-            nearest = np.minimum(abs(new - x[after - 1]), abs(new - x[after]))
+
+class _Points:
+    """The log density y at rising x, and the ridge's position and width there."""
+
+    def __init__(self, function: Function, bounds: tuple[float, float], most: int) -> None:
+        self.x = np.empty(0)
+        self.y = np.empty(0)
+        self.ridge = np.empty((0, 2))
+        self._function = function
+        self._bounds = bounds
+        self._most = most
+
+    @property
+    def is_full(self) -> bool:
+        return self.x.size > self._most
+
+    def add(self, new: Floats) -> bool:
+        """Evaluate those of some points that are new, and say whether there were any."""
+        new = np.setdiff1d(np.clip(new[np.isfinite(new)], *self._bounds), self.x)
+        if self.x.size:  # points that nearly coincide would make the spline amplify rounding errors
+            after = np.searchsorted(self.x, new).clip(1, self.x.size - 1)
+            nearest = np.minimum(abs(new - self.x[after - 1]), abs(new - self.x[after]))
             new = new[nearest > 8 * np.spacing(abs(new))]
-        if not new.size or x.size > first + _MOST_MORE_POINTS:
+        if not new.size or self.is_full:
             return False
-        order = np.argsort(x := np.concatenate([x, new]))
-        values, tracked = function(new)
-        x, y, track = x[order], np.append(y, values)[order], np.vstack([track, tracked])[order]
+        values, ridge = self._function(new)
+        x = np.concatenate([self.x, new])
+        order = np.argsort(x)
+        self.x = x[order]
+        self.y = np.append(self.y, values)[order]
+        self.ridge = np.vstack([self.ridge, ridge])[order]
         return True
 
-    add(np.linspace(*span, first))
-    for _ in range(_MOST_ROUNDS):
-        if not add(np.concatenate([_beyond(x, y), _towards_peaks(x, y), _down_slopes(x, y)])):
-            break
-    if (
-        _live(y) & (abs(np.diff(y)) > 2 * _LARGEST_DROP)
-    ).any() and x.size > first + _MOST_MORE_POINTS:
-        raise StochpeError("quadrature cannot resolve this posterior. Use --engine dynesty.")
 
-    # Halve every interval that matters until the spline foretells the new points.
-    errors = np.where(_live(y), np.inf, 0.0)
+def _halve_until_smooth(points: _Points) -> Floats:
+    """Halve the intervals that matter until a spline foretells new points. Return its errors."""
+    errors = np.where(_live(points.y), np.inf, 0.0)
     for _ in range(_MOST_ROUNDS):
+        x, y = points.x, points.y
         share = np.diff(x) * np.exp(np.maximum(y[:-1], y[1:]) - y.max())
         share /= share.sum()
         with np.errstate(invalid="ignore"):
             rough = (errors * share > _TOLERANCE / 16) | np.isinf(errors)
-        jumps = abs(np.diff(track[:, 0])) > track[:-1, 1] + track[1:, 1]
-        rough |= (share > 0.04) | (jumps & (share > 1e-3))
+        position, width = points.ridge.T
+        ridge_jumps = abs(np.diff(position)) > width[:-1] + width[1:]
+        rough |= (share > 0.04) | (ridge_jumps & (share > 1e-3))
         middles = (x[:-1] + x[1:])[rough] / 2
-        foretold, before = _interpolate(x, y, middles), x
-        if not add(middles):
+        foretold = _interpolate(x, y, middles)
+        if not points.add(middles):
             break
+        top = points.y.max()
+        found = points.y[np.searchsorted(points.x, middles).clip(0, points.x.size - 1)]
         # A cubic's error falls 16-fold on halving. Half of that is counted on.
-        found = y[np.searchsorted(x, middles).clip(0, x.size - 1)] - y.max()
-        errors[rough] = abs(found - (foretold - y.max())) / 8
-        errors = errors[np.searchsorted(before, x[:-1], side="right") - 1]
-    return _integrate(x, y, np.minimum(errors, 1.0))
+        errors[rough] = abs((found - top) - (foretold - top)) / 8
+        errors = errors[np.searchsorted(x, points.x[:-1], side="right") - 1]
+    return errors
 
 
 def _live(y: Floats) -> Bools:
@@ -114,8 +150,10 @@ def _towards_peaks(x: Floats, y: Floats) -> Floats:
     """Return points about each unresolved peak, placed by the parabola through its top three."""
     new = [np.empty(0)]
     for i in np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:])) + 1:
-        left, right = x[i] - x[i - 1], x[i + 1] - x[i]
-        rise, fall = (y[i] - y[i - 1]) / left, (y[i] - y[i + 1]) / right
+        left = x[i] - x[i - 1]
+        right = x[i + 1] - x[i]
+        rise = (y[i] - y[i - 1]) / left
+        fall = (y[i] - y[i + 1]) / right
         # No concave function through the three points goes higher than this above the middle one.
         headroom = max(rise * right, fall * left)
         if headroom < 2 or y[i] + 4 * headroom < y.max() - _NEGLIGIBLE:
@@ -153,8 +191,9 @@ def _interpolate(x: Floats, y: Floats, at: Floats) -> Floats:
     return values
 
 
-def _integrate(x: Floats, y: Floats, errors: Floats) -> Table:
-    top, live = y.max(), np.flatnonzero(_live(y))
+def _integrate(x: Floats, y: Floats, errors: Floats) -> LogDensity:
+    top = y.max()
+    live = np.flatnonzero(_live(y))
     fractions = np.linspace(0, 1, _SUBDIVISIONS + 1)
     fine = x[live, np.newaxis] + np.diff(x)[live, np.newaxis] * fractions
     values = _interpolate(x, y - top, fine.ravel()).reshape(fine.shape)
@@ -166,7 +205,7 @@ def _integrate(x: Floats, y: Floats, errors: Floats) -> Table:
     coarse = (density[:, :-2:2] + density[:, 2::2]) / 2 * np.diff(fine[:, ::2])
     masses = (4 * pieces.sum(axis=1) - coarse.sum(axis=1)) / 3  # Simpson's rule
     cumulative = np.cumsum(np.pad(pieces, ((0, 0), (1, 0))))
-    return Table(
+    return LogDensity(
         points=x[np.union1d(live, live + 1)],
         fine_points=fine.ravel(),
         fine_values=values.ravel(),
@@ -175,13 +214,6 @@ def _integrate(x: Floats, y: Floats, errors: Floats) -> Table:
         error=float(np.sum(errors[live] * masses) / masses.sum() + 4 * np.spacing(abs(top))),
         calls=x.size,
     )
-
-
-#: The panels end this many sigma from the peak. Calibration errors give it wider tails.
-_SIGMAS = np.array([1.5, 3, 4.5, 6, 8])
-_SIGMAS_WITH_CALIBRATION = np.array([1, 2, 3, 4.5, 6, 8, 12, 20, 40])
-#: A log-uniform prior changes by at most this factor within a panel.
-_RATIO = 5.0
 
 
 class AmplitudePrior(NamedTuple):
@@ -204,25 +236,21 @@ class Parabolas(NamedTuple):
 
     @classmethod
     def of(
-        cls, shapes: Sequence[Sequence[Floats]], terms: Sequence[SumOfSquares], residual: bool
+        cls, shapes: Sequence[Sequence[Parabola]], terms: Sequence[Term], residual: bool
     ) -> "Parabolas":
         """Take each shape's signals at ε = 1.
 
         Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out.
         """
-        rows = []
-        for number, term in enumerate(terms):
-            signal = np.array([shape[number].ravel() for shape in shapes])
-            data = term.whitened.ravel()
-            a, b = np.einsum("sf,f->s", signal, data), np.einsum("sf,sf->s", signal, signal)
-            best = np.divide(a, b, out=np.zeros_like(a), where=b > 0)
-            if not residual:
-                rows.append((best, b, a * best))
-            else:
-                signal *= best[:, np.newaxis]
-                signal -= data
-                rows.append((best, b, -np.einsum("sf,sf->s", signal, signal)))
-        return cls._make(np.array(rows).swapaxes(0, 1))
+        rows = np.empty((3, len(terms), len(shapes)))
+        for column, signals in enumerate(shapes):
+            for row, (term, signal) in enumerate(zip(terms, signals, strict=True)):
+                best = signal.a / signal.b if signal.b > 0 else 0.0
+                misfit = signal.a * best
+                if residual:
+                    misfit = misfit - term.offset if signal.misfit is None else signal.misfit
+                rows[:, row, column] = best, signal.b, misfit
+        return cls._make(rows)
 
 
 class Conditionals(NamedTuple):
@@ -239,7 +267,18 @@ class Conditionals(NamedTuple):
 def integrate(
     parabolas: Parabolas, widths: Sequence[float], prior: AmplitudePrior, order: int
 ) -> Conditionals:
-    """Integrate with `order` nodes a panel. `widths` holds each term's calibration error."""
+    """Return ∫ prior L dε for each shape, where each term is misfit − B (ε − ε̂)².
+
+    Gauss–Legendre panels end at fixed drops of that parabola and at fixed ratios of ε, so they
+    follow a peak of any width anywhere.
+
+    Parameters
+    ----------
+    widths
+        Each term's calibration error.
+    order
+        The nodes in a panel.
+    """
     centre, edges = _panels(parabolas, np.array(widths)[:, np.newaxis], prior)
     nodes, weights = unit_rule(order)
     lengths = np.diff(edges)[..., np.newaxis]
@@ -247,9 +286,11 @@ def integrate(
     epsilon = np.clip(centre[:, np.newaxis] + step, prior.minimum, prior.maximum)
 
     # What does not change with ε stays out of the exponent, where it would swamp the rest.
-    constant, change = np.zeros_like(centre), np.zeros_like(step)
+    constant = np.zeros_like(centre)
+    change = np.zeros_like(step)
     for best, curvature, misfit, width in zip(*parabolas, widths, strict=True):
-        gap, b = (centre - best)[:, np.newaxis], curvature[:, np.newaxis]
+        gap = (centre - best)[:, np.newaxis]
+        b = curvature[:, np.newaxis]
         if width:
             _, cost = calibrated(epsilon * b * best[:, np.newaxis], epsilon**2 * b, width)
             change += cost - b * ((step + gap) / (1 + 2 * width**2 * epsilon**2 * b)) ** 2
@@ -299,11 +340,6 @@ def unit_rule(order: int) -> tuple[Floats, Floats]:
     return (nodes + 1) / 2, weights / 2
 
 
-#: In ln ε, how far below its maximum a prior from zero is scanned at first, and at most.
-_SCANNED, _DEEPEST = 30.0, 200.0
-_FIRST_POINTS, _PANELS, _ORDER = 129, 64, 16
-
-
 def integrate_scale(
     log_likelihood: Callable[[Floats], Floats], prior: AmplitudePrior
 ) -> tuple[Conditionals, float]:
@@ -311,16 +347,15 @@ def integrate_scale(
 
     def log_density(log_epsilon: Floats) -> tuple[Floats, Floats]:
         epsilon = np.exp(log_epsilon)
-        found = log_likelihood(epsilon) + prior.log_density(epsilon) + log_epsilon
-        if not np.isfinite(found).all():
+        values = log_likelihood(epsilon) + prior.log_density(epsilon) + log_epsilon
+        if not np.isfinite(values).all():
             raise not_finite()
-        return found, np.ones((epsilon.size, 2))
+        return values, np.ones((epsilon.size, 2))
 
     top = np.log(prior.maximum)
-    first, last = (
-        (np.log(prior.minimum),) * 2 if prior.minimum else (top - _SCANNED, top - _DEEPEST)
-    )
-    table = tabulate(log_density, (first, top), (last, top), _FIRST_POINTS)
+    scanned_from = np.log(prior.minimum) if prior.minimum else top - _SCANNED
+    lowest = np.log(prior.minimum) if prior.minimum else top - _DEEPEST
+    table = tabulate(log_density, (scanned_from, top), (lowest, top), _FIRST_POINTS)
     nodes, weights = unit_rule(_ORDER)
     # The panels crowd towards both tails.
     edges = np.sin(np.linspace(0, np.pi / 2, _PANELS + 1)) ** 2

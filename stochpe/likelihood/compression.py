@@ -1,54 +1,60 @@
-"""Sums over many bins, as sums over a few knots.
+"""The compression in frequency: sums over many bins, as sums over a few knots.
 
-The moments are rough in f, but they multiply only smooth things. With L_j the Lagrange polynomials
-of a band's Chebyshev knots, Σ_f φ(f) D(f) = Σ_j φ(f_j) D̃_j, where D̃_j = Σ_f L_j(f) D(f).
+The data is rough in f, but it multiplies only smooth things: a spectrum, and a response. The band
+is cut into sub-bands. With L_j the Lagrange polynomials of a sub-band's Chebyshev knots f_j,
 
-Measuring, for each sample, whether a band's knots follow its spectrum.
+    Σ_f φ(f) D(f) = Σ_j φ(f_j) D̃_j,      D̃_j = Σ_f L_j(f) D(f)
 
-The error of interpolation at some of the bins is added up with phases that have no pattern, which
-takes one product. It is set against the size of the whole signal, so it bounds the error in ln L
-as a part of the signal's SNR².
+for any smooth φ. The sum over bins is then done once, and a sample needs φ only at the knots.
 
-Costly sums that depend on a few parameters, and so need not be redone for every sample.
-
-Power laws on a fine grid, at the cost of a coarse one.
-
-Across a narrow band of ln f a power law is a polynomial, to rounding. Its values at a few knots
-then fix it at every bin, and the band's sum of squares over bins becomes one over the knots.
-A broken power law is the same, but for the one band that holds its break.
+Whether a spectrum is smooth enough is measured, for every sample, against a few of each sub-band's
+bins. A sub-band that fails is cut into smaller ones, and so on down to the bins themselves. A
+narrow line could hide between the bins that are tested, so some samples are audited in every bin.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import sparse
 
-from stochpe.arrays import Complexes, Floats
-from stochpe.likelihood.terms import FixedSkies, SumOfSquares
-from stochpe.models.components import Values
+from stochpe.arrays import Bools, Complexes, Floats
+from stochpe.models.components import Frequencies, Values
 from stochpe.physics.moments import Sums, central_orders
+from stochpe.response.overlap import longest_delay
 from stochpe.store.selection import NO_OVERLAP, BaselineData, ReachOf
 
-#: A band spans at most this ratio of frequencies, and this many hertz.
-_RATIO, _HERTZ = 2.0, 550.0
-#: A band with no more bins than this costs little more than its knots would, and keeps them.
+#: A relative error below this is rounding.
+ROUNDING = 1e-13
+#: A sub-band spans at most this ratio of frequencies, and this many hertz.
+_WIDEST_RATIO = 2.0
+_WIDEST_HERTZ = 550.0
+#: A sub-band with no more bins than this costs little more than its knots would, and keeps them.
 _FEW_BINS = 256
 #: The knots that a smooth spectrum takes in an octave.
-_FOR_SPECTRUM = 24
+_KNOTS_FOR_SPECTRUM = 24
+#: A sub-band is tested at this many bins, with its ends among them. If it fails, it is cut into
+#: this many parts.
+_TESTED_BINS = 8
+_PARTS = 4
+#: Audited are this many samples at first, any that goes beyond those so far, and one in this many.
+_FIRST_AUDITS = 32
+_AUDIT_INTERVAL = 512
+#: A few bins give only the order of the error. An audit fails at this multiple of the tolerance.
+_AUDIT_MARGIN = 1000.0
+_BINS_AT_ONCE = 4096
 
-
-def light_time(data: Sequence[BaselineData]) -> float:
-    """Return the longest baseline's."""
-    return max(one.record.pair.light_time for one in data)
+#: Returns one sample's functions of frequency, of shape (row, frequency).
+Spectra = Callable[[Frequencies], Floats | Complexes]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class Subband:
     """Some bins, and knots that follow exp(2πi f delay) across them to `tolerance`."""
 
     bins: Floats
@@ -56,29 +62,33 @@ class Band:
     tolerance: float
 
     @classmethod
-    def across(cls, bins: Floats, delay: float, tolerance: float) -> list["Band"]:
+    def across(cls, bins: Floats, delay: float, tolerance: float) -> list["Subband"]:
+        """Cut a whole band into sub-bands of about an octave."""
         edges = [bins[-1]]
-        while edges[-1] > bins[0] * _RATIO**0.25:
-            edges.append(max(edges[-1] / _RATIO, edges[-1] - _HERTZ))
+        while edges[-1] > bins[0] * _WIDEST_RATIO**0.25:
+            edges.append(max(edges[-1] / _WIDEST_RATIO, edges[-1] - _WIDEST_HERTZ))
         cuts = [bins.size]
         for cut in np.searchsorted(bins, edges[1:-1]).tolist():
-            if cuts[-1] - cut > _FEW_BINS / 2 and cut > _FEW_BINS / 2:
+            if min(cut, cuts[-1] - cut) > _FEW_BINS / 2:
                 cuts.append(cut)
-        return [cls(bins[a:b], delay, tolerance) for a, b in pairwise([0, *cuts[::-1]])]
+        rising = [0, *reversed(cuts)]
+        return [cls(bins[start:stop], delay, tolerance) for start, stop in pairwise(rising)]
 
     @cached_property
     def knots(self) -> Floats:
-        """The bins themselves, if they are few.
+        """The frequencies that stand for the bins: the bins themselves, if they are few.
 
-        A wave that turns by ±y across the band has Chebyshev coefficients J_n(y), which fall as
-        Airy's function does from n = y on.
+        A wave that turns by ±y across the sub-band has the Chebyshev coefficients J_n(y), which
+        fall as Airy's function does from n = y on.
         """
+        if self.bins.size <= _FEW_BINS or self.tolerance == 0:
+            return self.bins
         low, high = self.bins[[0, -1]]
         y = np.pi * (high - low) * self.delay
-        fall = (-1.5 * np.log(self.tolerance)) ** (2 / 3) * np.cbrt(y / 2)
-        count = int(y + np.hypot(fall + 3, _FOR_SPECTRUM * np.log2(high / low)))
-        count = max(count, _FOR_SPECTRUM)
-        if self.bins.size <= max(count, _FEW_BINS):
+        for_fall = (-1.5 * np.log(self.tolerance)) ** (2 / 3) * np.cbrt(y / 2) + 3
+        for_spectrum = _KNOTS_FOR_SPECTRUM * np.log2(high / low)
+        count = max(int(y + np.hypot(for_fall, for_spectrum)), _KNOTS_FOR_SPECTRUM)
+        if self.bins.size <= count:
             return self.bins
         return low + (high - low) * (chebyshev.chebpts1(count) + 1) / 2
 
@@ -86,253 +96,387 @@ class Band:
     def is_exact(self) -> bool:
         return self.knots is self.bins
 
-    def halves(self) -> list["Band"]:
-        return [Band(bins, self.delay, self.tolerance) for bins in np.array_split(self.bins, 2)]
+    @cached_property
+    def parts(self) -> list["Subband"]:
+        return [replace(self, bins=bins) for bins in np.array_split(self.bins, _PARTS)]
 
     def lagrange(self, frequency: Floats) -> Floats:
         """Return L_j(f), of shape (knot, frequency), by the barycentric formula."""
-        weight = _barycentric_weights(self.knots)
         gap = frequency - self.knots[:, np.newaxis]
-        terms = weight[:, np.newaxis] / np.where(gap == 0, 1e-200, gap)
-        return terms / terms.sum(axis=0)
+        gap[gap == 0] = 1e-200
+        terms = self._barycentric_weights[:, np.newaxis] / gap
+        terms /= terms.sum(axis=0)
+        return terms
+
+    @cached_property
+    def _barycentric_weights(self) -> Floats:
+        """Worked out from the knots as they were rounded, which keeps the last digits."""
+        gaps = np.subtract.outer(self.knots, self.knots) * (4 / np.ptp(self.knots))
+        return 1 / (gaps + np.eye(self.knots.size)).prod(axis=1)
 
     def add(self, total: Sums, frequency: Floats, scale: Floats, sums: Sums) -> None:
-        """Add `scale` D and `scale`² W to the knots' `total`, from the bins that it has."""
-        rows = slice(
-            *np.searchsorted(frequency, [self.bins[0], np.nextafter(self.bins[-1], np.inf)])
-        )
-        if not (frequency := frequency[rows]).size:
+        """Add `scale` D and `scale`² W to the knots' `total`, from those rows that are its bins."""
+        start = np.searchsorted(frequency, self.bins[0], side="left")
+        stop = np.searchsorted(frequency, self.bins[-1], side="right")
+        if start == stop:
             return
-        reach, scale = total.reach, scale[rows]
-        orders = min(reach.orders, sums.reach.orders)
-        lags = min(reach.lags, sums.reach.lags)
-        pairs = [
-            (central_orders(one.data_moment, orders), one.weight_moment[:, : lags + 1])
-            for one in (total, sums)
-        ]
-        lagrange = None if self.is_exact else self.lagrange(frequency)
-        for into, moment, factor in zip(*pairs, (scale, scale**2), strict=True):
-            if lagrange is None:
-                into[np.searchsorted(self.bins, frequency)] += factor[:, np.newaxis] * moment[rows]
-            else:
-                into += _real_times(lagrange * factor, moment[rows])
+        frequency = frequency[start:stop]
+        scale = scale[start:stop]
+        orders = min(total.reach.orders, sums.reach.orders)
+        lags = min(total.reach.lags, sums.reach.lags)
+        data = central_orders(sums.data_moment[start:stop], orders)
+        weight = sums.weight_moment[start:stop, : lags + 1]
+        total_data = central_orders(total.data_moment, orders)
+        total_weight = total.weight_moment[:, : lags + 1]
+        if self.is_exact:
+            rows = np.searchsorted(self.bins, frequency)
+            total_data[rows] += scale[:, np.newaxis] * data
+            total_weight[rows] += scale[:, np.newaxis] ** 2 * weight
+        else:
+            lagrange = self.lagrange(frequency)
+            total_data += real_times(lagrange * scale, data)
+            total_weight += real_times(lagrange * scale**2, weight)
 
 
-def _barycentric_weights(knots: Floats) -> Floats:
-    """Work them out from the knots as they were rounded, which keeps the last digits."""
-    gaps = np.subtract.outer(knots, knots) * (4 / np.ptp(knots)) + np.eye(knots.size)
-    return 1 / gaps.prod(axis=1)
-
-
-def _real_times(matrix: Floats, values: Complexes) -> Complexes:
+def real_times(matrix: Floats, values: Complexes) -> Complexes:
+    """Return `matrix @ values`, at half the cost of making the matrix complex."""
     return (matrix @ np.ascontiguousarray(values).view(np.float64)).view(np.complex128)
+
+
+def fringe_delay(data: Sequence[BaselineData]) -> float:
+    """Return the `delay` that knots must follow to serve g on all these baselines."""
+    return max(longest_delay(baseline.record.pair) for baseline in data)
 
 
 def gather(
     data: Sequence[BaselineData],
-    bands: Sequence[Band],
+    subbands: Sequence[Subband],
     reach_of: ReachOf,
     scale: Callable[[Floats], Floats],
 ) -> list[Sums]:
-    """Return each band's moments on its knots, in one pass over the stores of one baseline.
+    """Return each sub-band's moments on its knots, in one pass over the stores of one baseline.
 
     `scale` is a factor of the signal that need not be smooth, as it is applied bin by bin.
     """
-    totals = []
-    for band in bands:
-        reach = reach_of(data[0].record.pair, band.bins[-1])
-        totals.append(Sums.zeros(band.knots.size, 0).up_to(reach))
-    for one in data:
-        for frequency, _, sums in one.chunks(
-            NO_OVERLAP, reach_of, (bands[0].bins[0], bands[-1].bins[-1])
-        ):
+    pair = data[0].record.pair
+    totals = [
+        Sums.zeros(subband.knots.size, 0).up_to(reach_of(pair, subband.bins[-1]))
+        for subband in subbands
+    ]
+    band = (subbands[0].bins[0], subbands[-1].bins[-1])
+    for store in data:
+        for frequency, _, sums in store.chunks(NO_OVERLAP, reach_of, band):
             factor = scale(frequency)
-            for band, total in zip(bands, totals, strict=True):
-                band.add(total, frequency, factor, sums)
+            for subband, total in zip(subbands, totals, strict=True):
+                subband.add(total, frequency, factor, sums)
     return totals
 
 
-#: A formula with at most a kink is tested at this many bins, with the band's ends among them.
-_TESTED = 7
-_AT_ONCE = 4096
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """What the knots must get right.
+
+    The error of a row Ω is √(Σ w |δΩ|² / Σ w |Ω|²), so it bounds the error in ln L as a part of the
+    signal's SNR².
+    """
+
+    bins: Floats
+    #: w, of shape (row, bin): the weight that the data gives to each row, up to a factor.
+    weight: Floats
+    tolerance: float
+    #: Where each spectrum is known to be 1, however narrow it is.
+    reference_frequency: float
+    #: Ω is tested times exp(2πi f delay), as the knots must follow g too. With a second delay,
+    #: |Ω|² is tested in the same way, for |g|².
+    delays: tuple[float, ...] = (0.0,)
+
+    def weight_in(self, subband: Subband) -> Floats:
+        first = np.searchsorted(self.bins, subband.bins[0])
+        return self._normalised_weight[:, first : first + subband.bins.size]
+
+    @cached_property
+    def _normalised_weight(self) -> Floats:
+        total = self.weight.sum(axis=1, keepdims=True)
+        return self.weight / np.where(total > 0, total, 1.0)
 
 
-class Gauge:
-    """The test of one band."""
+class Partition:
+    """Neighbouring sub-bands, whose knots are evaluated and tested in one go."""
+
+    def __init__(self, subbands: Sequence[Subband], accuracy: Accuracy) -> None:
+        self.subbands = subbands
+        self.knots = np.concatenate([subband.knots for subband in subbands])
+        ends = np.cumsum([subband.knots.size for subband in subbands]).tolist()
+        #: Each sub-band's place among the knots.
+        self.spans = [slice(start, stop) for start, stop in pairwise([0, *ends])]
+        self._accuracy = accuracy
+        self._finer: dict[int, Partition] = {}
+
+    def finer(self, number: int) -> "Partition":
+        """Return the parts of one sub-band."""
+        if number not in self._finer:
+            self._finer[number] = Partition(self.subbands[number].parts, self._accuracy)
+        return self._finer[number]
+
+    @cached_property
+    def as_bins(self) -> "Partition":
+        """The same frequencies, with no compression."""
+        bins = np.concatenate([subband.bins for subband in self.subbands])
+        return Partition([Subband(bins, delay=0.0, tolerance=0.0)], self._accuracy)
+
+    @cached_property
+    def at_few_bins(self) -> "_Test":
+        return _Test(self, self._accuracy, every_bin=False)
+
+    @cached_property
+    def at_every_bin(self) -> "_Test":
+        return _Test(self, self._accuracy, every_bin=True)
+
+
+class Choice(NamedTuple):
+    """A partition that serves a sample, but for the sub-bands that `failed`, which others serve."""
+
+    partition: Partition
+    #: The sample's spectra at its knots, of shape (row, knot).
+    spectra: Floats | Complexes
+    failed: Sequence[int]
+
+    def kept(self) -> Iterator[tuple[Subband, slice]]:
+        """Yield each sub-band that it does serve, with its place among the knots."""
+        for number, subband in enumerate(self.partition.subbands):
+            if number not in self.failed:
+                yield subband, self.partition.spans[number]
+
+
+class Compression:
+    """Chooses, for each sample, knots that follow its spectra across a whole band.
+
+    Parameters
+    ----------
+    subbands
+        The widest, which cover the band.
+    bins_are_cheap
+        Whether a sample spends so little on a bin that a sub-band which is rough in most of its
+        parts is better summed bin by bin than searched further.
+    """
 
     def __init__(
-        self,
-        band: Band,
-        weight: Floats,
-        delays: tuple[float, float],
-        every_bin: bool,
-        reference: float,
+        self, subbands: Sequence[Subband], accuracy: Accuracy, bins_are_cheap: bool = False
     ) -> None:
-        """`weight` is W₀ per Ω² in each bin, and `delays` how fast g and |g|² turn."""
-        if every_bin or band.is_exact:
-            tested = np.arange(band.bins.size)
-        else:
-            tested = np.linspace(0, band.bins.size - 1, _TESTED).astype(int)
-            # A spectrum is known to be 1 at its reference frequency, however narrow it is.
-            nearest = np.argmin(abs(band.bins - reference))
-            tested = np.union1d(tested, [nearest])
-        self._weight = np.add.reduceat(weight, np.append(0, (tested[1:] + tested[:-1] + 1) // 2))
-        #: Where it needs the spectrum: the knots, and then the bins that are tested.
-        self.frequency, self._checksums = band.bins, None
-        if not band.is_exact:
-            self.frequency = np.concatenate([band.knots, band.bins[tested]])
-            signs = np.exp(1j * np.arange(tested.size) ** 2.0)
-            shares = np.array([np.sqrt(self._weight), self._weight]) * signs
-            on_knots = sum(
-                shares[:, first : first + _AT_ONCE]
-                @ band.lagrange(band.bins[tested[first : first + _AT_ONCE]]).T
-                for first in range(0, tested.size, _AT_ONCE)
-            )
-            waves = np.exp(2j * np.pi * np.outer(delays, self.frequency - band.bins[0]))
-            self._checksums = np.concatenate([-on_knots, shares], axis=1) * waves
+        self._whole = Partition(subbands, accuracy)
+        self._tolerance = accuracy.tolerance
+        self._bins_are_cheap = bins_are_cheap
+        self._audits = _AuditPlan()
+        #: Once an audit has failed, every sample is tested in every bin.
+        self._has_hidden_feature = False
 
-    def size(self, power: Floats) -> Floats:
-        """Return Σ W₀ |Ω|² over the band, for each component."""
-        return power[:, -self._weight.size :] @ self._weight
+    @property
+    def doubtful_samples(self) -> int:
+        """The samples that passed with no audit, before a later one showed a hidden feature."""
+        return self._audits.skipped if self._has_hidden_feature else 0
 
-    def error(self, omega: Floats | Complexes, power: Floats, size: Floats) -> float:
-        """Return the largest relative error in a component's x or F, given its whole `size`."""
-        if self._checksums is None:
-            return 0.0
-        of_x, of_fisher = abs(omega @ self._checksums[0]), abs(power @ self._checksums[1])
-        with np.errstate(over="ignore"):
-            return float(np.max(np.maximum(of_x * np.sqrt(size), of_fisher) / size))
+    def choose(
+        self, spectra: Spectra, parameters: Sequence[float], audited: Spectra | None = None
+    ) -> list[Choice]:
+        """Return choices that cover the band.
 
+        They depend on the sample alone, unless a hidden feature has been found.
 
-_T = TypeVar("_T")
-#: These nodes follow exp(yx), for x from −1 to 1 and y up to `_GROWTH`, to 1e-13 of its value.
-_NODES, _GROWTH = chebyshev.chebpts1(20), 3.0
-_WEIGHTS = (-1.0) ** np.arange(_NODES.size) * np.sqrt(1 - _NODES**2)
-#: The numbers that one table may hold, and the fewest cells with which it is of use.
-_MOST_NUMBERS, _FEWEST_CELLS = 2**25, 36
+        Parameters
+        ----------
+        spectra
+            The sample's.
+        parameters
+            The values on which those depend.
+        audited
+            What an audit looks at in their place, if that is cheaper and has all their features.
+        """
+        choices = self._refine(self._whole, spectra, 0.0)
+        if self._has_hidden_feature or not self._audits.is_due(parameters):
+            return choices
+        if self._passes_audit(choices, audited or spectra):
+            return choices
+        self._has_hidden_feature = True
+        return self._refine(self._whole, spectra, 0.0)
+
+    def audit_next(self) -> None:
+        """Audit the next sample, whether or not it is due."""
+        self._audits.is_forced = True
+
+    def _refine(self, partition: Partition, spectra: Spectra, size: Floats | float) -> list[Choice]:
+        """`size` is each row's Σ w |Ω|² over the whole band, as far as that is known."""
+        test = partition.at_every_bin if self._has_hidden_feature else partition.at_few_bins
+        values = spectra(test.at)
+        size, failed = test.run(values, size, self._tolerance)
+        is_mostly_rough = partition is not self._whole and len(failed) > _PARTS / 2
+        if is_mostly_rough and self._bins_are_cheap:
+            return self._refine(partition.as_bins, spectra, size)
+        choices = [Choice(partition, values[:, : partition.knots.size], failed)]
+        for number in failed:
+            choices += self._refine(partition.finer(number), spectra, size)
+        return choices
+
+    def _passes_audit(self, choices: Sequence[Choice], spectra: Spectra) -> bool:
+        size: Floats | float = 0.0
+        for partition, _, known_to_fail in choices:
+            test = partition.at_every_bin
+            size, failed = test.run(spectra(test.at), size, _AUDIT_MARGIN * self._tolerance)
+            if not set(failed) <= set(known_to_fail):
+                return False
+        return True
 
 
 class Latest(Generic[_T]):
     """The last result of a function of the named values, which is kept until they change."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._names = names
+        self.names = names
         self._last: tuple[list[float], _T] | None = None
 
     def of(self, function: Callable[[Values], _T], values: Values) -> _T:
-        key, last = [values[name] for name in self._names], self._last
-        if not (last and last[0] == key):
-            self._last = last = key, function(values)
-        return last[1]
+        key = [values[name] for name in self.names]
+        if self._last is None or self._last[0] != key:
+            self._last = key, function(values)
+        return self._last[1]
 
 
-class IndexTable:
-    """Sums over frequency of (f/f_ref)^α or its square, as polynomials in α.
+class _AuditPlan:
+    """Says which samples are to be tested in every bin.
 
-    Each cell of α is filled when it is first needed. Every bin's term is followed to rounding.
+    A feature is at its narrowest, or first appears, towards some end of a parameter's range. So any
+    sample that goes beyond the range of those that were audited is audited too.
     """
 
-    def __init__(
-        self, function: Callable[[Values], list[Floats]], name: str, ratios: Floats
-    ) -> None:
-        """`ratios` holds f/f_ref at the ends of the band."""
-        self._function, self._name = function, name
-        self._width = _GROWTH / max(float(abs(np.log(ratios)).max()), 1.0)
-        self._cells: dict[float, list[Floats]] = {}
+    def __init__(self) -> None:
+        self.skipped = 0
+        self.is_forced = False
+        self._first: set[tuple[float, ...]] = set()
+        self._ranges: list[tuple[float, float]] = []
+        self._countdown = _AUDIT_INTERVAL
 
-    @staticmethod
-    def can_hold(numbers: int) -> bool:
-        return numbers * _NODES.size * _FEWEST_CELLS <= _MOST_NUMBERS
+    def is_due(self, parameters: Sequence[float]) -> bool:
+        if len(self._first) < _FIRST_AUDITS:
+            if tuple(parameters) in self._first:
+                return False
+            self._first.add(tuple(parameters))
+        elif self._countdown and not self.is_forced and self._is_within_ranges(parameters):
+            self._countdown -= 1
+            self.skipped += 1
+            return False
 
-    def prepare(self, values: Values, ends: Floats) -> None:
-        """Fill the cells between these values of α, unless they are too many to keep."""
-        first, last = np.floor(ends / self._width)
-        if last - first < _FEWEST_CELLS:
-            for cell in np.arange(first, last + 1):
-                self({**values, self._name: (cell + 0.5) * self._width})
+        self._countdown = _AUDIT_INTERVAL
+        self.is_forced = False
+        ranges = self._ranges or [(value, value) for value in parameters]
+        self._ranges = [
+            (min(low, value), max(high, value))
+            for value, (low, high) in zip(parameters, ranges, strict=True)
+        ]
+        return True
 
-    def __call__(self, values: Values) -> list[Floats]:
-        cell, place = divmod(values[self._name] / self._width, 1.0)
-        # The cell that was used last is the last to be dropped.
-        self._cells[cell] = arrays = self._cells.pop(cell, None) or self._fill(cell, values)
-        if len(self._cells) * sum(one.size for one in arrays) > _MOST_NUMBERS:
-            del self._cells[next(iter(self._cells))]
-        gaps = 2 * place - 1 - _NODES
-        shares = _WEIGHTS / np.where(gaps == 0, 1e-200, gaps)
-        shares /= shares.sum()
-        return [(shares @ one.reshape(len(one), -1)).reshape(one.shape[1:]) for one in arrays]
-
-    def _fill(self, cell: float, values: Values) -> list[Floats]:
-        indices = self._width * (cell + (_NODES + 1) / 2)
-        found = [self._function({**values, self._name: index}) for index in indices]
-        return [np.array(one) for one in zip(*found, strict=True)]
+    def _is_within_ranges(self, parameters: Sequence[float]) -> bool:
+        for value, (low, high) in zip(parameters, self._ranges, strict=True):
+            if not low <= value <= high:
+                return False
+        return True
 
 
-#: With these, the polynomial is off by under 1e-16 up to |α| = 50, and by 1e-12 at 100.
-_WIDTH, _KNOTS = 0.1, 20
-#: The knots pay only if the bins outnumber them by this factor.
-_WORTH = 4
+class _Test:
+    """Compares a partition's spectra at some of its bins with what the knots make of them.
 
+    Each sub-band has a few checksums: its errors, added up over a run of tested bins with factors
+    that have no pattern. They are linear in the spectra, so one sparse product gives them all.
+    """
 
-@dataclass(eq=False)
-class BandedSkies(SumOfSquares):
-    """`FixedSkies`, turned within each band so that few rows are not zero."""
+    def __init__(self, partition: Partition, accuracy: Accuracy, every_bin: bool) -> None:
+        subbands = partition.subbands
+        self._numbers = np.flatnonzero([not subband.is_exact for subband in subbands])
+        compressed = [subbands[number] for number in self._numbers.tolist()]
+        tested = [_tested_bins(subband, accuracy, every_bin) for subband in compressed]
+        frequency = np.concatenate([partition.knots, *(bins for bins, _ in tested)])
+        #: Where it needs the spectra: the knots, and then the bins that are tested.
+        self.at = Frequencies(frequency, accuracy.reference_frequency)
 
-    #: R(band, row, component and knot).
-    root: Floats
-    #: If a band may hold a break: each one's R on its bins, and the Q that turned it.
-    unturned: Sequence[tuple[Floats, Floats]]
+        self._weight = np.zeros((len(accuracy.weight), frequency.size))
+        for subband, span in zip(subbands, partition.spans, strict=True):
+            if subband.is_exact:
+                self._weight[:, span] = accuracy.weight_in(subband)
+        if not compressed:
+            return
+        self._weight[:, partition.knots.size :] = np.hstack([weight for _, weight in tested])
 
-    def signal(self, omega: Floats) -> Floats:
-        by_band = omega.reshape(len(omega), len(self.root), _KNOTS).swapaxes(0, 1)
-        return (self.root @ by_band.reshape(len(self.root), -1, 1))[..., 0]
+        #: The matrices that take Ω, and if need be |Ω|², to their checksums.
+        self._checksums = []
+        for power, delay in enumerate(accuracy.delays, start=1):
+            rows = [
+                _checksums(partition, tested, row, power) for row in range(len(accuracy.weight))
+            ]
+            if delay:
+                wave = sparse.diags_array(np.exp(2j * np.pi * delay * frequency))
+                rows = [matrix @ wave for matrix in rows]
+            self._checksums.append(sparse.block_diag(rows, format="csr"))
 
-    def in_band(self, band: int, omega: Floats) -> Floats:
-        """Return one band's rows for any Ω on its bins.
+    def run(
+        self, spectra: Floats | Complexes, size: Floats | float, tolerance: float
+    ) -> tuple[Floats | float, list[int]]:
+        """Return the rows' sizes, raised to what is seen here, and the sub-bands that fail.
 
-        What Q does not span is at right angles to the data, so the last row holds just its length.
+        What is not finite passes, and is left for the engines to refuse.
         """
-        root, turn = self.unturned[band]
-        signal, rows = np.einsum("iaf,af->if", root, omega).ravel(), np.zeros(self.root.shape[1])
-        rows[: turn.shape[1]] = within = signal @ turn
-        rows[-1] = np.linalg.norm(signal - turn @ within)
-        return rows
+        if not self._numbers.size:
+            return size, []
+        with np.errstate(all="ignore"):
+            seen = np.vecdot(spectra, self._weight * spectra).real[:, np.newaxis]
+            size = np.minimum(np.maximum(seen, size), 1e300)
+            fails = self._squared_errors(0, spectra) > tolerance**2 * size
+            if len(self._checksums) > 1:
+                fails |= self._squared_errors(1, abs(spectra) ** 2 / size) > tolerance**2
+        if not np.count_nonzero(fails):
+            return size, []
+        by_subband: Bools = np.any(fails, axis=0)
+        return size, self._numbers[by_subband].tolist()
+
+    def _squared_errors(self, which: int, values: Floats | Complexes) -> Floats:
+        """Return them as (row, compressed sub-band)."""
+        sums = self._checksums[which] @ values.ravel()
+        sums = sums.reshape(len(values), -1, _TESTED_BINS)
+        return np.vecdot(sums, sums).real
 
 
-class Bands:
-    def __init__(self, frequency: Floats) -> None:
-        self._log = np.log(frequency)
-        count = max(int(np.ceil(np.ptp(self._log) / _WIDTH)), 1)
-        self._edges = np.linspace(self._log[0], self._log[-1], count + 1)
-        unit = (chebyshev.chebpts1(_KNOTS) + 1) / 2
-        self.knots = np.exp(self._edges[:-1, None] + np.diff(self._edges)[:, None] * unit).ravel()
-        self.pay = frequency.size > _WORTH * self.knots.size
-        starts = [0, *np.searchsorted(self._log, self._edges[1:-1]), self._log.size]
-        self.bins = list(map(slice, starts, starts[1:]))
+def _tested_bins(subband: Subband, accuracy: Accuracy, every_bin: bool) -> tuple[Floats, Floats]:
+    """Return their frequencies, and as (row, bin) the weight of the bins nearest to each."""
+    weight = accuracy.weight_in(subband)
+    if every_bin:
+        return subband.bins, weight
+    spread = np.linspace(0, subband.bins.size - 1, _TESTED_BINS).astype(int)
+    at_reference = np.argmin(abs(subband.bins - accuracy.reference_frequency))
+    tested = np.union1d(spread, [at_reference])
+    starts = np.append(0, (tested[1:] + tested[:-1] + 1) // 2)
+    return subband.bins[tested], np.add.reduceat(weight, starts, axis=1)
 
-    def holding(self, frequency: float) -> list[int]:
-        """Return the band that holds this frequency, if any does."""
-        above = int(self._edges.searchsorted(math.log(frequency))) if frequency > 0 else 0
-        return [above - 1] if 0 < above < self._edges.size else []
 
-    def compress(self, term: FixedSkies, breaks: bool) -> BandedSkies:
-        """Factor each band's [R L | y] as Q T, where L interpolates. Q keeps every length."""
-        components = len(term.root)
-        size = components * _KNOTS + 1
-        to_series = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(_KNOTS), _KNOTS - 1))
-        triangles, unturned = np.zeros((len(self.bins), size + breaks, size)), []
-        for triangle, bins, (low, high) in zip(
-            triangles, self.bins, pairwise(self._edges), strict=True
-        ):
-            place = 2 * (self._log[bins] - low) / (high - low) - 1
-            lagrange = chebyshev.chebvander(place, _KNOTS - 1) @ to_series
-            design = np.einsum("iaf,fk->ifak", term.root[..., bins], lagrange).reshape(-1, size - 1)
-            columns = np.column_stack([design, term.whitened[:, bins].ravel()])
-            if breaks:
-                turn, rows = np.linalg.qr(columns)
-                unturned.append((term.root[..., bins], turn))
-            else:
-                rows = np.asarray(np.linalg.qr(columns, "r"))
-            triangle[: len(rows)] = rows
-        root, whitened = triangles[..., :-1].copy(), triangles[..., -1].copy()
-        return BandedSkies(whitened, term.offset, term.calibration, root, unturned)
+def _checksums(
+    partition: Partition, tested: Sequence[tuple[Floats, Floats]], row: int, power: int
+) -> sparse.csr_array:
+    """Return the matrix that takes |Ω|^power, at the knots and tested bins, to its checksums."""
+    on_knots = []
+    on_bins = []
+    remaining = iter(tested)
+    for subband in partition.subbands:
+        if subband.is_exact:
+            on_knots.append(np.zeros((0, subband.knots.size)))
+            continue
+        bins, weight = next(remaining)
+        index = np.arange(bins.size)
+        irregular = np.copysign(1 + np.sin(index**2 * np.sqrt(2)) / 2, np.cos(index**2))
+        factors = irregular * weight[row] ** (power / 2)
+        runs = index * _TESTED_BINS // bins.size
+        sums = sparse.csc_array((factors, (runs, index)), shape=(_TESTED_BINS, bins.size))
+        interpolated = np.zeros((_TESTED_BINS, subband.knots.size))
+        for first in range(0, bins.size, _BINS_AT_ONCE):
+            block = slice(first, first + _BINS_AT_ONCE)
+            interpolated += sums[:, block] @ subband.lagrange(bins[block]).T
+        on_knots.append(-interpolated)
+        on_bins.append(sums)
+    return sparse.csr_array(
+        sparse.hstack([sparse.block_diag(on_knots), sparse.block_diag(on_bins)])
+    )

@@ -1,6 +1,7 @@
 """Matched filters: each baseline's data, summed over the modes of some skies, bin by bin.
 
-What a model states for each baseline, set against the baselines that the data has.
+A sky with the response g gives x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩, so x/F is the best estimate of its
+Ω in one bin. Every analysis begins with these, and the checks of its result use them too.
 """
 
 from collections.abc import Mapping, Sequence
@@ -49,9 +50,11 @@ from stochpe.store.selection import (
 
 #: The sample's bins are no further apart than this part of their frequency, or this many hertz.
 #: The second is a quarter of a fringe of the longest baselines.
-_SAMPLE_RATIO, _SAMPLE_HERTZ = 0.015, 7.0
+_SAMPLE_RATIO = 0.015
+_SAMPLE_HERTZ = 7.0
 #: For each baseline's data, the responses of the random components, by their numbers.
 DrawnSkies = Mapping[BaselineData, Mapping[int, Response]]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +78,9 @@ class FilterOutput:
     def by_sample(self, shape: Floats) -> Floats:
         """Return Σ s² W₀, up to a factor, over the bins nearest to each bin of the sample."""
         information = (shape * power_per_omega(self.frequency, 100.0)) ** 2 * self.weight
-        sample = self.sample.frequency
-        starts = np.append(0, np.searchsorted(self.frequency, (sample[:-1] + sample[1:]) / 2))
+        sampled = self.sample.frequency
+        midpoints = (sampled[:-1] + sampled[1:]) / 2
+        starts = np.append(0, np.searchsorted(self.frequency, midpoints))
         has_weight = self.sample.sums.weight_moment[:, 0].real > 0
         return np.add.reduceat(information, starts).clip(0) * has_weight
 
@@ -84,9 +88,8 @@ class FilterOutput:
     def exposure(self) -> float:
         """T Δf = W₀ P₁P₂. Data of unknown length lasted at least the sidereal time it covers."""
         record = self.data.record
-        return (
-            record.live_time or (record.sidereal_coverage or 1) * SIDEREAL_DAY
-        ) * record.grid.step
+        duration = record.live_time or (record.sidereal_coverage or 1) * SIDEREAL_DAY
+        return duration * record.grid.step
 
     def noise_omega(self, hubble_constant: float) -> Floats:
         """Return the isotropic Ω whose power in a detector would equal that of its noise."""
@@ -115,12 +118,17 @@ class Filters:
 
     @property
     def data_power(self) -> float:
+        """Σ w|C|² over every cell."""
         return sum(float(abs(output.data_power).sum()) for output in self.outputs)
 
     @property
     def excess(self) -> float:
         """About the highest ln L that a very loud signal in the data could have."""
         return self.data_power - 2 * sum(int(output.cell_count.sum()) for output in self.outputs)
+
+    @cached_property
+    def noise_log_likelihood(self) -> float:
+        return sum(output.noise_log_likelihood for output in self.outputs)
 
     def by_baseline(self) -> dict[str, list[BaselineData]]:
         return by_name(output.data for output in self.outputs)
@@ -129,73 +137,25 @@ class Filters:
         """Group the baselines, but keep apart each one that has a calibration error of its own."""
         groups: dict[tuple[str, float], list[FilterOutput]] = {}
         for output in self.outputs:
-            width = self.calibration[name := output.data.record.baseline]
-            groups.setdefault((name if width else "", width), []).append(output)
-        return [(width, outputs) for (_, width), outputs in groups.items()]
+            name = output.data.record.baseline
+            error = self.calibration[name]
+            groups.setdefault((name if error else "", error), []).append(output)
+        return [(error, outputs) for (_, error), outputs in groups.items()]
 
     def at(self, values: Values, drawn: DrawnSkies | None = None) -> "Filters":
         """Return them with the sampled skies as they are at these values, and any random ones."""
-        data = [output.data for output in self.outputs]
-        return match(data, self.model, values, drawn) if any(self.sampled) else self
-
-    @cached_property
-    def noise_log_likelihood(self) -> float:
-        return sum(output.noise_log_likelihood for output in self.outputs)
-
-    @cached_property
-    def _places(self) -> dict[FilterOutput, Ints]:
-        return {one: np.searchsorted(self.frequencies.hertz, one.frequency) for one in self.outputs}
+        if not any(self.sampled):
+            return self
+        return match([output.data for output in self.outputs], self.model, values, drawn)
 
     def at_bins_of(self, values: Floats, output: FilterOutput) -> Floats:
         """Return the rows, of some for every frequency with data, at which this baseline has it."""
-        return values[self._places[output]]
+        return values[self._rows[output]]
 
-
-def match(
-    data: Sequence[BaselineData],
-    model: Model,
-    values: Values | None = None,
-    drawn: DrawnSkies | None = None,
-) -> Filters:
-    """Without `values` for its parameters, a sampled or a random sky counts as isotropic."""
-    data = for_polarisations(data, model)
-    responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
-    free, widths = set(free_names(model)), calibration_widths(data, model.calibration)
-    sampled = [
-        bool(signal.random_sky) or not free.isdisjoint(signal.sky_parameter_names)
-        for signal in signals_of(model)
-    ]
-
-    def matched(one: BaselineData) -> FilterOutput | None:
-        own = [
-            Template(isotropic(0), 0) if sampled[number] and values is None else response
-            for number, response in (
-                dict(enumerate(responses)) | dict((drawn or {}).get(one, {}))
-            ).items()
-        ]
-        every = {**fixed_values(model), **(values or {})}
-        return matched_filter(one, own, every, model.hubble_constant)
-
-    if not (outputs := list(filter(None, map(matched, data)))):
-        raise nothing_left()
-    frequency = np.unique(np.concatenate([output.frequency for output in outputs]))
-    shown = outputs[0].responses if drawn else responses
-    return Filters(model, shown, frequencies_of(model, frequency), outputs, sampled, widths)
-
-
-def match_day(
-    responses: Sequence[Response], overlap: Overlap, values: Values, day: EquivalentDay
-) -> tuple[Floats, Floats]:
-    """Return x(sky, frequency) and F(sky, sky, frequency)."""
-    if len(responses) == 1:
-        x, fisher = responses[0].match(overlap, values, day)
-        return x[np.newaxis], fisher[np.newaxis, np.newaxis]
-    seen = [response.on_day(overlap, values, day.steps) for response in responses]
-    fisher = np.empty((len(seen), len(seen), overlap.frequency.size))
-    for a, g in enumerate(seen):
-        weighed = day.weight * g
-        fisher[a, a:] = fisher[a:, a] = [inner(other, weighed) for other in seen[a:]]
-    return np.array([inner(g, day.data) for g in seen]), fisher
+    @cached_property
+    def _rows(self) -> dict[FilterOutput, Ints]:
+        bins = self.frequencies.hertz
+        return {output: np.searchsorted(bins, output.frequency) for output in self.outputs}
 
 
 class Query(NamedTuple):
@@ -206,6 +166,44 @@ class Query(NamedTuple):
     hubble_constant: float
 
 
+def match(
+    data: Sequence[BaselineData],
+    model: Model,
+    values: Values | None = None,
+    drawn: DrawnSkies | None = None,
+) -> Filters:
+    """Match a model's skies against all the data.
+
+    Without `values` for its parameters, a sampled or a random sky counts as isotropic.
+    """
+    data = for_polarisations(data, model)
+    responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
+    calibration = calibration_widths(data, model.calibration)
+    free = set(free_names(model))
+    sampled = [
+        bool(signal.random_sky) or not free.isdisjoint(signal.sky_parameter_names)
+        for signal in signals_of(model)
+    ]
+    every_value = {**fixed_values(model), **(values or {})}
+
+    outputs = []
+    for baseline in data:
+        matched = list(responses)
+        for number, response in (drawn or {}).get(baseline, {}).items():
+            matched[number] = response
+        if values is None:
+            for number in np.flatnonzero(sampled).tolist():
+                matched[number] = Template(isotropic(0), 0)
+        if output := matched_filter(baseline, matched, every_value, model.hubble_constant):
+            outputs.append(output)
+    if not outputs:
+        raise nothing_left()
+
+    frequency = np.unique(np.concatenate([output.frequency for output in outputs]))
+    shown = outputs[0].responses if drawn else responses
+    return Filters(model, shown, frequencies_of(model, frequency), outputs, sampled, calibration)
+
+
 def matched_filter(
     data: BaselineData,
     responses: Sequence[Response],
@@ -214,8 +212,8 @@ def matched_filter(
     read_overlap: bool = True,
 ) -> FilterOutput | None:
     """Read a baseline through. Return None if none of its bins has data."""
-    found = matched_filters(data, [Query(responses, values, hubble_constant)], read_overlap)
-    return found[0] if found else None
+    outputs = matched_filters(data, [Query(responses, values, hubble_constant)], read_overlap)
+    return outputs[0] if outputs else None
 
 
 def matched_filters(
@@ -225,53 +223,76 @@ def matched_filters(
     band: Band | None = None,
 ) -> list[FilterOutput]:
     """Answer each query from one reading. They must all reach as far as the first."""
-    pieces, matches, samples, noise = [], [], [], 0.0
     lmax = max(response.lmax for response in queries[0].responses)
     reach_of = partial(joint_reach, queries[0].responses)
+    noise = []
+    noise_log_likelihood = 0.0
+    samples = []
+    x: list[list[Floats]] = [[] for _ in queries]
+    fisher: list[list[Floats]] = [[] for _ in queries]
     for frequency, orf, sums in data.chunks(lmax if read_overlap else NO_OVERLAP, reach_of, band):
-        overlap, day = (
-            Overlap(data.record.pair, frequency, orf, data.record.grid.step),
-            EquivalentDay(sums),
-        )
-        matches.append([_per_omega(query, overlap, day) for query in queries])
-        weight = sums.weight_moment[:, 0].real.copy()
-        pieces.append((frequency, weight, sums.data_power, sums.cell_count))
-        noise += sums.noise_log_likelihood()
+        overlap = Overlap(data.record.pair, frequency, orf, data.record.grid.step)
+        day = EquivalentDay(sums)
+        for number, (responses, values, hubble_constant) in enumerate(queries):
+            unit = power_per_omega(frequency, hubble_constant)
+            chunk_x, chunk_fisher = match_day(responses, overlap, values, day)
+            x[number].append((unit * chunk_x).T)
+            fisher[number].append((unit**2 * chunk_fisher).T)
+        weight = sums.weight_moment[:, 0].real.copy()  # lest it hold on to the whole chunk
+        noise.append((frequency, weight, sums.data_power, sums.cell_count))
+        noise_log_likelihood += sums.noise_log_likelihood()
         few = _spread_bins(frequency)
         samples.append(Products(frequency[few], orf[few], sums.at(few).up_to(Reach.of(lmax))))
-    if not pieces:
+    if not samples:
         return []
-    frequency, weight, power, cells = map(np.concatenate, zip(*pieces, strict=True))
+
+    frequency, weight, data_power, cell_count = map(np.concatenate, zip(*noise, strict=True))
     sample = joined(samples)
-    found = (map(np.concatenate, zip(*own, strict=True)) for own in zip(*matches, strict=True))
     return [
         FilterOutput(
-            data, query.responses, frequency, x, fisher, weight, power, cells, noise, sample
+            data=data,
+            responses=query.responses,
+            frequency=frequency,
+            x=np.concatenate(x[number]),
+            fisher=np.concatenate(fisher[number]),
+            weight=weight,
+            data_power=data_power,
+            cell_count=cell_count,
+            noise_log_likelihood=noise_log_likelihood,
+            sample=sample,
         )
-        for query, (x, fisher) in zip(queries, found, strict=True)
+        for number, query in enumerate(queries)
     ]
 
 
-def _per_omega(query: Query, overlap: Overlap, day: EquivalentDay) -> tuple[Floats, Floats]:
-    unit = power_per_omega(overlap.frequency, query.hubble_constant)
-    x, fisher = match_day(query.responses, overlap, query.values, day)
-    return (unit * x).T, (unit**2 * fisher).T
+def match_day(
+    responses: Sequence[Response], overlap: Overlap, values: Values, day: EquivalentDay
+) -> tuple[Floats, Floats]:
+    """Return x_a = ⟨g_a, D⟩ and F_ab = ⟨g_a, W g_b⟩ for some skies.
+
+    Returns
+    -------
+    x : (n_sky, n_frequency) array
+    fisher : (n_sky, n_sky, n_frequency) array
+    """
+    if len(responses) == 1:
+        x, fisher = responses[0].match(overlap, values, day)
+        return x[np.newaxis], fisher[np.newaxis, np.newaxis]
+    on_day = [response.on_day(overlap, values, day.steps) for response in responses]
+    fisher = np.empty((len(on_day), len(on_day), overlap.frequency.size))
+    for a, g in enumerate(on_day):
+        weighed = day.weight * g
+        fisher[a, a:] = fisher[a:, a] = [inner(other, weighed) for other in on_day[a:]]
+    return np.array([inner(g, day.data) for g in on_day]), fisher
 
 
 def _spread_bins(frequency: Floats) -> Ints:
+    """Return the bins of a sample: even in ln f up to a bend, and in f from there."""
     low, high = frequency[[0, -1]]
     bend = np.clip(_SAMPLE_HERTZ / _SAMPLE_RATIO, low, high)
-    wanted = np.concatenate(
-        [
-            low * np.exp(np.arange(0, np.log(bend / low), _SAMPLE_RATIO)),
-            np.arange(bend, high, _SAMPLE_HERTZ),
-            [high],
-        ]
-    )
-    return np.unique(np.searchsorted(frequency, wanted))
-
-
-_T = TypeVar("_T")
+    below = low * np.exp(np.arange(0, np.log(bend / low), _SAMPLE_RATIO))
+    above = np.arange(bend, high, _SAMPLE_HERTZ)
+    return np.unique(np.searchsorted(frequency, np.concatenate([below, above, [high]])))
 
 
 def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
@@ -285,15 +306,20 @@ def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
 
 
 def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
-    present = {one.record.baseline for one in data}
+    """Return the magnetic parameters that act on none of the data's baselines."""
+    present = {baseline.record.baseline for baseline in data}
     idle: set[str] = set()
     needed: set[str] = set()
     for signal in signals_of(model):
         if not signal.magnetic:
             needed.update(signal.shape_parameter_names)
             continue
-        for name, one in signal.magnetic.spectra.items():
-            (needed if name in present else idle).update(map(signal.full_name, names_of(one.pair)))
+        for name, measured in signal.magnetic.spectra.items():
+            couplings = {signal.full_name(coupling) for coupling in names_of(measured.pair)}
+            if name in present:
+                needed |= couplings
+            else:
+                idle |= couplings
     return idle - needed
 
 
@@ -305,6 +331,7 @@ def calibration_names(data: Sequence[BaselineData], model: Model) -> dict[str, s
 def calibration_widths(
     data: Sequence[BaselineData], stated: Mapping[str, float]
 ) -> dict[str, float]:
+    """Return each baseline's fractional calibration error, which is 0 unless it is stated."""
     return _by_baseline(data, stated, 0.0)
 
 
@@ -312,20 +339,26 @@ def _by_baseline(
     data: Sequence[BaselineData], stated: Mapping[str, _T], default: _T
 ) -> dict[str, _T]:
     """Return each baseline's entry. The model may also name baselines that are not in use."""
-    known = DETECTORS | {one.name: one for some in data for one in some.record.detectors}
-    found = {find_baseline(name, known).in_standard_order().name: v for name, v in stated.items()}
-    if len(found) < len(stated):
+    records = [baseline.record for baseline in data]
+    sites = {detector.name: detector for record in records for detector in record.detectors}
+    entries = {
+        find_baseline(name, DETECTORS | sites).in_standard_order().name: entry
+        for name, entry in stated.items()
+    }
+    if len(entries) < len(stated):
         raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
-    return {one.record.baseline: found.get(one.record.baseline, default) for one in data}
+    return {record.baseline: entries.get(record.baseline, default) for record in records}
 
 
 def require_magnetic_cover(filters: Filters) -> None:
     """Refuse magnetic noise that is known in no bin of the data."""
-    for noise in filter(None, (signal.magnetic for signal in signals_of(filters.model))):
-        if any(magnetic_noise_is_known(noise, output).any() for output in filters.outputs):
+    for signal in signals_of(filters.model):
+        noise = signal.magnetic
+        if not noise or any(magnetic_noise_is_known(noise, out).any() for out in filters.outputs):
             continue
         known = ", ".join(
-            "{} from {:g} to {:g} Hz".format(name, *one.span) for name, one in noise.spectra.items()
+            "{} from {:g} to {:g} Hz".format(name, *measured.span)
+            for name, measured in noise.spectra.items()
         )
         low, high = filters.frequencies.hertz[[0, -1]]
         raise StochpeError(
@@ -336,6 +369,7 @@ def require_magnetic_cover(filters: Filters) -> None:
 
 
 def magnetic_noise_is_known(noise: MagneticNoise, output: FilterOutput) -> Bools:
+    """Say in which of a baseline's bins the magnetometers' spectra have a value."""
     record = output.data.record
     if record.baseline not in noise.spectra:
         return np.zeros(output.frequency.size, bool)

@@ -5,138 +5,170 @@ the likelihood is then a Fourier series in α, whose coefficients cost about one
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats
-from stochpe.likelihood.sampled_skies import OnKnots, Piece
+from stochpe.likelihood.compression import real_times
+from stochpe.likelihood.sampled_skies import OnKnots, SampledSkies
 from stochpe.models.components import Values
 from stochpe.models.model import signals_of
-from stochpe.physics.moments import central_orders, day_sums
+from stochpe.physics.moments import EquivalentDay, central_orders, day_sums
 from stochpe.physics.rings import as_series
-from stochpe.response.point import POWER_ORDERS
+from stochpe.response.overlap import Overlap, antenna_degree, longest_delay
 
 
-@dataclass
-class _Group:
-    """The samples that use one band and have the same skies, apart from the direction."""
+class _Group(NamedTuple):
+    """The samples that use one sub-band and have the same skies, apart from the direction."""
 
-    piece: Piece
+    rows: list[int]
     values: Values
-    rows: list[int] = field(default_factory=list)
-    #: Each sample's own shape on the knots, and the other components' Ω.
-    shapes: list[Floats] = field(default_factory=list)
-    others: list[Floats] = field(default_factory=list)
+    baselines: list[tuple[Overlap, EquivalentDay]]
+    #: The scanned component's spectrum, as (sample, knot).
+    shapes: Floats
+    #: That times each other component's Ω, as (component, sample, knot).
+    cross_spectra: Floats
+    #: For each baseline, each other component's Wg.
+    weighed_others: list[list[Complexes]]
 
 
 class Scan:
-    """For each baseline, A = A₀ + εx and B = B₀ + 2εc + ε²F, as the component's direction varies.
+    """For each baseline, A = A₀ + εx and B = B₀ + 2εc + ε²F, as one component's direction varies.
 
     A₀ and B₀ are the other components' alone, and c is the product with them.
+
+    Parameters
+    ----------
+    number
+        The scanned component's place in the model.
+    samples
+        Values of all the other parameters.
     """
 
-    def __init__(self, form: OnKnots, number: int, samples: Sequence[Values]) -> None:
-        signals = signals_of(form.model)
-        self._response, self._count = form.responses[number], len(samples)
-        self._others = [one for one in form.responses if one is not self._response]
-        self._ra, self._dec = signals[number].direction_names
-        own = [n for n in signals[number].sky_parameter_names if n not in (self._ra, self._dec)]
-        rest = [one for one in signals if one is not signals[number]]
-        names = own + [name for one in rest for name in one.sky_parameter_names]
+    def __init__(self, skies: SampledSkies, number: int, samples: Sequence[Values]) -> None:
+        self._number = number
+        self._shape = (len(skies.terms), len(samples))
+        self._other_signals = list(signals_of(skies.model))
+        self._other_responses = list(skies.responses)
+        signal = self._other_signals.pop(number)
+        self._response = self._other_responses.pop(number)
+        self._ra, self._dec = signal.direction_names
+        self._sky_names = [
+            name for name in signal.sky_parameter_names if name not in signal.direction_names
+        ]
 
-        groups: dict[tuple[object, ...], _Group] = {}
+        names = list(self._sky_names)
+        for other in self._other_signals:
+            names += other.sky_parameter_names
+        alike: dict[tuple[object, ...], dict[int, OnKnots]] = {}
         for row, values in enumerate(samples):
-            amplitudes = np.array([values[one.amplitude_name] for one in rest])[:, np.newaxis]
-            for piece, shapes in form.choose(values):
-                key = (*(values[name] for name in names), piece)
-                group = groups.setdefault(key, _Group(piece, values))
-                group.rows.append(row)
-                group.shapes.append(shapes[number])
-                group.others.append(amplitudes * np.delete(shapes, number, axis=0))
-        self._bands = [self._prepare(group) for group in groups.values()]
-        self._own_names = own
-        off = [form.signals(values, without=number) for values in samples] if rest else None
-        #: A₀ and √B₀, of shape (baseline, sample).
-        self.others = np.transpose(off, (2, 1, 0)) if off else np.zeros((2, len(form.terms), 1))
-        self._baselines = len(form.terms)
+            sky = [values[name] for name in names]
+            for on_knots in skies.choose(values):
+                alike.setdefault((on_knots.subband, *sky), {})[row] = on_knots
+        self._groups = [self._group(by_row, samples) for by_row in alike.values()]
         self._orders = max(
-            max(day.sums.reach) for group in groups.values() for _, day in group.piece.baselines
+            max(day.sums.reach) for group in self._groups for _, day in group.baselines
         )
 
-    def _prepare(self, group: _Group) -> tuple[_Group, Floats, Floats, list[list[Complexes]]]:
-        """Return the shapes, their products with the others' Ω, and each baseline's Wg of those."""
-        shapes = np.array(group.shapes)
-        weighed = [
-            [day.weigh(other.by_order(overlap, group.values)) for other in self._others]
-            for overlap, day in group.piece.baselines
+        #: A₀ and √B₀, each of shape (baseline, sample or 1).
+        self.others = np.zeros((2, len(skies.terms), 1))
+        if self._other_signals:
+            terms = [skies.signals(values, without=number) for values in samples]
+            self.others = np.array([[(t.a, np.sqrt(t.b)) for t in sample] for sample in terms]).T
+
+    def _group(self, by_row: dict[int, OnKnots], samples: Sequence[Values]) -> _Group:
+        rows = list(by_row)
+        values = samples[rows[0]]
+        baselines = by_row[rows[0]].baselines
+        every_shape = np.stack([on_knots.shapes for on_knots in by_row.values()], axis=1)
+        shapes = every_shape[self._number]
+        cross_spectra = np.delete(every_shape, self._number, axis=0) * shapes
+        for spectra, other in zip(cross_spectra, self._other_signals, strict=True):
+            spectra *= [[samples[row][other.amplitude_name]] for row in rows]
+        weighed_others = [
+            [day.weigh(other.by_order(overlap, values)) for other in self._other_responses]
+            for overlap, day in baselines
         ]
-        return group, shapes, np.swapaxes(group.others, 0, 1) * shapes, weighed
+        return _Group(rows, values, baselines, shapes, cross_spectra, weighed_others)
 
     def wavenumber(self) -> Floats:
         """Return how fast each sample's response can change with direction, as an rms in 1/rad."""
-        total, moment = np.zeros(self._count), np.zeros(self._count)
-        for group, shapes, _, _ in self._bands:
-            for overlap, day in group.piece.baselines:
-                length = overlap.pair.light_time
+        total = np.zeros(self._shape[1])
+        squared_cycles = np.zeros(self._shape[1])
+        degree = 0
+        for group in self._groups:
+            for overlap, day in group.baselines:
                 weight = day.sums.weight_moment[:, 0].real
-                total[group.rows] += shapes**2 @ weight
-                moment[group.rows] += shapes**2 @ (weight * (length * overlap.frequency) ** 2)
-        fringes = (
-            2 * np.pi * np.sqrt(np.divide(moment, total, where=total > 0, out=0 * total).clip(0))
-        )
-        return np.minimum(fringes + POWER_ORDERS / 2, self._response.degree + 1)
+                cycles = longest_delay(overlap.pair) * overlap.frequency
+                total[group.rows] += group.shapes**2 @ weight
+                squared_cycles[group.rows] += group.shapes**2 @ (weight * cycles**2)
+                degree = max(degree, antenna_degree(overlap.pair, overlap.frequency[-1]))
+        mean_square = np.divide(squared_cycles, total, where=total > 0, out=np.zeros_like(total))
+        fringes = 2 * np.pi * np.sqrt(mean_square.clip(0))
+        return np.minimum(fringes + degree, self._response.degree + 1)
 
     def series(self, dec_deg: float) -> Complexes:
         """Return the coefficients of exp(imα) for m ≥ 0, as (x, c or F; baseline; sample; m)."""
-        found = np.zeros((3, self._baselines, self._count, self._orders + 1), np.complex128)
-        known: dict[tuple[object, ...], tuple[Complexes, Complexes]] = {}
-        for group, shapes, products, weighed in self._bands:
+        series = np.zeros((3, *self._shape, self._orders + 1), np.complex128)
+        responses: dict[tuple[object, ...], tuple[Complexes, Complexes]] = {}
+        for group in self._groups:
             values = {**group.values, self._ra: 0.0, self._dec: dec_deg}
-            for number, (overlap, day) in enumerate(group.piece.baselines):
-                key = (overlap, *(values[name] for name in self._own_names))
-                if key not in known:
-                    g = self._response.on_day(overlap, values, day.steps)
-                    orders, lags = self._response.reach(overlap.pair, overlap.frequency[-1])
-                    power = day_sums(g.real**2 + g.imag**2, lags)[:, lags:] / day.steps
-                    power = (power * day.sums.weight_moment[:, : lags + 1]).conj()
-                    power[:, 1:] *= 2
-                    known[key] = day_sums(g, orders).conj() / day.steps, power
-                conjugate, power = known[key]
-                x, cross, fisher = found[:, number]
-                _add(x, group.rows, shapes, _folded(conjugate, day.sums.data_moment))
-                for product, moment in zip(products, weighed[number], strict=True):
-                    _add(cross, group.rows, product, _folded(conjugate, moment))
-                _add(fisher, group.rows, shapes**2, power)
-        return found
+            sky = [values[name] for name in self._sky_names]
+            for number, (overlap, day) in enumerate(group.baselines):
+                key = (overlap, *sky)
+                if key not in responses:
+                    responses[key] = self._response_on_ring(overlap, day, values)
+                conjugate, power = responses[key]
+                x, cross, fisher = series[:, number]
+                _add(x, group.rows, group.shapes, _as_series(conjugate, day.sums.data_moment))
+                others = zip(group.cross_spectra, group.weighed_others[number], strict=True)
+                for spectra, weighed in others:
+                    _add(cross, group.rows, spectra, _as_series(conjugate, weighed))
+                _add(fisher, group.rows, group.shapes**2, power)
+        return series
+
+    def _response_on_ring(
+        self, overlap: Overlap, day: EquivalentDay, values: Values
+    ) -> tuple[Complexes, Complexes]:
+        """Return conj(g_m), and the series of F, at each knot."""
+        g = self._response.on_day(overlap, values, day.steps)
+        orders, lags = self._response.reach(overlap.pair, overlap.frequency[-1])
+        squared = day_sums(g.real**2 + g.imag**2, lags)[:, lags:] / day.steps
+        power = (squared * day.sums.weight_moment[:, : lags + 1]).conj()
+        power[:, 1:] *= 2
+        return day_sums(g, orders).conj() / day.steps, power
 
 
 class Rings:
     """Evaluates a scan. Unless the baselines are kept `apart`, they are added into one."""
 
     def __init__(self, scan: Scan, apart: bool) -> None:
-        self._scan, self._apart = scan, apart
-        self._ra, self._waves = np.empty(0), np.empty((0, 0))
+        self._scan = scan
+        self._apart = apart
+        self._ra_deg = np.empty(0)
+        self._waves = np.empty((0, 0))
 
     def __call__(self, dec_deg: float, ra_deg: Floats) -> list[Floats]:
         """Return x, c and F, each of shape (baseline, sample, right ascension)."""
-        series = self._scan.series(dec_deg)
+        every_series = self._scan.series(dec_deg)
         if not self._apart:
-            series = series.sum(axis=1, keepdims=True)
-        if not np.array_equal(ra_deg, self._ra):
-            phase = np.outer(np.arange(series.shape[-1]), np.radians(ra_deg))
+            every_series = every_series.sum(axis=1, keepdims=True)
+        if not np.array_equal(ra_deg, self._ra_deg):
+            phase = np.outer(np.arange(every_series.shape[-1]), np.radians(ra_deg))
             waves = np.stack([np.cos(phase), -np.sin(phase)], axis=1)
-            self._ra, self._waves = ra_deg, waves.reshape(-1, ra_deg.size)
-        used = (np.flatnonzero(one.any(axis=(0, 1))).max(initial=0) + 1 for one in series)
-        return [
-            one[..., :count].view(np.float64) @ self._waves[: 2 * count]
-            for one, count in zip(series, used, strict=True)
-        ]
+            self._waves = waves.reshape(-1, ra_deg.size)
+            self._ra_deg = ra_deg
+        on_ring = []
+        for series in every_series:
+            orders = np.flatnonzero(series.any(axis=(0, 1))).max(initial=0) + 1
+            on_ring.append(series[..., :orders].view(np.float64) @ self._waves[: 2 * orders])
+        return on_ring
 
 
-def _folded(conjugate: Complexes, moment: Complexes) -> Complexes:
+def _as_series(conjugate: Complexes, moment: Complexes) -> Complexes:
     return as_series(conjugate * central_orders(moment, conjugate.shape[1] // 2))
 
 
-def _add(total: Complexes, rows: list[int], shapes: Floats, by_knot: Complexes) -> None:
-    total[rows, : by_knot.shape[1]] += (shapes @ by_knot.view(np.float64)).view(np.complex128)
+def _add(total: Complexes, rows: list[int], spectra: Floats, by_knot: Complexes) -> None:
+    total[rows, : by_knot.shape[1]] += real_times(spectra, by_knot)

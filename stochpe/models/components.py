@@ -1,10 +1,9 @@
-"""A component's polarisation. A tensor one may have a degree Π of circular polarisation.
+"""One component of a background: as a user states it, and checked and ready to evaluate.
 
-One component of a background, evaluated: P_ℓm(f) = s(f) P̄_ℓm(f).
-
-Components as a user states them, and their checking.
+P_ℓm(f) = s(f) P̄_ℓm(f),      with s ∝ Ω_GW(f) / f³ and P̄₀₀ = 1 at the reference frequency
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -25,7 +24,51 @@ from stochpe.models.skies import Contrast
 from stochpe.physics.harmonics import lmax_of, mode_count
 from stochpe.physics.polarisation import Mode, Shares
 
+#: Parameters' values, by their full names.
+Values = Mapping[str, float]
 KINDS: dict[str, Mode] = {"tensor": "tensor", "vector": "vector", "scalar": "scalar"}
+#: Skies that have no power above some ℓ, so that no more of a store need be read.
+_HIGHEST_ELL: dict[object, int] = {skies.isotropic: 0, skies.dipole: 1}
+#: A sky that is a function of direction and frequency is projected at this many at once.
+_FREQUENCIES_AT_ONCE = 128
+
+
+@dataclass(frozen=True, kw_only=True)
+class Component:
+    """One part of a background: Ω_GW(f, n̂) ∝ epsilon × spectrum(f) × sky(n̂).
+
+    A *value* is a number, a prior's table as in a model file, a Bilby prior, or the name of another
+    parameter, whose value it then takes. One that is not given is left to your own sampler's
+    priors.
+
+    Parameters
+    ----------
+    sky, spectrum
+        Each a kind's name, a function, or a dictionary that holds one of those as "kind" beside the
+        values of its parameters.
+    epsilon
+        A value: Ω_GW at the model's reference frequency, integrated over the sky.
+    name
+        Of letters, digits and underscores. In a model of several components each needs one, which
+        then prefixes its parameters' names.
+    polarisation, polarization
+        "tensor", which is the default, "vector" or "scalar".
+    circular
+        A tensor component's degree of circular polarisation: a value from −1 to 1, or a function of
+        frequency that is given as a spectrum is.
+    magnetic
+        The magnetometers' file, or a dictionary of it and the couplings. It makes the component
+        magnetic noise instead, which has none of the above but a name.
+    """
+
+    sky: Any = None
+    spectrum: Any = None
+    epsilon: Any = None
+    name: str | None = None
+    polarisation: str | None = None
+    polarization: str | None = None
+    circular: Any = 0.0
+    magnetic: Any = None
 
 
 def _constant(frequency: Floats, circular: float) -> float:
@@ -34,6 +77,8 @@ def _constant(frequency: Floats, circular: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Polarisation:
+    """A component's polarisation. A tensor one may have a degree Π of circular polarisation."""
+
     kind: Mode = "tensor"
     circular: Factor | None = None
     #: The full name of each of the latter's parameters.
@@ -43,11 +88,13 @@ class Polarisation:
     def parse(cls, kind: object, circular: object) -> "Polarisation":
         mode = KINDS[choose(kind, KINDS, "polarisation")]
         given = circular.get("kind") if isinstance(circular, Mapping) else circular
-        if callable(given) and not hasattr(given, "rescale"):
+        is_bilby_prior = hasattr(given, "rescale")
+        if callable(given) and not is_bilby_prior:
             factor = parse_spectrum(circular)
-        elif (degree := parse_parameter(circular)) == 0:
-            return cls(mode)
         else:
+            degree = parse_parameter(circular)
+            if degree == 0:
+                return cls(mode)
             factor = Factor(_constant, ("frequency",), {"circular": degree}, {})
         if mode != "tensor":
             raise StochpeError(f"Only a tensor component can be circular, and this is {mode}.")
@@ -69,8 +116,8 @@ class Polarisation:
     def shares(self, frequency: Floats, values: Mapping[str, float]) -> Shares:
         if self.circular is None:
             return {self.kind: 1.0}
-        own = {name: values[full] for name, full in self.names.items()}
-        degree = self.circular.function(frequency, **own)
+        arguments = {name: values[full] for name, full in self.names.items()}
+        degree = self.circular.function(frequency, **arguments)
         if np.shape(degree) not in ((), frequency.shape) or not np.all(np.abs(degree) <= 1):
             raise StochpeError("circular must lie from -1 to 1, at each frequency.")
         return {self.kind: 1.0, "circular": degree}
@@ -81,19 +128,15 @@ class Polarisation:
         return self.kind, self.circular and self.circular.function, *values
 
     def describe(self) -> dict[str, object]:
-        found: dict[str, object] = {"polarisation": self.kind}
+        described: dict[str, object] = {"polarisation": self.kind}
         if self.circular and self.varies:
-            found["circular"] = self.circular.describe()
+            described["circular"] = self.circular.describe()
         elif self.circular:
-            found["circular"] = describe_parameter(self.parameters["circular"])
-        return found
+            described["circular"] = describe_parameter(self.parameters["circular"])
+        return described
 
 
 TENSOR = Polarisation()
-
-Values = Mapping[str, float]
-#: Skies that have no power above some ℓ, so that no more of a store need be read.
-_HIGHEST_ELL = {skies.isotropic: 0, skies.dipole: 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +205,9 @@ class Signal:
     def pattern_parameter_names(self) -> list[str]:
         """Those of the pattern, which may include the spectrum's."""
         names = list(map(self.full_name, self.sky.parameters))
-        return names + self.spectrum_parameter_names * ("spectrum" in self.sky.inputs)
+        if "spectrum" in self.sky.inputs:
+            names += self.spectrum_parameter_names
+        return names
 
     @property
     def spectrum_parameter_names(self) -> list[str]:
@@ -206,10 +251,10 @@ class Signal:
         return not self.sky_varies and ("ra" in self.sky.inputs or known)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is known to have no narrow feature in frequency, but at most a kink."""
-        plain_sky = self.sky.is_built_in or not self.sky_varies
-        return self.spectrum.is_built_in and plain_sky and not self.polarisation.varies
+    def sky_has_own_features(self) -> bool:
+        """Whether its sky or polarisation may change sharply with f where its spectrum does not."""
+        is_tabulated_or_a_users = "frequency" in self.sky.inputs and not self.sky.is_built_in
+        return is_tabulated_or_a_users or self.polarisation.varies
 
     def spectrum_key(self, fixed: Values) -> tuple[object, ...]:
         """Return what two components have in common only if their spectra are always the same."""
@@ -218,10 +263,14 @@ class Signal:
         return origin.get("sha256", self.spectrum.function), origin.get("column"), *values
 
     def highest_ell(self, lmax: int) -> int:
-        known = [ell for function, ell in _HIGHEST_ELL.items() if function is self.sky.function]
+        """Return the ℓ at which its sky ends, if it is cut at `lmax`."""
+        if self.magnetic:
+            return 0
         if self.random_sky and self.random_sky.highest_ell is not None:
-            known.append(self.random_sky.highest_ell)
-        return 0 if self.magnetic else min([lmax, *known])
+            return min(lmax, self.random_sky.highest_ell)
+        if self.sky.is_built_in:
+            return min(lmax, _HIGHEST_ELL.get(self.sky.function, lmax))
+        return lmax
 
     def reaches(self, lmax: int) -> bool:
         """Whether its sky has any power up to this ℓ."""
@@ -239,12 +288,12 @@ class Signal:
         """Return the spectrum, scaled to have this value at the reference frequency."""
         shape = self._spectrum(values, at.with_reference)
         if not 0 < abs(shape[-1]) < np.inf:
-            own = "".join(
-                f", with {k} = {v:g}" for k, v in self.values_of(self.spectrum, values).items()
-            )
+            arguments = self.values_of(self.spectrum, values)
+            where = "".join(f", with {name} = {value:g}" for name, value in arguments.items())
             raise StochpeError(
-                f"The spectrum is {shape[-1]:g} at {at.reference:g} Hz{own}, so epsilon cannot be "
-                "defined there. Set reference_frequency to where it has power, or narrow a prior."
+                f"The spectrum is {shape[-1]:g} at {at.reference:g} Hz{where}, so epsilon cannot "
+                "be defined there. Set reference_frequency to where it has power, or narrow a "
+                "prior."
             )
         return shape[:-1] * (at_reference / shape[-1])
 
@@ -259,9 +308,8 @@ class Signal:
         """
         sky = np.asarray(self._sky(lmax, at.with_reference, values), np.complex128, order="C")
         count = sky.shape[-1] if sky.ndim else 0
-        if sky.shape[:-1] not in ((), at.with_reference.shape) or not 0 < count == mode_count(
-            lmax_of(count)
-        ):
+        has_whole_degrees = count > 0 and count == mode_count(lmax_of(count))
+        if sky.shape[:-1] not in ((), at.with_reference.shape) or not has_whole_degrees:
             raise StochpeError(
                 f"The sky's function returned shape {sky.shape}. Return (lmax + 1)^2 coefficients, "
                 "or one row of them for each frequency."
@@ -272,7 +320,8 @@ class Signal:
             raise StochpeError(
                 "The sky must be finite, with positive total power, as epsilon is that total."
             )
-        return (sky if sky.ndim == 1 else sky[:-1])[..., : mode_count(lmax)] / monopole
+        at_frequencies = sky if sky.ndim == 1 else sky[:-1]
+        return at_frequencies[..., : mode_count(lmax)] / monopole
 
     def describe(self) -> dict[str, Any]:
         name = {"name": self.name} if self.name else {}
@@ -313,32 +362,8 @@ class Signal:
 
         if "frequency" not in arguments:
             return project()
-        batches = np.array_split(frequency, -(-frequency.size // 128))
+        batches = np.array_split(frequency, math.ceil(frequency.size / _FREQUENCIES_AT_ONCE))
         return np.concatenate([project(frequency=batch[:, None, None]) for batch in batches])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Component:
-    """One part of a background: Ω_GW(f, n̂) ∝ epsilon × spectrum(f) × sky(n̂).
-
-    `sky` and `spectrum` are each a kind's name, a function, or a dictionary that holds one of those
-    as "kind" beside the values of its parameters. A value is a number, a prior's table as in a
-    model file, a Bilby prior, or the name of another parameter, whose value it then takes. One
-    that is not given is left to your own sampler's priors.
-
-    `polarisation`, or `polarization`, is "tensor", "vector" or "scalar". A tensor component's
-    `circular` is a value from −1 to 1, or a function of frequency that is given as a spectrum is.
-    `magnetic` makes it magnetic noise instead, which has none of the above but a name.
-    """
-
-    sky: Any = None
-    spectrum: Any = None
-    epsilon: Any = None
-    name: str | None = None
-    polarisation: str | None = None
-    polarization: str | None = None
-    circular: Any = 0.0
-    magnetic: Any = None
 
 
 def parse_component(table: Mapping[str, Any], folder: Path) -> Component:
@@ -346,12 +371,18 @@ def parse_component(table: Mapping[str, Any], folder: Path) -> Component:
 
     def located(given: object, is_file: bool) -> object:
         if isinstance(given, Mapping):
-            return {k: located(v, is_file or k.lower() in FILE_KEYS) for k, v in given.items()}
-        return folder / Path(given).expanduser() if is_file and isinstance(given, str) else given
+            return {
+                key: located(value, is_file or key.lower() in FILE_KEYS)
+                for key, value in given.items()
+            }
+        if is_file and isinstance(given, str):
+            return folder / Path(given).expanduser()
+        return given
 
-    settings = known_keys(table, [one.name for one in fields(Component)])
+    settings = known_keys(table, [known.name for known in fields(Component)])
     for key in settings.keys() & {"sky", "spectrum", "magnetic"}:
-        settings[key] = located(settings[key], key == "magnetic" and isinstance(settings[key], str))
+        is_file = key == "magnetic" and isinstance(settings[key], str)
+        settings[key] = located(settings[key], is_file)
     return Component(**settings)
 
 
@@ -366,7 +397,7 @@ def _signal(component: Component, prefix: str) -> Signal:
     for key in ("sky", "spectrum"):
         if getattr(component, key) is None:
             raise StochpeError(f'A component has no {key}. Add {key} = {{ kind = "..." }}.')
-    kinds = [one for one in (component.polarisation, component.polarization) if one is not None]
+    kinds = [kind for kind in (component.polarisation, component.polarization) if kind is not None]
     if len(kinds) > 1:
         raise StochpeError("The setting 'polarisation' is given twice. Keep one.")
     with context("epsilon"):
@@ -394,13 +425,16 @@ def as_signals(components: Sequence[Component]) -> list[Signal]:
     names = [signal.prefix + name for signal in signals for name, _ in signal.stated]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise StochpeError(f"Two parameters are named {repeated[0]}. Rename one, or its component.")
-    parameters = {name: p for signal in signals for name, p in signal.parameters.items()}
-    ends = follow_ties(parameters, [signal.amplitude_name for signal in signals])
+    parameters: dict[str, Parameter] = {}
+    for signal in signals:
+        parameters |= signal.parameters
+    sources = follow_ties(parameters, [signal.amplitude_name for signal in signals])
+    return [_tied(signal, sources) for signal in signals]
 
-    def tied(signal: Signal) -> Signal:
-        full = {name: ends[signal.prefix + name] for name, _ in signal.stated}
-        ties = {name: end for name, end in full.items() if end != signal.prefix + name}
-        names = {name: full[name] for name in signal.polarisation.parameters}
-        return replace(signal, ties=ties, polarisation=replace(signal.polarisation, names=names))
 
-    return list(map(tied, signals))
+def _tied(signal: Signal, sources: Mapping[str, str]) -> Signal:
+    """`sources` names, for every parameter in the model, the one whose value it takes."""
+    full_names = {name: sources[signal.prefix + name] for name, _ in signal.stated}
+    ties = {name: full for name, full in full_names.items() if full != signal.prefix + name}
+    names = {name: full_names[name] for name in signal.polarisation.parameters}
+    return replace(signal, ties=ties, polarisation=replace(signal.polarisation, names=names))

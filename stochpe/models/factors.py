@@ -1,6 +1,6 @@
 """A component's two factors, its spectrum and its sky: a function, and its parameters' values.
 
-A function's signature is its schema. To add a kind, write the function and list it here.
+A function's signature is its schema. To add a kind of sky, write the function and list it here.
 """
 
 import hashlib
@@ -16,21 +16,14 @@ from stochpe.diagnostics.register import Caveat
 from stochpe.errors import StochpeError
 from stochpe.io import sky_files, spectrum_files
 from stochpe.io.settings import choose, context, known_keys
-from stochpe.models import skies, spectra
+from stochpe.models import skies
 from stochpe.models.fingerprint import fingerprint
 from stochpe.models.priors import Parameter, describe_parameter, parse_parameter
 from stochpe.models.random_skies import GaussianField, gaussian_field, shot_noise
 from stochpe.models.skies import Contrast, read_contrast
+from stochpe.models.spectra import SPECTRA
 
-#: A function that takes no `frequency` or `lmax` takes settings, and returns the factor's own.
-SPECTRA: dict[str, Callable[..., Any]] = {
-    "power-law": spectra.power_law,
-    "broken-power-law": spectra.broken_power_law,
-    "smooth-broken-power-law": spectra.smooth_broken_power_law,
-    "log-normal": spectra.log_normal,
-    "millisecond-pulsars": spectra.millisecond_pulsars,
-    "table": spectrum_files.read_spectrum,
-}
+#: By their kind in a model. One that takes no `lmax` takes settings, and returns the sky.
 SKIES: dict[str, Callable[..., Any]] = {
     "isotropic": skies.isotropic,
     "point": skies.point,
@@ -55,6 +48,8 @@ _SKY_INPUTS = ("lmax", "ra", "dec", "frequency", "spectrum")
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """A spectrum or a sky, as a model states it."""
+
     function: Callable[..., Any]
     #: The arguments that stochpe fills in.
     inputs: tuple[str, ...]
@@ -67,15 +62,17 @@ class Factor:
     @property
     def is_built_in(self) -> bool:
         """Whether it is one of stochpe's formulae, and no table or function of the user's."""
-        return any(self.function is one for one in (*SPECTRA.values(), *SKIES.values()))
+        return any(self.function is known for known in (*SPECTRA.values(), *SKIES.values()))
 
     def describe(self) -> dict[str, Any]:
-        own = {name: describe_parameter(p) for name, p in self.parameters.items()}
+        described = dict(self.origin)
+        for name, parameter in self.parameters.items():
+            described[name] = describe_parameter(parameter)
         if isinstance(self.function, Contrast):
-            own["masked_fraction"] = self.function.masked
+            described["masked_fraction"] = self.function.masked
         if self.origin.get("kind", "").startswith(_USERS):
-            own["fingerprint"] = fingerprint(self.function)
-        return self.origin | own
+            described["fingerprint"] = fingerprint(self.function)
+        return described
 
 
 def parse_spectrum(given: Any) -> Factor:
@@ -110,6 +107,7 @@ def _find_function(
     if _arguments(function).keys() & {"frequency", "lmax"}:
         return function, table, {"kind": kind}
 
+    # It takes settings, such as a file, and returns an object whose call takes the parameters.
     signature = inspect.signature(function, eval_str=True)
     parameters = _arguments(signature.return_annotation.__call__).keys() - {"self", *_SKY_INPUTS}
     table = known_keys(table, [*signature.parameters, *parameters])
@@ -128,7 +126,8 @@ def _files(
 ) -> dict[str, Path]:
     files = {}
     for key in filter(signature.parameters.__contains__, FILE_KEYS):
-        if isinstance(path := settings.get(key), str | Path):
+        path = settings.get(key)
+        if isinstance(path, str | Path):
             files[key] = Path(path).expanduser().absolute()
         elif path is not None or signature.parameters[key].default is not None:
             raise StochpeError(f'{owner} needs {key} = "PATH".')

@@ -1,7 +1,4 @@
-"""The antenna product of each polarisation, from the detectors' tensors d₁ and d₂.
-
-With a = d₁n̂, b = d₂n̂, p = n̂·a and q = n̂·b, all are polynomials in n̂ of degree 4 or less.
-"""
+"""The polarisations of a background. Each has an overlap function of its own."""
 
 from collections.abc import Callable, Mapping
 from typing import Literal
@@ -10,13 +7,24 @@ import numpy as np
 
 from stochpe.arrays import Complexes, Floats
 
+#: "circular" is Stokes V of the tensor modes, which a signal has only beside "tensor".
 Mode = Literal["tensor", "vector", "scalar", "circular"]
 #: How much of each mode's overlap a signal has, at all frequencies or at each.
 Shares = Mapping[Mode, Floats | float]
 
 
 def mixed(shares: Shares, response: Callable[[Mode], Complexes]) -> Complexes:
-    """Add up the modes' responses, whose last axis but one is the frequency."""
+    """Return the response to a mixture of polarisations, such as γ_I + Π γ_V.
+
+    Parameters
+    ----------
+    shares
+        That of a lone mode is 1.
+    response
+        Returns one mode's response, of shape (..., n_frequency, n).
+    """
     if len(shares) == 1:
-        return response(*shares)
-    return np.asarray(sum(np.reshape(share, (-1, 1)) * response(m) for m, share in shares.items()))
+        [mode] = shares
+        return response(mode)
+    parts = [np.reshape(share, (-1, 1)) * response(mode) for mode, share in shares.items()]
+    return np.asarray(sum(parts))

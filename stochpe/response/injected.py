@@ -31,23 +31,24 @@ def injectable(model: Model, seed: int | None) -> Model:
     if free := free_names(model):
         raise StochpeError(f"An injection needs a number for {', '.join(free)}.")
 
-    seeds = np.random.SeedSequence(seed).generate_state(len(signals_of(model))).tolist()
-    return with_signals(
-        model,
-        [
-            _with_sky(signal, replace(sky, seed=own), seed=own)
-            if (sky := signal.random_sky) and sky.seed is None
-            else signal
-            for signal, own in zip(signals_of(model), seeds, strict=True)
-        ],
-    )
+    signals = signals_of(model)
+    seeds = np.random.SeedSequence(seed).generate_state(len(signals)).tolist()
+    return with_signals(model, list(map(_with_seed, signals, seeds)))
+
+
+def _with_seed(signal: Signal, seed: int) -> Signal:
+    sky = signal.random_sky
+    if sky is None or sky.seed is not None:
+        return signal
+    return _with_sky(signal, replace(sky, seed=seed), seed=seed)
 
 
 def in_epoch(model: Model, epoch: int, years: Callable[[Signal], float]) -> Model:
     """Give a model's shot noise its length in one epoch, and a stream of that epoch's own."""
 
     def placed(signal: Signal) -> Signal:
-        if not isinstance(sky := signal.random_sky, ShotNoise):
+        sky = signal.random_sky
+        if not isinstance(sky, ShotNoise):
             return signal
         [seed] = np.random.SeedSequence(sky.seed, spawn_key=(epoch,)).generate_state(1).tolist()
         days = years(signal) * YEAR / 86400
@@ -57,9 +58,8 @@ def in_epoch(model: Model, epoch: int, years: Callable[[Signal], float]) -> Mode
 
 
 def _with_sky(signal: Signal, sky: RandomSky, **recorded: float) -> Signal:
-    return replace(
-        signal, sky=replace(signal.sky, function=sky, origin=signal.sky.origin | recorded)
-    )
+    factor = replace(signal.sky, function=sky, origin=signal.sky.origin | recorded)
+    return replace(signal, sky=factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,16 +73,20 @@ class Injected:
     @cached_property
     def skies(self) -> dict[int, Floats]:
         """Each random component's real coefficients over ε. A lower ℓmax has a part of them."""
-        found = {}
+        drawn = {}
         for number, signal in enumerate(signals_of(self.model)):
-            if sky := signal.random_sky:
-                signal.require_reach(lmax := signal.highest_ell(self.lmax))
-                power = signal.angular_power(lmax, fixed_values(self.model))[modes(lmax)[0]]
-                if isinstance(sky, ShotNoise):
-                    power *= YEAR / (86400 * sky.epoch_days[0])
-                random = np.random.default_rng(sky.seed)
-                found[number] = np.sqrt(power) * random.standard_normal(power.size)
-        return found
+            sky = signal.random_sky
+            if sky is None:
+                continue
+            lmax = signal.highest_ell(self.lmax)
+            signal.require_reach(lmax)
+            ell, _ = modes(lmax)
+            variance = signal.angular_power(lmax, fixed_values(self.model))[ell]
+            if isinstance(sky, ShotNoise):
+                variance *= YEAR / (86400 * sky.epoch_days[0])
+            random = np.random.default_rng(sky.seed)
+            drawn[number] = np.sqrt(variance) * random.standard_normal(variance.size)
+        return drawn
 
     def seen(self, overlap: Overlap) -> Complexes:
         """Return the signal h_m(f)."""
@@ -97,15 +101,14 @@ class Injected:
         for number, sky in self.skies.items():
             signal = signals_of(self.model)[number]
             real = fixed_values(self.model)[signal.amplitude_name] * sky
-            rows = zip(
-                *modes(signal.highest_ell(self.lmax)), complex_coefficients(real), strict=True
-            )
+            degrees, orders = modes(signal.highest_ell(self.lmax))
+            coefficients = zip(degrees, orders, complex_coefficients(real), strict=True)
             described["component"][number]["sky"]["drawn"] = {
                 "c_ell": per_degree(real**2).tolist(),
                 "omega_lm": [
-                    [int(ell), int(m), float(one.real), float(one.imag)]
-                    for ell, m, one in rows
-                    if m >= 0 and one
+                    [int(ell), int(m), float(omega.real), float(omega.imag)]
+                    for ell, m, omega in coefficients
+                    if m >= 0 and omega
                 ],
             }
         return described

@@ -1,12 +1,10 @@
-"""What a component gives each baseline: a response g_m(f), for which ⟨C⟩ = s Σ_m g_m exp(imφ).
+"""What a model's component gives each baseline: g_m(f), for which ⟨C⟩ = s Σ_m g_m exp(imφ).
 
-To add a kind of response, write its class and choose it in `responses_of`.
-
-A sampled response as a sum of a few fixed ones, whose shares are all that a sample changes.
+To add a kind of response, write a subclass of `Response` and choose it in `responses_of`.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from functools import cache, lru_cache, partial
 from typing import NamedTuple, Self
 
@@ -18,8 +16,6 @@ from stochpe.models import skies
 from stochpe.models.components import TENSOR, Frequencies, Polarisation, Signal, Values
 from stochpe.models.magnetic import MagneticNoise
 from stochpe.models.model import Model, frequencies_of, signals_of
-from stochpe.models.skies import Contrast
-from stochpe.models.spectra import broken_power_law, power_law
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.harmonics import (
     complex_coefficients,
@@ -28,25 +24,30 @@ from stochpe.physics.harmonics import (
     real_basis,
     real_coefficients,
 )
-from stochpe.physics.moments import (
-    EquivalentDay,
-    Reach,
-    central_orders,
-    day_steps,
-    day_sums,
-    in_time,
-    inner,
-)
+from stochpe.physics.moments import EquivalentDay, Reach, central_orders, in_time, inner
 from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.units import power_per_omega
-from stochpe.response.overlap import Overlap, overlap, sidereal_orders
-from stochpe.response.point import POWER_ORDERS, Transit
+from stochpe.response.overlap import Overlap, PointResponse, point_reach
+
+#: A sampled sky up to this ℓ, such as a dipole, is taken as a sum of real harmonics.
+_HIGHEST_ELL_AS_TEMPLATES = 1
+#: Returns each template's coefficient, of shape (template, frequency or 1).
+_Coefficients = Callable[[Frequencies, Values], Floats]
+
+
+class TemplateSum(NamedTuple):
+    """A response as a sum of a few fixed ones, whose coefficients are all that a sample changes."""
+
+    templates: Sequence["Response"]
+    #: None for a response that is fixed itself.
+    coefficients: _Coefficients | None = None
 
 
 class Response:
-    """A kind of response defines `reach`, and `pure_by_order` or `pure_on_day`.
+    """One component's sky, as any baseline sees it.
 
-    Those are for the one mode of the overlap that they are given. This class mixes the modes.
+    A subclass defines `pure_by_order`, for the one polarisation of the overlap that it is given.
+    This class mixes the polarisations, and derives the rest.
     """
 
     #: The highest ℓ of the overlap that it uses.
@@ -56,6 +57,14 @@ class Response:
     #: Its sky's Ω_GW in all directions, over ε.
     total = 1.0
     polarisation = TENSOR
+
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
+        """Return g_m, of shape (frequency, m). It may stop short of its reach."""
+        raise NotImplementedError
+
+    def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
+        """Return Σ_m g_m exp(imφ) on even steps of the sidereal day, as (frequency, step)."""
+        return in_time(self.pure_by_order(overlap, values), steps)
 
     @property
     def degree(self) -> float:
@@ -67,46 +76,67 @@ class Response:
         return Reach.of(self.lmax)
 
     def by_order(self, overlap: Overlap, values: Values) -> Complexes:
-        """Return g_m, of shape (frequency, m). It may stop short of its reach."""
+        """Return `pure_by_order` for its own mixture of polarisations."""
         shares = self.polarisation.shares(overlap.frequency, values)
         return mixed(shares, lambda mode: self.pure_by_order(overlap.of(mode), values))
 
     def on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
-        """Return Σ_m g_m exp(imφ) on even steps of the sidereal day."""
+        """Return `pure_on_day` for its own mixture of polarisations."""
         shares = self.polarisation.shares(overlap.frequency, values)
         return mixed(shares, lambda mode: self.pure_on_day(overlap.of(mode), values, steps))
 
-    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
-        orders = self.reach(overlap.pair, overlap.frequency[-1]).orders
-        steps = day_steps(orders)
-        return day_sums(self.pure_on_day(overlap, values, steps), orders) / steps
-
-    def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
-        return in_time(self.pure_by_order(overlap, values), steps)
-
-    def pure(self, mode: Mode) -> Self:
-        """Return the same sky with just this mode."""
-        changed = copy.copy(self)
-        changed.polarisation = Polarisation(mode)
-        return changed
-
     def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
         """Return x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩."""
-        g = self.on_day(overlap, values, day.steps)
-        return inner(g, day.data), inner(g, day.weight * g)
+        g = self.by_order(overlap, values)
+        data_moment = central_orders(day.sums.data_moment, g.shape[1] // 2)
+        return inner(g, data_moment), day.power(g)
 
-    def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
+    def roughness(self, at: Frequencies, values: Values) -> Complexes | float:
         """Return a function of frequency that is as rough as the sky and its polarisation are."""
         if not self.polarisation.varies:
             return 1.0
         return 1 + 1j * np.asarray(self.polarisation.shares(at.hertz, values)["circular"])
 
+    def as_templates(self, signal: Signal, free: Set[str]) -> TemplateSum | None:
+        """Return it as a sum of fixed responses, if it is one when these parameters are sampled."""
+        if free.isdisjoint(signal.pattern_parameter_names):
+            pattern: TemplateSum | None = TemplateSum([self])
+        else:
+            pattern = self.sampled_pattern()
+        if pattern is None or free.isdisjoint(self.polarisation.names.values()):
+            return pattern
+        templates = [
+            template.pure(mode)
+            for mode in self.polarisation.modes
+            for template in pattern.templates
+        ]
+        return TemplateSum(templates, partial(self._with_circular, pattern.coefficients))
+
+    def sampled_pattern(self) -> TemplateSum | None:
+        """Return its sky as a sum of a few fixed ones, whatever its parameters, if it is one."""
+        return None
+
+    def pure(self, mode: Mode) -> Self:
+        """Return the same sky with just this polarisation."""
+        changed = copy.copy(self)
+        changed.polarisation = Polarisation(mode)
+        return changed
+
+    def _with_circular(
+        self, coefficients: _Coefficients | None, at: Frequencies, values: Values
+    ) -> Floats:
+        intensity = coefficients(at, values) if coefficients else np.ones((1, 1))
+        degree = self.polarisation.shares(at.hertz, values)["circular"]
+        return np.concatenate(np.broadcast_arrays(intensity, intensity * degree))
+
 
 class Template(Response):
-    """The response g_m = Σ_ℓ γ_ℓm P_ℓm to given coefficients."""
+    """The response g_m = Σ_ℓ γ_ℓm P̄_ℓm to given coefficients."""
 
     def __init__(self, sky: Complexes, lmax: int, polarisation: Polarisation = TENSOR) -> None:
-        self._sky, self.lmax, self.polarisation = sky, lmax, polarisation
+        self._sky = sky
+        self.lmax = lmax
+        self.polarisation = polarisation
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
         return overlap.with_sky(self._sky, self.lmax)
@@ -125,106 +155,144 @@ class InHarmonics(Response):
     """A component whose sky is cut at `lmax`."""
 
     def __init__(self, signal: Signal, lmax: int, reference_frequency: float) -> None:
-        self.signal, self.lmax, self._reference = signal, lmax, reference_frequency
-        self._names, self.polarisation = signal.pattern_parameter_names, signal.polarisation
+        self.lmax = lmax
+        self.polarisation = signal.polarisation
+        self._signal = signal
+        self._reference_frequency = reference_frequency
+        self._names = signal.pattern_parameter_names
         self._varies = "frequency" in signal.sky.inputs
         self._last: tuple[list[float], Floats, Complexes] | None = None
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
-        return overlap.with_sky(self.sky(overlap.frequency, values), self.lmax)
+        return overlap.with_sky(self._sky(overlap.frequency, values), self.lmax)
 
-    def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
+    def roughness(self, at: Frequencies, values: Values) -> Complexes | float:
+        of_polarisation = super().roughness(at, values)
         if not self._varies:
-            return super().sky_factor(at, values)
-        sky = np.atleast_2d(self.signal.harmonics(self.lmax, at, values))
-        return sky @ _mixture(sky.shape[1]) * super().sky_factor(at, values)
+            return of_polarisation
+        sky = np.atleast_2d(self._signal.harmonics(self.lmax, at, values))
+        return sky @ _mixture(sky.shape[1]) * of_polarisation
 
-    def sky(self, frequency: Floats, values: Values) -> Complexes:
-        """Return P̄_ℓm. The last is kept, as every band and baseline asks for it in turn."""
-        key, last = [values[name] for name in self._names], self._last
-        if not (last and last[0] == key and (last[1] is frequency or not self._varies)):
-            sky = self.signal.harmonics(self.lmax, Frequencies(frequency, self._reference), values)
-            self._last = last = key, frequency, sky
-        return last[2]
+    def sampled_pattern(self) -> TemplateSum | None:
+        function = self._signal.sky.function
+        if isinstance(function, skies.Contrast):
+            parts = function.parts(self.lmax)
+            coefficients: _Coefficients = partial(self._of_contrast, function)
+        elif self.lmax <= _HIGHEST_ELL_AS_TEMPLATES and self._signal.has_real_sky:
+            parts = real_basis(self.lmax).toarray().T
+            coefficients = self._of_real_harmonics
+        else:
+            return None
+        templates = [Template(part, self.lmax, self.polarisation) for part in parts]
+        return TemplateSum(templates, coefficients)
 
+    def _of_contrast(self, sky: skies.Contrast, at: Frequencies, values: Values) -> Floats:
+        strength = values[self._signal.full_name("strength")]
+        return sky.shares(strength)[:, np.newaxis]
 
-@cache
-def _mixture(count: int) -> Complexes:
-    """Return phases with no pattern, under which no change in a sky's coefficients cancels."""
-    return np.exp(1j * np.arange(count) ** 2)
+    def _of_real_harmonics(self, at: Frequencies, values: Values) -> Floats:
+        real = real_coefficients(self._signal.harmonics(self.lmax, at, values))
+        column = np.zeros((mode_count(self.lmax), 1))
+        column[: real.size, 0] = real
+        return column
+
+    def _sky(self, frequency: Floats, values: Values) -> Complexes:
+        """Return P̄_ℓm. The last is kept, as every sub-band and baseline asks for it in turn."""
+        key = [values[name] for name in self._names]
+        if self._last:
+            last_key, last_frequency, sky = self._last
+            if last_key == key and (last_frequency is frequency or not self._varies):
+                return sky
+        at = Frequencies(frequency, self._reference_frequency)
+        sky = self._signal.harmonics(self.lmax, at, values)
+        self._last = key, frequency, sky
+        return sky
 
 
 class ExactPoint(Response):
-    """A point source with no cut in ℓ, from the geometry alone."""
+    """A point source with no cut in ℓ. `names` are the parameters of its direction."""
 
     power_has_fringes = False
 
     def __init__(
         self, polarisation: Polarisation = TENSOR, names: Sequence[str] = ("ra_deg", "dec_deg")
     ) -> None:
-        self._names, self.polarisation = names, polarisation
-        self._last: dict[tuple[str, Mode], tuple[list[float], Transit]] = {}
+        self.polarisation = polarisation
+        self._names = names
+        self._last: dict[tuple[str, Mode], tuple[list[float], PointResponse]] = {}
 
     @property
     def degree(self) -> float:
         return np.inf
 
     def reach(self, pair: Baseline, frequency: float) -> Reach:
-        return Reach(sidereal_orders(pair, frequency), POWER_ORDERS)
+        return point_reach(pair, frequency)
+
+    def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
+        orders = self.reach(overlap.pair, overlap.frequency[-1]).orders
+        return self._point(overlap, values).by_order(orders)
 
     def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
-        return self._transit(overlap.pair, overlap.mode, values).on_day(overlap.frequency, steps)
+        return self._point(overlap, values).on_day(steps)
 
     def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
-        if self.polarisation.circular:
-            return super().match(overlap, values, day)
-        transit = self._transit(overlap.pair, self.polarisation.kind, values)
-        return transit.match(overlap.frequency, day.data, day.fewest_weights)
+        if not self.polarisation.circular:
+            return self._point(overlap.of(self.polarisation.kind), values).match(day)
+        g = self.on_day(overlap, values, day.steps)
+        return inner(g, day.data), inner(g, day.weight * g)
 
-    def _transit(self, pair: Baseline, mode: Mode, values: Values) -> Transit:
-        key, last = [values[name] for name in self._names], self._last.get((pair.name, mode))
-        if not (last and last[0] == key):
-            skies.check_declination(key[1])
-            ra, dec = np.radians(key)
-            self._last[pair.name, mode] = last = key, Transit(pair, ra, dec, mode)
-        return last[1]
+    def _point(self, overlap: Overlap, values: Values) -> PointResponse:
+        """The last direction's geometry is kept, as every sub-band asks for it in turn."""
+        direction = [values[name] for name in self._names]
+        last = self._last.get((overlap.pair.name, overlap.mode))
+        if last and last[0] == direction:
+            return last[1].at(overlap)
+        skies.check_declination(direction[1])
+        point = overlap.towards(*np.radians(direction))
+        self._last[overlap.pair.name, overlap.mode] = direction, point
+        return point
 
 
 class Magnetic(Response):
-    """Magnetic noise, which has only the order 0. `only` is a baseline that it has with κ = 1."""
+    """Magnetic noise, which has only the order 0.
+
+    With `only`, it is the noise of that one baseline for κ = 1 and β = 0.
+    """
 
     total = 0.0
 
     def __init__(
         self, signal: Signal, noise: MagneticNoise, hubble_constant: float, only: str | None = None
     ) -> None:
-        self._signal, self._noise, self._hubble_constant, self._only = (
-            signal,
-            noise,
-            hubble_constant,
-            only,
-        )
-
-    def by_baseline(self) -> Iterator["Magnetic"]:
-        for name in self._noise.spectra:
-            yield Magnetic(self._signal, self._noise, self._hubble_constant, name)
-
-    def couplings(self, at: Frequencies, values: Values) -> Floats:
-        return self._noise(at.hertz, **self._signal.values_of(self._signal.sky, values))
+        self._signal = signal
+        self._noise = noise
+        self._hubble_constant = hubble_constant
+        self._only = only
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
-        name, frequency = overlap.pair.in_standard_order().name, overlap.frequency
+        name = overlap.pair.in_standard_order().name
+        frequency = overlap.frequency
         if name not in self._noise.spectra or self._only not in (None, name):
             return np.zeros((frequency.size, 1), np.complex128)
         g = self._per_omega(name, frequency, overlap.width)
         if self._only is None:
-            couplings = self.couplings(Frequencies(frequency, 0.0), values)
+            couplings = self._couplings(Frequencies(frequency, 0.0), values)
             g *= couplings[list(self._noise.spectra).index(name)]
         return g[:, np.newaxis].astype(np.complex128)
 
-    def sky_factor(self, at: Frequencies, values: Values) -> Complexes | float:
-        each = np.array([self._per_omega(name, at.hertz, 0.0) for name in self._noise.spectra])
-        return np.asarray(_mixture(len(each)) @ (each * self.couplings(at, values)))
+    def roughness(self, at: Frequencies, values: Values) -> Complexes | float:
+        spectra = np.array([self._per_omega(name, at.hertz, 0.0) for name in self._noise.spectra])
+        return np.asarray(_mixture(len(spectra)) @ (spectra * self._couplings(at, values)))
+
+    def sampled_pattern(self) -> TemplateSum:
+        by_baseline = [
+            Magnetic(self._signal, self._noise, self._hubble_constant, only=name)
+            for name in self._noise.spectra
+        ]
+        return TemplateSum(by_baseline, self._couplings)
+
+    def _couplings(self, at: Frequencies, values: Values) -> Floats:
+        return self._noise(at.hertz, **self._signal.values_of(self._signal.sky, values))
 
     def _per_omega(self, name: str, frequency: Floats, width: float) -> Floats:
         measured = self._noise.spectra[name]
@@ -237,16 +305,22 @@ def _magnetic_csd(measured: Magnetometers) -> Floats:
     """Undo the isotropic search's filter. M has poles where γ is zero, and the CSD has none."""
     frequency = measured.frequencies[measured.known]
     per_omega = power_per_omega(frequency, measured.hubble_constant)
-    monopole = overlap(measured.pair, frequency, 0)[:, 0].real
+    monopole = Overlap(measured.pair, frequency).with_sky(skies.isotropic(0), 0)[:, 0].real
     csd = np.zeros(measured.known.size)
     csd[measured.known] = measured.omega[measured.known] * (per_omega * monopole)
     return csd
 
 
+@cache
+def _mixture(count: int) -> Complexes:
+    """Return phases with no pattern, under which no change in a sky's coefficients cancels."""
+    return np.exp(1j * np.arange(count) ** 2)
+
+
 def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Response]:
     """Return each component's response, for data that has this ℓmax. A random sky is its mean."""
 
-    def response(signal: Signal) -> Response:
+    def response_of(signal: Signal) -> Response:
         if signal.magnetic:
             return Magnetic(signal, signal.magnetic, model.hubble_constant)
         if signal.random_sky:
@@ -255,7 +329,7 @@ def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Respons
             return ExactPoint(signal.polarisation, signal.direction_names)
         return InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency)
 
-    return list(map(response, signals_of(model)))
+    return [response_of(signal) for signal in signals_of(model)]
 
 
 def is_uncut(signal: Signal, model: Model) -> bool:
@@ -265,95 +339,29 @@ def is_uncut(signal: Signal, model: Model) -> bool:
 
 def describe_cut(model: Model, lmax: int, full_resolution: bool) -> dict[str, int]:
     """Return the ℓmax at which a model is cut, and whether its points are spared."""
-    exact = full_resolution and any(is_uncut(signal, model) for signal in signals_of(model))
-    return {"lmax": lmax} | ({"exact_points": True} if exact else {})
+    if full_resolution and any(is_uncut(signal, model) for signal in signals_of(model)):
+        return {"lmax": lmax, "exact_points": True}
+    return {"lmax": lmax}
 
 
 def joint_reach(responses: Sequence[Response], pair: Baseline, frequency: float) -> Reach:
     """Return the moments that the sum of some responses needs, up to this frequency."""
-    each = [one.reach(pair, frequency) for one in responses]
-    orders = sorted(one.orders for one in each)
-    between = sum(orders[-2:]) if len(each) > 1 else 0
-    return Reach(orders[-1], max(between, *(one.lags for one in each)))
+    reaches = [response.reach(pair, frequency) for response in responses]
+    orders = sorted(reach.orders for reach in reaches)
+    lags = max(reach.lags for reach in reaches)
+    if len(reaches) > 1:  # the product of two different responses has the sum of their orders
+        lags = max(lags, orders[-1] + orders[-2])
+    return Reach(orders[-1], lags)
 
 
 def seen_signal(
     model: Model, responses: Sequence[Response], overlap: Overlap, values: Values
 ) -> Complexes:
-    """Return h_m(f) = Σ s g_m over the components."""
+    """Return a whole model's signal, h_m(f) = Σ s g_m over the components, as (frequency, m)."""
     at = frequencies_of(model, overlap.frequency)
     orders = joint_reach(responses, overlap.pair, at.hertz[-1]).orders
-    total = sum(
-        signal.omega(at, values)[:, np.newaxis]
-        * central_orders(response.by_order(overlap, values), orders)
-        for signal, response in zip(signals_of(model), responses, strict=True)
-    )
-    return np.asarray(total * power_per_omega(at.hertz, model.hubble_constant)[:, np.newaxis])
-
-
-#: A sampled sky up to this ℓ, such as a dipole, is taken as a sum of real harmonics.
-_HIGHEST_ELL = 1
-#: Returns an array of (template, frequency or 1).
-_Shares = Callable[[Frequencies, Values], Floats]
-
-
-class Split(NamedTuple):
-    templates: list[Response]
-    #: None for a response that is fixed.
-    shares: _Shares | None
-
-
-def break_of(signal: Signal) -> str | None:
-    """Return the parameter that is the break of a broken power law."""
-    broken = signal.spectrum.function is broken_power_law
-    return signal.full_name("break_frequency") if broken else None
-
-
-def is_smooth(signal: Signal, free: Set[str], but_for_break: bool = False) -> bool:
-    """Say whether its spectrum times its shares is a power law."""
-    polarisation = signal.polarisation
-    rough = polarisation.varies and not free.isdisjoint(polarisation.names.values())
-    law = signal.spectrum.function is power_law or (but_for_break and bool(break_of(signal)))
-    return bool(signal.magnetic) or (law and not rough)
-
-
-def split(signal: Signal, response: Response, free: Set[str], with_dipoles: bool) -> Split | None:
-    if isinstance(response, Magnetic) and not free.isdisjoint(signal.sky_parameter_names):
-        return Split(list(response.by_baseline()), response.couplings)
-    sky, lmax, polarisation = signal.sky.function, response.lmax, signal.polarisation
-    if free.isdisjoint(signal.pattern_parameter_names):
-        found = Split([response], None)
-    elif isinstance(sky, Contrast):
-        templates: list[Response] = [Template(one, lmax, polarisation) for one in sky.parts(lmax)]
-        found = Split(templates, partial(_of_contrast, sky, signal.full_name("strength")))
-    elif (
-        with_dipoles
-        and isinstance(response, InHarmonics)
-        and lmax <= _HIGHEST_ELL
-        and signal.has_real_sky
-    ):
-        templates = [Template(one, lmax, polarisation) for one in real_basis(lmax).toarray().T]
-        found = Split(templates, partial(_of_harmonics, signal, lmax))
-    else:
-        return None
-    if free.isdisjoint(polarisation.names.values()):
-        return found
-    templates = [one.pure(mode) for mode in polarisation.modes for one in found.templates]
-    return Split(templates, partial(_with_circular, signal, found.shares))
-
-
-def _of_contrast(sky: Contrast, name: str, at: Frequencies, values: Values) -> Floats:
-    return sky.shares(values[name])[:, np.newaxis]
-
-
-def _of_harmonics(signal: Signal, lmax: int, at: Frequencies, values: Values) -> Floats:
-    r = real_coefficients(signal.harmonics(lmax, at, values))
-    return np.append(r, np.zeros(mode_count(lmax) - r.size))[:, np.newaxis]
-
-
-def _with_circular(
-    signal: Signal, shares: _Shares | None, at: Frequencies, values: Values
-) -> Floats:
-    own = shares(at, values) if shares else np.ones((1, 1))
-    degree = signal.polarisation.shares(at.hertz, values)["circular"]
-    return np.concatenate(np.broadcast_arrays(own, own * degree))
+    total = np.zeros((at.hertz.size, 2 * orders + 1), np.complex128)
+    for signal, response in zip(signals_of(model), responses, strict=True):
+        g = central_orders(response.by_order(overlap, values), orders)
+        total += signal.omega(at, values)[:, np.newaxis] * g
+    return total * power_per_omega(at.hertz, model.hubble_constant)[:, np.newaxis]

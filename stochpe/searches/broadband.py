@@ -1,26 +1,22 @@
-"""A point source with a fixed spectrum, anywhere on the sky, from one pass over the data.
+"""The broadband radiometer: a point source with a fixed spectrum, anywhere on the sky.
 
-The spectrum goes into the moments on knots, bin by bin, so it may be as rough as it likes.
-
-Broadband maps of noise that has the data's own weights.
-
-The noise of a narrow band is drawn as that of one bin, with the covariance Σ u² W_{m'−m}. So the
-cost does not depend on the number of bins.
-
-The broadband radiometer's maps and peak, for one spectrum.
+One pass over the data puts the spectrum into the moments on knots, bin by bin, so it may be as
+rough as it likes. For a p-value, the noise of a narrow band is drawn as that of one bin, with the
+covariance Σ u² W_{m'−m}, so the cost does not depend on the number of bins.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.errors import StochpeError, no_spectrum
-from stochpe.likelihood.compression import Band, light_time
+from stochpe.likelihood.compression import Subband, fringe_delay
 from stochpe.log import progress
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.detectors import Baseline
@@ -29,62 +25,115 @@ from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.rings import Ring, around, as_series, at_angles, healpix_rings
 from stochpe.physics.units import power_per_omega
 from stochpe.response.beams import BEAM_LAGS, Weights, WeightsInBands, wavenumber
-from stochpe.response.overlap import highest_order, sidereal_orders
-from stochpe.response.point import POWER_ORDERS, RingResponse
+from stochpe.response.overlap import Overlap, highest_order, point_reach, sidereal_orders
 from stochpe.searches.injection import weight_root
 from stochpe.searches.limits import upper_limit
 from stochpe.searches.peaks import DRAWS_AT_ONCE, Draws, Located, Peak, SkySearch
 from stochpe.store.selection import NO_OVERLAP, BaselineData
 
+#: Those of the maps that have any, as FITS writes them.
+UNITS = {"flux_upper_limit": "erg cm-2 s-1 Hz-1"}
 _TOLERANCE = 1e-11
-_NUMBERS_AT_ONCE = 2**18
+#: A pixel whose F is below this part of the largest is not seen at all.
+_BLIND = 1e-13
+#: Draws of noise leave out the highest frequencies, up to this part of all the weight.
+_NEGLIGIBLE = 1e-6
+_BANDS_AT_ONCE = 24
+#: The numbers in a block of responses, and in a batch of draws.
+_RESPONSES_AT_ONCE = 2**18
+_NOISE_AT_ONCE = 2**25
 
 
-class Part(NamedTuple):
-    """The sums for one mode of polarisation, with its share in u."""
+class Maps(NamedTuple):
+    """Of ε and of the flux, at the centres of HEALPix pixels. One that is not seen has NaN."""
 
-    mode: Mode
-    #: Each band's knots, and Σ u D_m on them.
-    bands: Sequence[tuple[Floats, Complexes]]
-    #: Σ u² W_k, as far as |g|² needs.
-    weight: Complexes
+    estimate: Floats
+    sigma: Floats
+    snr: Floats
+    upper_limit: Floats
+    flux_upper_limit: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Broadband:
-    """One baseline's sums for one spectrum."""
+    """One baseline's sums for one spectrum u(f)."""
 
     pair: Baseline
-    parts: Sequence[Part]
+    #: For each sub-band and mode of polarisation, the overlap and Σ u D and Σ u² W on the knots.
+    on_knots: Sequence[tuple[Overlap, Sums]]
     weights: Weights
 
     def series(self, dec: Floats) -> tuple[Complexes, Complexes]:
         """Return x and F along these rings, per unit of ε. The modes have no product in F."""
-        moments = [moment for _, moment in self.parts[0].bands]
-        x = np.zeros((dec.size, moments[-1].shape[1] // 2 + 1), np.complex128)
-        fisher = np.zeros((dec.size, POWER_ORDERS + 1), np.complex128)
-        step = max(_NUMBERS_AT_ONCE // max(moment.size for moment in moments), 1)
-        for mode, bands, weight in self.parts:
+        orders, lags = np.max([sums.reach for _, sums in self.on_knots], axis=0)
+        x = np.zeros((dec.size, orders + 1), np.complex128)
+        fisher = np.zeros((dec.size, lags + 1), np.complex128)
+        for overlap, sums in self.on_knots:
+            orders, lags = sums.reach
+            step = max(_RESPONSES_AT_ONCE // sums.data_moment.size, 1)
             for first in range(0, dec.size, step):
-                response = RingResponse(self.pair, dec[first : first + step], mode)
-                for knots, moment in bands:
-                    g = response.by_order(knots, orders := moment.shape[1] // 2)
-                    product = np.einsum("rfm,fm->rm", g, moment.conj()).conj()
-                    x[first : first + step, : orders + 1] += as_series(product)
-            fisher += RingResponse(self.pair, dec, mode).power * weight.conj()
+                rings = slice(first, first + step)
+                response = overlap.towards(0.0, dec[rings])
+                product = np.einsum(
+                    "rfm,fm->rm", response.by_order(orders), sums.data_moment.conj()
+                )
+                x[rings, : orders + 1] += as_series(product.conj())
+                fisher[rings, : lags + 1] += response.power_series(sums.weight_moment)
         return x, fisher
 
     def on_rings(self, rings: Sequence[Ring]) -> Floats:
         """Return x and F, as (2, direction)."""
-        both = self.series(np.array([ring.dec for ring in rings]))
-        return np.concatenate(
-            [[around(one[n], r.size, r.first) for one in both] for n, r in enumerate(rings)], axis=1
-        )
+        x, fisher = self.series(np.array([ring.dec for ring in rings]))
+        by_ring = [
+            [around(series[number], ring.size, ring.first) for series in (x, fisher)]
+            for number, ring in enumerate(rings)
+        ]
+        return np.concatenate(by_ring, axis=1)
 
 
-def score_and_variance(sums: Sequence[Broadband], dec: Floats, ra: Floats) -> tuple[Floats, Floats]:
-    x, fisher = np.sum([[at_angles(s, ra) for s in one.series(dec)] for one in sums], axis=0)
-    return x, fisher / 2
+class PointSearch:
+    """One spectrum's maps and peak, from all the baselines."""
+
+    def __init__(self, baselines: Sequence[Broadband]) -> None:
+        self._baselines = [baseline for baseline in baselines if baseline.weights.total.size]
+        self.weights = [baseline.weights for baseline in self._baselines]
+        if not 0 < sum(weights.total.sum() for weights in self.weights) < np.inf:
+            raise no_spectrum()
+        self._sky = SkySearch(self._score_and_variance, wavenumber(self.weights))
+
+    def maps(self, nside: int, calibration: Mapping[str, float], flux_per_omega: float) -> Maps:
+        """Return the estimate x/F, its sigma 1/√(2F), and what follows from them."""
+        rings = healpix_rings(nside)
+        x, fisher = np.stack([baseline.on_rings(rings) for baseline in self._baselines], axis=1)
+        total = fisher.sum(axis=0)
+        is_seen = total > _BLIND * total.max()
+        errors = [calibration[baseline.pair.name] for baseline in self._baselines]
+        limit = np.full(total.size, np.nan)
+        limit[is_seen] = upper_limit(x[:, is_seen], fisher[:, is_seen], errors)
+        total[~is_seen] = np.nan
+        estimate = x.sum(axis=0) / total
+        sigma = (2 * total) ** -0.5
+        return Maps(estimate, sigma, estimate / sigma, limit, flux_per_omega * limit)
+
+    def locate(self, snr: Floats) -> Located:
+        """Find the peak, which is at least as high as this map's best pixel."""
+        import healpy
+
+        nside = healpy.npix2nside(snr.size)
+        return self._sky.locate(*healpy.pix2ang(nside, np.nanargmax(snr), lonlat=True))
+
+    def judge(self, found: Located, draws: Draws, correlation: float) -> Peak:
+        """`correlation` is that of neighbouring bins, which widens the scatter of their sum."""
+        random = np.random.default_rng(draws.seed)
+        noise = noise_series(self.weights, self._sky.dec, self._sky.unit, draws.draws, random)
+        return self._sky.judge(found, noise if draws.draws else (), np.sqrt(1 + 2 * correlation))
+
+    def _score_and_variance(self, dec: Floats, ra: Floats) -> tuple[Floats, Floats]:
+        total = np.zeros((2, dec.size, ra.size))
+        for baseline in self._baselines:
+            total += [at_angles(series, ra) for series in baseline.series(dec)]
+        x, fisher = total
+        return x, fisher / 2
 
 
 def read_broadband(
@@ -96,80 +145,76 @@ def read_broadband(
         orders = sidereal_orders(pair, frequency)
         return Reach(orders, 2 * orders if for_noise else min(2 * orders, BEAM_LAGS))
 
-    pair, bins = data[0].record.pair, np.unique(np.concatenate([one.frequencies() for one in data]))
-    bands = Band.across(bins, light_time(data), _TOLERANCE)
-    reaches = [Reach(sidereal_orders(pair, band.bins[-1]), 0) for band in bands]
-    polarisations = [
-        partial(signals_of(m)[0].polarisation.shares, values=fixed_values(m)) for m in models
-    ]
-    totals = [
-        {
-            mode: [
-                Sums.zeros(b.knots.size, 0).up_to(r) for b, r in zip(bands, reaches, strict=True)
-            ]
-            for mode in shares(bins)
-        }
-        for shares in polarisations
-    ]
-    powers = [{mode: np.zeros(POWER_ORDERS + 1, np.complex128) for mode in own} for own in totals]
-    weights = [WeightsInBands(pair, bins, reach_of(pair, bins[-1]).lags) for _ in models]
-    for one in data:
-        for frequency, _, sums in one.chunks(NO_OVERLAP, reach_of):
-            for number, model in enumerate(models):
-                scale = _scale(model, frequency)
-                weights[number].add(frequency, scale**2, sums.weight_moment)
-                for mode, share in polarisations[number](frequency).items():
-                    powers[number][mode] += (share * scale) ** 2 @ sums.weight_moment[
-                        :, : POWER_ORDERS + 1
-                    ]
-                    for band, total in zip(bands, totals[number][mode], strict=True):
-                        band.add(total, frequency, share * scale, sums)
-
-    def parts(number: int) -> Iterator[Part]:
-        for mode, own in totals[number].items():
-            on_knots = [(b.knots, total.data_moment) for b, total in zip(bands, own, strict=True)]
-            yield Part(mode, on_knots, powers[number][mode])
-
-    return [
-        Broadband(pair, list(parts(number)), replace(weights[number].finish(), shares=shares))
-        for number, shares in enumerate(polarisations)
-    ]
+    pair = data[0].record.pair
+    bins = np.unique(np.concatenate([store.frequencies() for store in data]))
+    subbands = Subband.across(bins, fringe_delay(data), _TOLERANCE)
+    lags = reach_of(pair, bins[-1]).lags
+    spectra = [_SpectrumSums(model, pair, subbands, lags) for model in models]
+    for store in data:
+        for frequency, _, sums in store.chunks(NO_OVERLAP, reach_of):
+            for spectrum in spectra:
+                spectrum.add(frequency, sums)
+    return [spectrum.finish() for spectrum in spectra]
 
 
-def shape_of(model: Model, frequency: Floats) -> Floats:
-    return signals_of(model)[0].shape(frequencies_of(model, frequency), fixed_values(model))
+class _SpectrumSums:
+    """Gathers a `Broadband` from runs of bins."""
 
+    def __init__(
+        self, model: Model, pair: Baseline, subbands: Sequence[Subband], lags: int
+    ) -> None:
+        self._model = model
+        self._pair = pair
+        [self._signal] = signals_of(model)
+        self._shares = partial(self._signal.polarisation.shares, values=fixed_values(model))
+        bins = np.concatenate([subband.bins for subband in subbands])
+        self._weights = WeightsInBands(pair, bins, lags)
+        self._totals: dict[tuple[Mode, Subband], Sums] = {}
+        for mode, subband in product(self._signal.polarisation.modes, subbands):
+            reach = point_reach(pair, subband.bins[-1])
+            self._totals[mode, subband] = Sums.zeros(subband.knots.size, 0).up_to(reach)
 
-def _scale(model: Model, frequency: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        shape = shape_of(model, frequency)
-    if not (abs(shape) < 1e100).all():
-        raise StochpeError("The spectrum is not finite, or is far too steep. Check it.")
-    return shape * power_per_omega(frequency, model.hubble_constant)
+    def add(self, frequency: Floats, sums: Sums) -> None:
+        scale = self._scale(frequency)
+        self._weights.add(frequency, scale**2, sums.weight_moment)
+        shares = self._shares(frequency)
+        for (mode, subband), total in self._totals.items():
+            subband.add(total, frequency, shares[mode] * scale, sums)
 
+    def finish(self) -> Broadband:
+        on_knots = [
+            (Overlap(self._pair, subband.knots, mode=mode), total)
+            for (mode, subband), total in self._totals.items()
+        ]
+        return Broadband(self._pair, on_knots, replace(self._weights.finish(), shares=self._shares))
 
-#: The highest frequencies are left out, up to this part of all the weight.
-_NEGLIGIBLE = 1e-6
-_BANDS_AT_ONCE = 24
-#: The numbers in a batch of draws, and in a block of responses.
-_BATCH, _BLOCK = 2**25, 2**19
+    def _scale(self, frequency: Floats) -> Floats:
+        """Return u(f), the signal's s for an ε of 1."""
+        at = frequencies_of(self._model, frequency)
+        with np.errstate(all="ignore"):
+            shape = self._signal.shape(at, fixed_values(self._model))
+        if not (abs(shape) < 1e100).all():
+            raise StochpeError("The spectrum is not finite, or is far too steep. Check it.")
+        return shape * power_per_omega(frequency, self._model.hubble_constant)
 
 
 def noise_series(
-    weights: Sequence[Weights], dec: Floats, unit: float, count: int, random: np.random.Generator
+    baselines: Sequence[Weights], dec: Floats, unit: float, count: int, random: np.random.Generator
 ) -> Iterator[Singles]:
     """Yield `count` draws of x / `unit` along these rings, in batches of (draw, ring, m)."""
-    whole, groups = sum(abs(one.total).sum() for one in weights), []
-    for one in weights:
-        used = np.flatnonzero(np.cumsum(abs(one.total[::-1]))[::-1] > _NEGLIGIBLE * whole)
+    whole = sum(abs(weights.total).sum() for weights in baselines)
+    groups = []
+    for weights in baselines:
+        from_here_up = np.cumsum(abs(weights.total[::-1]))[::-1]
+        used = np.flatnonzero(from_here_up > _NEGLIGIBLE * whole)
         for first in range(0, used.size, _BANDS_AT_ONCE):
-            some = used[first : first + _BANDS_AT_ONCE]
-            groups.append(
-                replace(one, frequency=one.frequency[some], moment=one.moment[some] / unit**2)
-            )
-    orders = max(_orders(one)[-1] for one in groups)
-    most = np.clip(_BATCH // (dec.size * (orders + 1)), 1, DRAWS_AT_ONCE)
-    batches = math.ceil(count / most)
+            bands = used[first : first + _BANDS_AT_ONCE]
+            moment = weights.moment[bands] / unit**2
+            groups.append(replace(weights, frequency=weights.frequency[bands], moment=moment))
+
+    orders = max(_orders(group)[-1] for group in groups)
+    largest_batch = np.clip(_NOISE_AT_ONCE // (dec.size * (orders + 1)), 1, DRAWS_AT_ONCE)
+    batches = math.ceil(count / largest_batch)
     with progress("Drawing noise", batches * len(groups)) as advance:
         for size in np.diff(np.linspace(0, count, batches + 1).round().astype(int)):
             total = np.zeros((orders + 1, dec.size, size), np.complex64)
@@ -186,80 +231,35 @@ def _orders(bands: Weights) -> list[int]:
 
 def _draw(bands: Weights, count: int, random: np.random.Generator) -> Singles:
     """Return D_m, of shape (m, band, draw)."""
-    *_, highest = each = _orders(bands)
-    noise = np.zeros((2 * highest + 1, len(each), count), np.complex64)
-    for number, (orders, moment) in enumerate(zip(each, bands.moment, strict=True)):
+    by_band = _orders(bands)
+    highest = by_band[-1]
+    noise = np.zeros((2 * highest + 1, len(by_band), count), np.complex64)
+    for number, (orders, moment) in enumerate(zip(by_band, bands.moment, strict=True)):
         root = weight_root(moment[: 2 * orders + 1] / 2).astype(np.complex64)
         white = random.standard_normal((len(root), 2 * count), np.float32).view(np.complex64)
         noise[highest - orders : highest + orders + 1, number] = root @ white
     return noise
 
 
-def _response(bands: Weights, dec: Floats, orders: int, mode: Mode) -> Complexes:
-    return RingResponse(bands.pair, dec, mode).by_order(bands.frequency, orders)
-
-
 def _project(bands: Weights, noise: Singles, dec: Floats, total: Singles) -> None:
     """Add Σ_f conj(g_m) D_m + g_−m conj(D_−m) to the series, which are (m, ring, draw)."""
-    orders, count = len(noise) // 2, bands.frequency.size
-    both = np.concatenate([noise[orders:], noise[orders::-1].conj()], axis=1)
-    both[0, count:] = 0
-    step = max(_BLOCK // (count * len(noise)), 1)
+    orders = len(noise) // 2
+    count = bands.frequency.size
+    both_signs = np.concatenate([noise[orders:], noise[orders::-1].conj()], axis=1)
+    both_signs[0, count:] = 0  # m = 0 has no opposite
+
     responses = np.empty((orders + 1, dec.size, 2 * count), np.complex64)
+    step = max(_RESPONSES_AT_ONCE // (count * len(noise)), 1)
     for first in range(0, dec.size, step):
         rings = slice(first, first + step)
-        g = mixed(bands.shares(bands.frequency), partial(_response, bands, dec[rings], orders))
+        g = _response(bands, dec[rings], orders)
         responses[:, rings, :count] = g[..., orders:].conj().transpose(2, 0, 1)
         responses[:, rings, count:] = g[..., orders::-1].transpose(2, 0, 1)
     for m in range(orders + 1):
-        total[m] += responses[m] @ both[m]
+        total[m] += responses[m] @ both_signs[m]
 
 
-#: A pixel whose F is below this part of the largest is not seen at all.
-_BLIND = 1e-13
-
-#: Those of the maps that have any, as FITS writes them.
-UNITS = {"flux_upper_limit": "erg cm-2 s-1 Hz-1"}
-
-
-class Maps(NamedTuple):
-    """Of ε and of the flux, at the centres of HEALPix pixels. One that is not seen has NaN."""
-
-    estimate: Floats
-    sigma: Floats
-    snr: Floats
-    upper_limit: Floats
-    flux_upper_limit: Floats
-
-
-class PointSearch:
-    def __init__(self, baselines: Sequence[Broadband]) -> None:
-        self._baselines = [one for one in baselines if one.weights.total.size]
-        self.weights = [one.weights for one in self._baselines]
-        if not 0 < sum(one.total.sum() for one in self.weights) < np.inf:
-            raise no_spectrum()
-        field = partial(score_and_variance, self._baselines)
-        self._sky = SkySearch(field, wavenumber(self.weights))
-
-    def maps(self, nside: int, calibration: Mapping[str, float], flux_per_omega: float) -> Maps:
-        rings = healpix_rings(nside)
-        x, fisher = np.stack([one.on_rings(rings) for one in self._baselines], axis=1)
-        total = fisher.sum(axis=0)
-        seen, limit = total > _BLIND * total.max(), np.full(total.size, np.nan)
-        widths = [calibration[one.pair.name] for one in self._baselines]
-        limit[seen] = upper_limit(x[:, seen], fisher[:, seen], widths)
-        total[~seen] = np.nan
-        estimate, sigma = x.sum(axis=0) / total, (2 * total) ** -0.5
-        return Maps(estimate, sigma, estimate / sigma, limit, flux_per_omega * limit)
-
-    def locate(self, snr: Floats) -> Located:
-        import healpy
-
-        nside = healpy.npix2nside(snr.size)
-        return self._sky.locate(*healpy.pix2ang(nside, np.nanargmax(snr), lonlat=True))
-
-    def judge(self, found: Located, draws: Draws, correlation: float) -> Peak:
-        """`correlation` is that of neighbouring bins, which widens the scatter of their sum."""
-        random, sky = np.random.default_rng(draws.seed), self._sky
-        noise = noise_series(self.weights, sky.dec, sky.unit, draws.draws, random)
-        return sky.judge(found, noise if draws.draws else (), np.sqrt(1 + 2 * correlation))
+def _response(bands: Weights, dec: Floats, orders: int) -> Complexes:
+    overlap = Overlap(bands.pair, bands.frequency)
+    shares = bands.shares(bands.frequency)
+    return mixed(shares, lambda mode: overlap.of(mode).towards(0.0, dec).by_order(orders))

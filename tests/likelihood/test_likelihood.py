@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import bilby
 import numpy as np
 import pytest
@@ -113,25 +115,32 @@ def fine(reduce, tmp_path_factory):
     return reduce(settings, notch=notches)
 
 
-def bin_by_bin(frequency, alpha):
-    """A power law that stochpe does not know to be one."""
-    return frequency**alpha
+@pytest.fixture
+def banded_and_plain(monkeypatch):
+    """Return a model's likelihood as it is, and with every sub-band kept as its bins."""
+
+    def knots(likelihood):
+        choices = likelihood._projection.form.choose(defaultdict(float))
+        return sum(choice.spectra.shape[1] for choice in choices)
+
+    def make(store, model):
+        banded = Likelihood(store, model)
+        with monkeypatch.context() as patch:
+            patch.setattr("stochpe.likelihood.compression._FEW_BINS", 10**6)
+            plain = Likelihood(store, model)
+        assert knots(banded) < knots(plain) / 4
+        return banded, plain
+
+    return make
 
 
 @pytest.mark.parametrize("calibration", [None, {"H1L1": 0.1, "H1V1": 0.3}])
 @pytest.mark.parametrize("skies", [["galactic-plane"], ["isotropic", "galactic-plane"]])
-def test_power_laws_taken_by_band_equal_those_taken_by_bin(fine, skies, calibration):
-    banded, plain = (
-        Likelihood(
-            fine,
-            Model(
-                [Component(sky=sky, spectrum=spectrum, name=sky[0]) for sky in skies],
-                calibration=calibration,
-            ),
-        )
-        for spectrum in ("power-law", bin_by_bin)
-    )
-    assert banded._projection.form.knots.hertz.size < plain._projection.form.knots.hertz.size / 4
+def test_power_laws_taken_by_band_equal_those_taken_by_bin(
+    fine, banded_and_plain, skies, calibration
+):
+    components = [Component(sky=sky, spectrum="power-law", name=sky[0]) for sky in skies]
+    banded, plain = banded_and_plain(fine, Model(components, calibration=calibration))
     for alpha in (-60, -7.3, 0, 2 / 3, 3, 11.1, 60):
         epsilon = 1e-9 * min((25 / 20) ** alpha, (25 / 120) ** alpha)
         values = {"epsilon": epsilon, "alpha": alpha, "i_epsilon": 2e-9, "i_alpha": 0.3}
@@ -141,14 +150,12 @@ def test_power_laws_taken_by_band_equal_those_taken_by_bin(fine, skies, calibrat
             assert getattr(banded, form)(values) == pytest.approx(expected, rel=1e-11, abs=0)
 
 
-def test_a_loud_power_law_taken_by_band_keeps_its_precision(fine, injected):
+def test_a_loud_power_law_taken_by_band_keeps_its_precision(fine, injected, banded_and_plain):
     store = injected(fine, power_law("galactic-plane", 8, 1e-3))
     best, sigma = amplitude(store, power_law("galactic-plane", 8))
     assert (best / sigma) ** 2 / 2 > 1e15
-    banded, plain = (
-        Likelihood(store, Model(Component(sky="galactic-plane", spectrum=spectrum)))._projection
-        for spectrum in ("power-law", bin_by_bin)
-    )
+    model = Model(Component(sky="galactic-plane", spectrum="power-law"))
+    banded, plain = (likelihood._projection for likelihood in banded_and_plain(store, model))
     assert banded.offset == plain.offset
     for steps in (0, -2, 3):
         values = {"epsilon": best + steps * sigma, "alpha": 8}

@@ -10,8 +10,8 @@ from scipy.signal import get_window
 
 import stochpe
 from stochpe import Component, Model, StochpeError
+from stochpe.likelihood.fixed_skies import FixedSkies
 from stochpe.likelihood.projection import project
-from stochpe.likelihood.templates import OnTemplates
 from stochpe.physics.detectors import find_baseline
 from stochpe.response.beams import products
 from stochpe.response.overlap import PHASES, antenna_product, isotropic_overlap
@@ -274,8 +274,10 @@ def test_the_cut_of_a_polarised_point_is_its_own(reduce):
 def test_fixed_skies_take_the_fast_path(reduce, kind):
     store = reduce(NETWORK | {"days": 1, "frequency_resolution": 0.125}, 2)
     form = project(select_data(store), polarised(kind, "galactic-plane", GAUSSIAN)).form
-    assert isinstance(form, OnTemplates)
-    assert form.knots.hertz.size < 700
+    assert isinstance(form, FixedSkies)
+    assert (
+        sum(choice.spectra.shape[1] for choice in form.choose({"alpha": 1, "circular": 0.3})) < 700
+    )
 
 
 @pytest.mark.slow
