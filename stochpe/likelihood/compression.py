@@ -22,7 +22,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from stochpe.arrays import Bools, Complexes, Floats
+from stochpe.arrays import Complexes, Floats
 from stochpe.models.components import Frequencies, Values
 from stochpe.physics.moments import Sums, central_orders
 from stochpe.response.overlap import longest_delay
@@ -47,6 +47,8 @@ _AUDIT_INTERVAL = 512
 #: A few bins give only the order of the error. An audit fails at this multiple of the tolerance.
 _AUDIT_MARGIN = 1000.0
 _BINS_AT_ONCE = 4096
+#: A size that overflowed would let any error pass.
+_LARGEST_SIZE = 1e300
 
 #: Returns one sample's functions of frequency, of shape (row, frequency).
 Spectra = Callable[[Frequencies], Floats | Complexes]
@@ -233,13 +235,14 @@ class Partition:
         return _Test(self, self._accuracy, every_bin=True)
 
 
-class Choice(NamedTuple):
+@dataclass(slots=True)
+class Choice:
     """A partition that serves a sample, but for the sub-bands that `failed`, which others serve."""
 
     partition: Partition
     #: The sample's spectra at its knots, of shape (row, knot).
     spectra: Floats | Complexes
-    failed: Sequence[int]
+    failed: set[int]
 
     def kept(self) -> Iterator[tuple[Subband, slice]]:
         """Yield each sub-band that it does serve, with its place among the knots."""
@@ -265,6 +268,7 @@ class Compression:
     ) -> None:
         self._whole = Partition(subbands, accuracy)
         self._tolerance = accuracy.tolerance
+        self._row_count = len(accuracy.weight)
         self._bins_are_cheap = bins_are_cheap
         self._audits = _AuditPlan()
         #: Once an audit has failed, every sample is tested in every bin.
@@ -291,37 +295,38 @@ class Compression:
         audited
             What an audit looks at in their place, if that is cheaper and has all their features.
         """
-        choices = self._refine(self._whole, spectra, 0.0)
+        choices = self._refine(self._whole, spectra, [0.0] * self._row_count)
         if self._has_hidden_feature or not self._audits.is_due(parameters):
             return choices
         if self._passes_audit(choices, audited or spectra):
             return choices
         self._has_hidden_feature = True
-        return self._refine(self._whole, spectra, 0.0)
+        return self._refine(self._whole, spectra, [0.0] * self._row_count)
 
     def audit_next(self) -> None:
         """Audit the next sample, whether or not it is due."""
         self._audits.is_forced = True
 
-    def _refine(self, partition: Partition, spectra: Spectra, size: Floats | float) -> list[Choice]:
-        """`size` is each row's Σ w |Ω|² over the whole band, as far as that is known."""
+    def _refine(self, partition: Partition, spectra: Spectra, sizes: list[float]) -> list[Choice]:
+        """`sizes` are each row's Σ w |Ω|² over the whole band, as far as that is known."""
         test = partition.at_every_bin if self._has_hidden_feature else partition.at_few_bins
         values = spectra(test.at)
-        size, failed = test.run(values, size, self._tolerance)
-        is_mostly_rough = partition is not self._whole and len(failed) > _PARTS / 2
-        if is_mostly_rough and self._bins_are_cheap:
-            return self._refine(partition.as_bins, spectra, size)
+        failed = test.failures(values, sizes, self._tolerance)
         choices = [Choice(partition, values[:, : partition.knots.size], failed)]
-        for number in failed:
-            choices += self._refine(partition.finer(number), spectra, size)
+        if not failed:
+            return choices
+        if self._bins_are_cheap and partition is not self._whole and len(failed) > _PARTS / 2:
+            return self._refine(partition.as_bins, spectra, sizes)
+        for number in sorted(failed):
+            choices += self._refine(partition.finer(number), spectra, sizes)
         return choices
 
     def _passes_audit(self, choices: Sequence[Choice], spectra: Spectra) -> bool:
-        size: Floats | float = 0.0
-        for partition, _, known_to_fail in choices:
-            test = partition.at_every_bin
-            size, failed = test.run(spectra(test.at), size, _AUDIT_MARGIN * self._tolerance)
-            if not set(failed) <= set(known_to_fail):
+        sizes = [0.0] * self._row_count
+        for choice in choices:
+            test = choice.partition.at_every_bin
+            failed = test.failures(spectra(test.at), sizes, _AUDIT_MARGIN * self._tolerance)
+            if not failed <= choice.failed:
                 return False
         return True
 
@@ -380,6 +385,14 @@ class _AuditPlan:
         return True
 
 
+class _RowTest(NamedTuple):
+    #: At each frequency of the test, for the row's size Σ w |Ω|².
+    weight: Floats
+    #: The matrices that take Ω, and if need be |Ω|², to their checksums.
+    of_spectrum: sparse.csr_array
+    of_power: sparse.csr_array | None = None
+
+
 class _Test:
     """Compares a partition's spectra at some of its bins with what the knots make of them.
 
@@ -395,51 +408,50 @@ class _Test:
         frequency = np.concatenate([partition.knots, *(bins for bins, _ in tested)])
         #: Where it needs the spectra: the knots, and then the bins that are tested.
         self.at = Frequencies(frequency, accuracy.reference_frequency)
-
-        self._weight = np.zeros((len(accuracy.weight), frequency.size))
-        for subband, span in zip(subbands, partition.spans, strict=True):
-            if subband.is_exact:
-                self._weight[:, span] = accuracy.weight_in(subband)
+        self._rows: list[_RowTest] = []
         if not compressed:
             return
-        self._weight[:, partition.knots.size :] = np.hstack([weight for _, weight in tested])
 
-        #: The matrices that take Ω, and if need be |Ω|², to their checksums.
-        self._checksums = []
-        for power, delay in enumerate(accuracy.delays, start=1):
-            rows = [
-                _checksums(partition, tested, row, power) for row in range(len(accuracy.weight))
+        weight = np.zeros((len(accuracy.weight), frequency.size))
+        for subband, span in zip(subbands, partition.spans, strict=True):
+            if subband.is_exact:
+                weight[:, span] = accuracy.weight_in(subband)
+        weight[:, partition.knots.size :] = np.hstack([nearest for _, nearest in tested])
+        waves = [
+            np.exp(2j * np.pi * delay * frequency) if delay else 1 for delay in accuracy.delays
+        ]
+        for row, row_weight in enumerate(weight):
+            checksums = [
+                sparse.csr_array(_checksums(partition, tested, row, power) * wave)
+                for power, wave in enumerate(waves, start=1)
             ]
-            if delay:
-                wave = sparse.diags_array(np.exp(2j * np.pi * delay * frequency))
-                rows = [matrix @ wave for matrix in rows]
-            self._checksums.append(sparse.block_diag(rows, format="csr"))
+            self._rows.append(_RowTest(row_weight, *checksums))
 
-    def run(
-        self, spectra: Floats | Complexes, size: Floats | float, tolerance: float
-    ) -> tuple[Floats | float, list[int]]:
-        """Return the rows' sizes, raised to what is seen here, and the sub-bands that fail.
+    def failures(
+        self, spectra: Floats | Complexes, sizes: list[float], tolerance: float
+    ) -> set[int]:
+        """Return the sub-bands that fail, and raise each row's size to what is seen here.
 
         What is not finite passes, and is left for the engines to refuse.
         """
-        if not self._numbers.size:
-            return size, []
-        with np.errstate(all="ignore"):
-            seen = np.vecdot(spectra, self._weight * spectra).real[:, np.newaxis]
-            size = np.minimum(np.maximum(seen, size), 1e300)
-            fails = self._squared_errors(0, spectra) > tolerance**2 * size
-            if len(self._checksums) > 1:
-                fails |= self._squared_errors(1, abs(spectra) ** 2 / size) > tolerance**2
-        if not np.count_nonzero(fails):
-            return size, []
-        by_subband: Bools = np.any(fails, axis=0)
-        return size, self._numbers[by_subband].tolist()
+        failed: set[int] = set()
+        for row, (weight, of_spectrum, of_power) in enumerate(self._rows):
+            spectrum = spectra[row]
+            seen = float(np.vdot(spectrum, weight * spectrum).real)
+            sizes[row] = size = min(max(sizes[row], seen), _LARGEST_SIZE)
+            failed |= self._above(of_spectrum @ spectrum, tolerance**2 * size)
+            if of_power is not None and size > 0:
+                failed |= self._above(of_power @ (abs(spectrum) ** 2 / size), tolerance**2)
+        return failed
 
-    def _squared_errors(self, which: int, values: Floats | Complexes) -> Floats:
-        """Return them as (row, compressed sub-band)."""
-        sums = self._checksums[which] @ values.ravel()
-        sums = sums.reshape(len(values), -1, _TESTED_BINS)
-        return np.vecdot(sums, sums).real
+    def _above(self, checksums: Floats | Complexes, limit: float) -> set[int]:
+        """Return the sub-bands whose checksums have a sum of squares above the limit."""
+        if not np.vdot(checksums, checksums).real > limit:
+            return set()
+        by_subband = checksums.reshape(-1, _TESTED_BINS)
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = np.vecdot(by_subband, by_subband).real
+        return set(self._numbers[squares > limit].tolist())
 
 
 def _tested_bins(subband: Subband, accuracy: Accuracy, every_bin: bool) -> tuple[Floats, Floats]:

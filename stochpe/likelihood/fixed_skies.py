@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochpe.arrays import Floats, Ints
+from stochpe.arrays import Floats
 from stochpe.likelihood.compression import (
     ROUNDING,
     Accuracy,
@@ -112,8 +112,8 @@ class _Compressed(NamedTuple):
 
     root: sparse.csr_array
     data: Floats
-    #: The sub-band to which each row belongs.
-    subband: Ints
+    #: Each sub-band's.
+    rows: list[slice]
 
 
 class _SumOfSquares:
@@ -149,25 +149,25 @@ class _SumOfSquares:
         return Parabola(a, b, misfit=-_dot(residual, residual))
 
     def _rows(self, choice: Choice, amplitudes: Floats) -> tuple[Floats, Floats]:
-        """Return RΩ and y, for the sub-bands that a choice serves."""
+        """Return RΩ and y, with zeros for the sub-bands that a choice does not serve."""
         partition = choice.partition
         if partition not in self._compressed:
             self._compressed[partition] = self._compress(partition)
-        root, data, subband = self._compressed[partition]
+        root, data, rows = self._compressed[partition]
         signal = root @ (choice.spectra.T * amplitudes).ravel()
         if not choice.failed:
             return signal, data
-        is_served = np.ones(len(partition.subbands), bool)
-        is_served[choice.failed] = False
-        kept = is_served[subband]
-        return signal[kept], data[kept]
+        data = data.copy()
+        for number in choice.failed:
+            signal[rows[number]] = data[rows[number]] = 0
+        return signal, data
 
     def _compress(self, partition: Partition) -> _Compressed:
         blocks = [self._compress_subband(subband) for subband in partition.subbands]
         root = sparse.csr_array(sparse.block_diag([root for root, _ in blocks]))
         data = [data for _, data in blocks]
-        subband = np.repeat(np.arange(len(data)), [rows.size for rows in data])
-        return _Compressed(root, np.concatenate(data), subband)
+        ends = np.cumsum([part.size for part in data]).tolist()
+        return _Compressed(root, np.concatenate(data), list(map(slice, [0, *ends], ends)))
 
     def _compress_subband(self, subband: Subband) -> tuple[sparse.sparray, Floats]:
         first = np.searchsorted(self._bins, subband.bins[0])
