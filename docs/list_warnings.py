@@ -15,7 +15,19 @@ from stochpe.diagnostics.register import WarningKind
 
 PAGE = Path(__file__).with_name("warnings.md")
 #: The modules in the order of an analysis. Any other comes after these.
-ORDER = ["inputs", "files", "models", "residuals", "fits", "losses", "strength", "posteriors"]
+ORDER = [
+    "inputs",
+    "files",
+    "models",
+    "residuals",
+    "fits",
+    "losses",
+    "strength",
+    "posteriors",
+    "selection",
+    "maps",
+    "radiometer",
+]
 
 INTRODUCTION = """\
 # Warnings

@@ -53,3 +53,15 @@ def test_every_declaration_is_in_the_register(codes):
     calls = calls_of("WarningKind")
     assert [path for path in calls if not path.startswith("diagnostics/")] == []
     assert calls.total() == len(codes), "Declare each as NAME = WarningKind(...), in no function"
+
+
+def test_a_warning_is_made_only_from_its_declaration_or_from_a_saved_one():
+    calls = calls_of("Caveat")
+    del calls["diagnostics/register.py"]
+    # These read the warnings that a store and a fit's summary hold.
+    assert calls == {"diagnostics/inputs.py": 1, "studies/forecasts.py": 1}
+
+
+def test_the_docs_list_every_warning(script):
+    is_current = script.PAGE.read_text("utf-8") == script.page_text()
+    assert is_current, "docs/warnings.md is out of date. Run: python docs/list_warnings.py"
