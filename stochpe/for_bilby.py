@@ -127,7 +127,7 @@ class Likelihood(bilby.Likelihood):
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
-        """Return ln L = Σ (ln(w/π) − w |C − ⟨C⟩|²), over every segment and bin.
+        """Return ``ln L = Σ (ln(w/π) − w |C − ⟨C⟩|²)``, over every segment and bin.
 
         Parameters
         ----------

@@ -478,7 +478,7 @@ class _ColumnSums:
 
     def _move_to(self, chosen: Sequence[OnKnots]) -> Floats:
         """Take up these sub-bands, and return the spectra on their knots."""
-        subbands = [on_knots.subband for on_knots in chosen]
+        subbands = [subband for on_knots in chosen for subband in on_knots.subbands]
         if subbands != self._subbands:
             self._subbands = subbands
             self._chosen = chosen

@@ -6,6 +6,7 @@ fixed, and `LoudSkies` keeps the precision that a very loud signal needs.
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +50,17 @@ _MOST_WORK = 3e11
 _NUMBERS_AT_ONCE = 2**20
 
 
-class OnKnots(NamedTuple):
-    """One sub-band, as one sample needs it."""
+#: Each baseline's overlap and data, on some knots.
+_Baselines = list[tuple[Overlap, EquivalentDay]]
 
-    subband: Subband
+
+class OnKnots(NamedTuple):
+    """Sub-bands that need the same orders, as one sample needs them."""
+
+    subbands: tuple[Subband, ...]
     #: Each component's spectrum, of shape (component, knot), for an ε of 1.
     shapes: Floats
-    #: Each baseline's overlap and data, on the knots.
-    baselines: list[tuple[Overlap, EquivalentDay]]
+    baselines: _Baselines
 
 
 class SampledSkies:
@@ -97,7 +101,8 @@ class SampledSkies:
         self._delays = (delay, 2 * delay if power_has_fringes else 0.0)
 
         self._subbands = Subband.across(self._bins, max(self._delays), self._tolerance / _ROOM)
-        self._data: dict[Subband, list[tuple[Overlap, EquivalentDay]]] = {}
+        self._moments: dict[Subband, list[Sums]] = {}
+        self._joined: dict[tuple[Subband, ...], _Baselines] = {}
         self._read(self._subbands)
         self._choosers: dict[tuple[int, ...], tuple[Compression, Latest[list[OnKnots]]]] = {}
 
@@ -148,10 +153,10 @@ class SampledSkies:
             if varying:
                 at = frequencies_of(self.model, choice.partition.knots)
                 shapes = self._spectra(among, [], values, at)
-            for subband, span in choice.kept():
-                if subband not in self._data:
-                    self._read([subband])
-                chosen.append(OnKnots(subband, shapes.real[:, span], self._data[subband]))
+            for _, run in groupby(choice.kept(), key=lambda kept: self._reach_in(kept[0])):
+                subbands, spans = zip(*run, strict=True)
+                on_knots = np.hstack([shapes.real[:, span] for span in spans])
+                chosen.append(OnKnots(subbands, on_knots, self._baselines_on(subbands)))
         return chosen
 
     def _spectra(
@@ -176,16 +181,29 @@ class SampledSkies:
             scale = scale * self._signals[0].shape(at, fixed_values(self.model))
         return scale
 
+    def _reach_in(self, subband: Subband) -> list[Reach]:
+        if subband not in self._moments:
+            self._read([subband])
+        return [sums.reach for sums in self._moments[subband]]
+
     def _read(self, subbands: Sequence[Subband]) -> None:
         reach_of = partial(joint_reach, self.responses)
-        baselines: dict[Subband, list[tuple[Overlap, EquivalentDay]]] = {}
-        for data in self._groups:
-            record = data[0].record
-            moments = gather(data, subbands, reach_of, self._scale)
-            for subband, sums in zip(subbands, moments, strict=True):
-                on_knots = Overlap(record.pair, subband.knots, width=record.grid.step)
-                baselines.setdefault(subband, []).append((on_knots, EquivalentDay(sums)))
-        self._data.update(baselines)
+        by_group = [gather(data, subbands, reach_of, self._scale) for data in self._groups]
+        for number, subband in enumerate(subbands):
+            self._moments[subband] = [moments[number] for moments in by_group]
+
+    def _baselines_on(self, subbands: tuple[Subband, ...]) -> _Baselines:
+        """Join some sub-bands, as a sample's cost lies much in the number of arrays."""
+        if subbands not in self._joined:
+            knots = np.concatenate([subband.knots for subband in subbands])
+            baselines = []
+            for number, data in enumerate(self._groups):
+                record = data[0].record
+                sums = Sums.joined([self._moments[subband][number] for subband in subbands])
+                on_knots = Overlap(record.pair, knots, width=record.grid.step)
+                baselines.append((on_knots, EquivalentDay(sums)))
+            self._joined[subbands] = baselines
+        return self._joined[subbands]
 
 
 def _has_one_fixed_spectrum(model: Model) -> bool:
@@ -280,7 +298,7 @@ def _scaled_on_knots(
         subbands = Subband.across(bins, 2 * fringe_delay([data]), _MAP_TOLERANCE)
         moments = gather([data], subbands, lambda *_: Reach.of(lmax), scale)
         knots = np.concatenate([subband.knots for subband in subbands])
-        yield knots, Sums._make(np.concatenate(arrays) for arrays in zip(*moments, strict=True))
+        yield knots, Sums.joined(moments)
 
 
 def _scaled_on_bins(

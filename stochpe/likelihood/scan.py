@@ -20,7 +20,7 @@ from stochpe.response.overlap import Overlap, antenna_degree, longest_delay
 
 
 class _Group(NamedTuple):
-    """The samples that use one sub-band and have the same skies, apart from the direction."""
+    """The samples that use the same knots and have the same skies, apart from the direction."""
 
     rows: list[int]
     values: Values
@@ -65,7 +65,7 @@ class Scan:
         for row, values in enumerate(samples):
             sky = [values[name] for name in names]
             for on_knots in skies.choose(values):
-                alike.setdefault((on_knots.subband, *sky), {})[row] = on_knots
+                alike.setdefault((on_knots.subbands, *sky), {})[row] = on_knots
         self._groups = [self._group(by_row, samples) for by_row in alike.values()]
         self._orders = max(
             max(day.sums.reach) for group in self._groups for _, day in group.baselines

@@ -11,6 +11,7 @@ A signal whose mean CSD is s Σ_m g_m exp(i m φ_t) then has
     ln L − ln L_noise = Σ_f (2 s x − s² F),      x = ⟨g, D⟩,      F = ⟨g, Wg⟩
 """
 
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -58,6 +59,11 @@ class Sums(NamedTuple):
             log_weight=np.zeros(frequencies),
             cell_count=np.zeros(frequencies, np.int64),
         )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Sums"]) -> "Sums":
+        """Return the frequencies of some sums, one after another."""
+        return cls._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
     @property
     def reach(self) -> Reach:

@@ -315,11 +315,7 @@ def joined(chunks: Sequence[Products]) -> Products:
     """Join chunks end to end, in frequency."""
     frequency = np.concatenate([chunk.frequency for chunk in chunks])
     orf = np.concatenate([chunk.orf for chunk in chunks])
-    sums = {
-        name: np.concatenate([getattr(chunk.sums, name) for chunk in chunks])
-        for name in Sums._fields
-    }
-    return Products(frequency, orf, Sums(**sums))
+    return Products(frequency, orf, Sums.joined([chunk.sums for chunk in chunks]))
 
 
 def nothing_left() -> StochpeError:

@@ -32,6 +32,7 @@ MODEL, QUICK = power_law(epsilon=LOG_UNIFORM), {"engine": "quadrature"}
 FEW = {"band": (20, 24), "baselines": "HL", "draws": 0}
 RUN = {"detectors": ["H1", "L1"], "seed": 1, "days": 0.1, "band": [20, 22]}
 REPORTS = {
+    "estimate": lambda store, out: stochpe.estimate(store, MODEL, out),
     "check": lambda store, out: stochpe.check(store, out=out, baselines="HL"),
     "fit": lambda store, out: stochpe.fit(store, MODEL, out, **QUICK),
     "compare": lambda store, out: stochpe.compare(store, {"a": MODEL, "b": MODEL}, out, **QUICK),
