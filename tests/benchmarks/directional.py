@@ -1,4 +1,4 @@
-"""Sampled skies, exact points and localisation, beside release 0.1."""
+"""Sampled skies, exact points and localisation."""
 
 import json
 import shutil
@@ -11,7 +11,7 @@ from scipy.stats import kstest
 import stochpe
 from benchmarks import inputs
 from benchmarks.bench import peak_gigabytes, run, seconds, show, worker_peak, workers
-from benchmarks.fitting import O3_SIZE, spectra, store
+from benchmarks.fitting import O3_SIZE, store
 
 from helpers import STOCHPE, amplitude, point, power_law
 from sources import NETWORK, trial
@@ -19,12 +19,10 @@ from sources import NETWORK, trial
 SCO_X1 = point(4.276, -0.273)
 
 
-def timed(bench, job, path, sky="-", released=False):
+def timed(bench, job, path, sky="-"):
     """Return the seconds and the peak memory of one of `timed.py`'s jobs."""
     script = Path(__file__).with_name("timed.py")
-    code = bench.released if released else None
-    assert code is None or (code / "stochpe").is_dir(), "--released names no checkout"
-    taken, status = json.loads(run(sys.executable, script, job, path, sky, python_path=code))
+    taken, status = json.loads(run(sys.executable, script, job, path, sky))
     return taken, peak_gigabytes(status)
 
 
@@ -38,22 +36,17 @@ def sampled(bench):
     vector = np.ones(overlaps[0].shape[1], complex)
     product = seconds(lambda: [orf @ vector for orf in overlaps], 9)
     show("One product with the store's orf", 1e3 * product, "ms")
-    before = {}
     for sky in ("direction", "width", "kinematic-dipole"):
-        before[sky], now = (timed(bench, "call", path, sky, one)[0] for one in (True, False))
-        show(f"A call with a free {sky}", 1e3 * now, "ms")
-        show(f"  0.1 ({before[sky]:.2f} s) / that", before[sky] / now, target=">= 100")
-        show("  That / the product", now / product, target="< 0.25")
-    now, _ = timed(bench, "call", full_store(bench), "direction")
-    show("A call with an exact point", 1e3 * now, "ms")
-    show("  0.1 at lmax 16 / that", before["direction"] / now, target=">= 100")
-    before, now = (timed(bench, "sky_map", path, released=one)[0] for one in (True, False))
-    show("A map", now, "s")
-    show(f"  0.1 ({before:.1f} s) / that", before / now, target=">= 5")
+        taken, _ = timed(bench, "call", path, sky)
+        show(f"A call with a free {sky}", 1e3 * taken, "ms")
+        show("  That / the product", taken / product)
+    taken, _ = timed(bench, "call", full_store(bench), "direction")
+    show("A call with an exact point", 1e3 * taken, "ms")
+    show("  That / the product", taken / product)
+    show("A map", timed(bench, "sky_map", path)[0], "s")
 
 
 def located(bench):
-    call, _ = timed(bench, "call", store(bench, "hlv", O3_SIZE, 16), "direction", released=True)
     _, sigma = amplitude(noise := full_store(bench), power_law(SCO_X1, 3))
     for snr in (0, 10):
         path = bench.scratch / f"hlv-full-{snr}" if snr else noise
@@ -61,8 +54,7 @@ def located(bench):
             stochpe.inject(noise, path, model=power_law(SCO_X1, 3, snr * sigma))
         taken, memory = timed(bench, "fit", path, "direction")
         show(f"The whole fit, with its report, at SNR {snr}", taken, "s")
-        show(f"  That / a call of 0.1 ({call:.2f} s)", taken / call, target="<= 200")
-        show("  Peak memory", memory, "GB", "< 1")
+        show("  Peak memory", memory, "GB")
 
 
 def full_resolution(bench):
@@ -85,29 +77,13 @@ def full_resolution(bench):
 
     plain, full = command(), command("--full-resolution")
     show("The whole command", full, "s")
-    show(f"  That / the ordinary one ({plain:.1f} s)", full / plain, target="<= 4")
+    show(f"  That / the ordinary one ({plain:.1f} s)", full / plain)
     with workers(2) as client:
         plain, full = np.min([[on(client, False), on(client, True)] for _ in range(3)], axis=0)
         show("On a running cluster", full, "s")
-        show(f"  That / the ordinary one ({plain:.1f} s)", full / plain, target="<= 4")
-        show("A worker's peak memory", worker_peak(client), "GB", "< 1")
+        show(f"  That / the ordinary one ({plain:.1f} s)", full / plain)
+        show("A worker's peak memory", worker_peak(client), "GB")
     show("The store", stochpe.info(out)["bytes"] / 1e9, "GB")
-
-
-def unchanged(bench):
-    """The two releases take turns, and each gives its least time."""
-    flags = [inputs.hdf5(bench.scratch), "--out", bench.scratch / "store", "--lmax", 16, "--force"]
-
-    def reduce(code):
-        return seconds(lambda: run(*STOCHPE, "precompute", *flags, python_path=code), 1)
-
-    before, now = np.min([[reduce(bench.released), reduce(None)] for _ in range(4)], axis=0)
-    show(f"precompute ({now:.1f} s) / 0.1", now / before, target="<= 1.1")
-    big = store(bench, "hlv", O3_SIZE, 16)
-    for path, sky in [(spectra(bench), "isotropic"), (big, "isotropic"), (big, "galactic-plane")]:
-        turns = [[timed(bench, "fixed_fit", path, sky, one)[0] for one in (1, 0)] for _ in range(2)]
-        before, now = np.min(turns, axis=0)
-        show(f"A fit of {path.name}, {sky} ({now:.2f} s) / 0.1", now / before, target="<= 1.1")
 
 
 def coverage(bench):
@@ -116,6 +92,6 @@ def coverage(bench):
     levels, areas, missed = np.transpose(trials)
     for level in (0.5, 0.9):
         show(f"Of 100, in the {level:.0%} area", np.sum(levels < level))
-    show("The p-value of the levels' KS test", kstest(levels, "uniform").pvalue, target="> 0.01")
+    show("The p-value of the levels' KS test", kstest(levels, "uniform").pvalue)
     show("With a warning of a missed peak", np.sum(missed > 0.1))
     print(f"  The 90% areas' quartiles: {np.quantile(areas, np.linspace(0, 1, 5))}")

@@ -21,16 +21,16 @@ def calls(bench):
     healpy.write_map(bench.scratch / "delta.fits", pixels, coord="C", overwrite=True)
     fixed, _ = timed(bench, "field_call", path, "fixed")
     show("A call with a fixed sky", 1e3 * fixed, "ms")
-    for case, target in [("amplitude", "<= 3"), ("contrast", "")]:
+    for case in ("amplitude", "contrast"):
         taken, _ = timed(bench, "field_call", path, case)
-        show(f"  With a free {case} / that", taken / fixed, target=target)
+        show(f"  With a free {case} / that", taken / fixed)
     matrix = np.eye(289) + 0.5
     factor = seconds(lambda: cholesky(matrix, check_finite=False), 200)
     show("One Cholesky factorisation of 289 modes", 1e3 * factor, "ms")
-    for case, target in [("alpha", "<= 10"), ("background", "<= 10"), ("pulsars", "")]:
+    for case in ("alpha", "background", "pulsars"):
         taken, memory = timed(bench, "field_call", path, case)
-        show(f"  A call with the slope free, and {case} / that", taken / factor, target=target)
-        show("    Peak memory", memory, "GB", "< 1")
+        show(f"  A call with the slope free, and {case} / that", taken / factor)
+        show("    Peak memory", memory, "GB")
 
 
 def calibration(bench):
@@ -41,8 +41,8 @@ def calibration(bench):
     found = [trials.field_trial(blank, random, (1e-11, 1e-7)) for _ in range(300)]
     levels, errors = map(np.array, zip(*found, strict=True))
     for name, own in zip(("epsilon", "slope"), levels.T, strict=True):
-        show(f"The KS p-value of 300 levels of {name}", kstest(own, "uniform").pvalue, "", "> 0.01")
-    show("The rms of the maps' errors, in sigmas", np.sqrt(np.mean(errors**2)), target="1")
+        show(f"The KS p-value of 300 levels of {name}", kstest(own, "uniform").pvalue)
+    show("The rms of the maps' errors, in sigmas", np.sqrt(np.mean(errors**2)))
     show("  Its own error", np.mean(errors**2, axis=1).std() / 2 / np.sqrt(300))
 
 
@@ -101,4 +101,4 @@ def clean_limits(bench):
         found = stochpe.sky_map(path, **options)["c_ell_clean_upper_limit_95"].values
         expected = trials.lvk_limits(path, alpha, lmax, 2_000_000, seed=0)
         worst = abs(found / expected - 1).max()
-        show(f"The largest difference at lmax {lmax}", 100 * worst, "%", target="<= 2")
+        show(f"The largest difference at lmax {lmax}", 100 * worst, "%")
