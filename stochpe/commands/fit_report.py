@@ -1,7 +1,4 @@
-"""A fit's tables and figures.
-
-The part of a fit's report about its random skies: C_ℓ, and maps of the sky's posterior.
-"""
+"""The tables, figures and sky maps of a fit's report."""
 
 import numpy as np
 
@@ -35,13 +32,19 @@ from stochpe.report.writer import Card, Report, unit_cards
 from stochpe.response.skies import ExactPoint
 from stochpe.searches.estimate import power_law_sensitivity
 
-_SPECTRA_DRAWN, _FREQUENCIES_DRAWN = 2000, 200
+#: How many samples, and how many frequencies, make the figure of the spectrum.
+_SPECTRA_DRAWN = 2000
+_FREQUENCIES_DRAWN = 200
 #: An exact point is drawn to this ℓ.
 _DRAWN_ELL = 48
+#: That of the maps of a random sky.
+_NSIDE = 32
 
 
-def write_fit_report(report: Report, review: Review) -> None:
-    summary, signals = report.summary, signals_of(review.filters.model)
+def write_fit_report(report: Report, fit: Review) -> None:
+    """Add a fit's evidence, posterior, spectrum and skies to its report."""
+    summary = report.summary
+    signals = signals_of(fit.filters.model)
     report.cite(*of_engine(summary["engine"]))
     if any(signal.magnetic for signal in signals):
         report.cite(MAGNETIC)
@@ -49,132 +52,167 @@ def write_fit_report(report: Report, review: Review) -> None:
     report.table("parameters", fit_table(summary))
 
     report.page.heading("Posterior")
-    report.figure("corner", _corner_plot(review, summary), "The marginal posteriors.")
+    report.figure("corner", _corner_plot(fit, summary), "The marginal posteriors.")
     if all(signal.magnetic for signal in signals):
         return
     caption = "The posterior of the spectrum at each frequency."
-    if not all(signal.magnetic or signal.random_sky for signal in signals):
+    if _has_template(fit):
         report.cite(SENSITIVITY)
         caption += (
             " A power law from this sky that touches the power-law integrated curve would have an "
             "expected SNR of 2."
         )
-    report.figure("spectrum", _spectrum_plot(review), caption)
+    report.figure("spectrum", _spectrum_plot(fit), caption)
 
     report.page.heading("Sky")
-    if review.directions:
+    if fit.directions:
         report.table("localisation", localisation_table(summary))
-    for direction in review.directions:
+    for direction in fit.directions:
         _write_direction(report, direction)
-    if isinstance(form := review.projection.form, Marginal):
-        write_random_skies(report, review, form)
-    _write_templates(report, review)
+    form = fit.projection.form
+    if isinstance(form, Marginal):
+        _write_angular_power(report, fit, form)
+        if "c_ell" in summary:
+            _write_sky_moments(report, fit, form)
+    _write_templates(report, fit)
 
 
-def _named(stem: str, prefix: str) -> str:
-    return f"{stem}{'-' * bool(prefix)}{prefix[:-1]}"
+def _has_template(fit: Review) -> bool:
+    """Say whether any component has a sky that is not random."""
+    signals = signals_of(fit.projection.model)
+    return not all(signal.magnetic or signal.random_sky for signal in signals)
 
 
-def _write_direction(report: Report, direction: SkyPosterior) -> None:
-    found, name = direction.describe(), _named("sky-posterior", direction.prefix)
-    half, most = found["area_50_deg2"], found["area_90_deg2"]
-    cards: list[Card] = [("AREA50", half, "square degrees"), ("AREA90", most, "square degrees")]
-    pixels = report.healpix(name, direction.healpix(), "PROB", "pix-1", cards)
-    truth = [report.summary["injected"].get(name) for name in direction.signal.direction_names]
-    whose = f" of {short(direction.prefix[:-1])}" * bool(direction.prefix)
-    areas = ": 50% in ", numbers.number(half), " and 90% in ", numbers.number(most)
-    plot = direction_figure(
-        Patches(*direction.cells, direction.probability, direction.density),
-        label(f"The direction{whose}", areas, " square degrees"),
-        None if None in truth else (truth[0], truth[1]),
-    )
-    report.figure(name, plot, "The posterior of the direction.", pixels)
+def _file_name(stem: str, component: str) -> str:
+    return f"{stem}-{component}" if component else stem
 
 
-def _write_templates(report: Report, review: Review) -> None:
-    filters, model = review.filters, review.filters.model
-    values = fixed_values(model) | review.best
-    at = frequencies_of(model, np.array([model.reference_frequency]))
-    for signal, response, sampled in zip(
-        signals_of(model), filters.responses, filters.sampled, strict=True
-    ):
-        if signal.random_sky or signal.magnetic:
-            continue
-        exact = isinstance(response, ExactPoint)
-        lmax = _DRAWN_ELL if exact else report.summary["model"]["lmax"]
-        sky = signal.harmonics(lmax if exact else response.lmax, at, values).ravel()
-        pixels = real_sky_on_pixels(np.sqrt(4 * np.pi) * sky, 32 if lmax < 20 else 64)
-        name = _named("sky-template", signal.prefix)
-        path = report.healpix(name, pixels, "POWER", "", [("LMAX", lmax)])
-        whose = f"{short(signal.prefix[:-1])}: " * bool(signal.prefix)
-        extent = ", with no cut, drawn to " if exact else ", to "
-        title = label(whose, short(signal.sky.origin["kind"]), extent, ELL, f" = {lmax}")
-        caption = "The sky template" + (", at the likeliest sample." if sampled else ".")
-        report.figure(name, sky_figure(pixels, title, "Power over its mean"), caption, path)
-
-
-def _corner_plot(review: Review, summary: Summary) -> Plot:
-    posterior, priors = review.posterior, summary["priors"]
+def _corner_plot(fit: Review, summary: Summary) -> Plot:
+    posterior, priors = fit.posterior, summary["priors"]
     logarithmic = [name for name in priors if priors[name]["prior"] == "log-uniform"]
-    evidence = posterior.log_bayes_factor, posterior.log_bayes_factor_error
-    title = corner_title(*evidence, summary["reference_frequency"])
+    title = corner_title(
+        posterior.log_bayes_factor, posterior.log_bayes_factor_error, summary["reference_frequency"]
+    )
     return corner_figure(
         posterior.samples, posterior.weights, logarithmic, summary["injected"], title
     )
 
 
-def _spectrum_plot(review: Review) -> Plot:
-    posterior, filters, model = review.posterior, review.filters, review.filters.model
+def _spectrum_plot(fit: Review) -> Plot:
+    posterior, filters = fit.posterior, fit.filters
+    model = filters.model
     low, high = filters.frequencies.hertz[[0, -1]]
     frequency = np.geomspace(low, high, _FREQUENCIES_DRAWN)
-    at, fixed, bands = frequencies_of(model, frequency), fixed_values(model), []
+    at = frequencies_of(model, frequency)
+    fixed = fixed_values(model)
+    bands = []
     for number, signal in enumerate(signals_of(model)):
         if signal.magnetic:
             continue
         chosen = posterior.spread(_SPECTRA_DRAWN, signal.amplitude_name)
-        spectra = [signal.omega(at, fixed | posterior.sample(one)) for one in chosen]
-        fishers = [(one.frequency, one.fisher[:, number, number]) for one in filters.outputs]
+        spectra = [signal.omega(at, fixed | posterior.sample(index)) for index in chosen]
+        sensitivity = None
+        if not signal.random_sky:
+            fishers = [
+                (output.frequency, output.fisher[:, number, number]) for output in filters.outputs
+            ]
+            sensitivity = 2 * power_law_sensitivity(fishers, frequency)
         bands.append(
             SpectrumBand(
                 signal.prefix[:-1],
                 np.quantile(spectra, [0.05, 0.5, 0.95], axis=0),
-                review.detected.get(signal.amplitude_name, True),
-                None if signal.random_sky else 2 * power_law_sensitivity(fishers, frequency),
+                fit.detected.get(signal.amplitude_name, True),
+                sensitivity,
                 filters.sampled[number],
             )
         )
     return spectrum_figure(frequency, bands)
 
 
-_NSIDE = 32
+def _write_direction(report: Report, direction: SkyPosterior) -> None:
+    component = direction.prefix[:-1]
+    name = _file_name("sky-posterior", component)
+    area_50, area_90 = direction.area(0.5), direction.area(0.9)
+    cards: list[Card] = [
+        ("AREA50", area_50, "square degrees"),
+        ("AREA90", area_90, "square degrees"),
+    ]
+    path = report.healpix(name, direction.healpix(), "PROB", "pix-1", cards)
+
+    ra, dec = (report.summary["injected"].get(key) for key in direction.signal.direction_names)
+    truth = None if ra is None or dec is None else (ra, dec)
+    whose = f" of {short(component)}" if component else ""
+    areas = ": 50% in ", numbers.number(area_50), " and 90% in ", numbers.number(area_90)
+    plot = direction_figure(
+        Patches(*direction.cells, direction.probability, direction.density),
+        label(f"The direction{whose}", areas, " square degrees"),
+        truth,
+    )
+    report.figure(name, plot, "The posterior of the direction.", path)
 
 
-def write_random_skies(report: Report, review: Review, form: Marginal) -> None:
-    summary, model = report.summary, review.projection.model
-    lmax, at = summary["model"]["lmax"], f"at {model.reference_frequency:g} Hz"
-    if not (bands := power_bands(summary)):
+def _write_angular_power(report: Report, fit: Review, form: Marginal) -> None:
+    summary, model = report.summary, fit.projection.model
+    bands = power_bands(summary)
+    if not bands:
         return
     truths = []
-    if summary["injected"].keys() == review.priors.keys():
+    if summary["injected"].keys() == fit.priors.keys():
         values = fixed_values(model) | summary["injected"]
         truths = [angular_power(form, [values], of_shot)[0] for of_shot in (False, True)]
-    numbers = report.table("c_ell", power_table(summary))
-    plot = band_figure(bands, truths, f"The angular power spectrum {at}")
+    path = report.table("c_ell", power_table(summary))
+    title = f"The angular power spectrum at {model.reference_frequency:g} Hz"
     caption = "The model's angular power. Shot noise is as in a map of all the epochs."
-    report.figure("c_ell", plot, caption, numbers)
-    if "c_ell" not in summary:
-        return
+    report.figure("c_ell", band_figure(bands, truths, title), caption, path)
 
-    moments = sky_moments(review.posterior, form, model, lmax)
+
+def _write_sky_moments(report: Report, fit: Review, form: Marginal) -> None:
+    """Map the posterior mean and standard deviation of a sky that has random fields."""
+    summary, model = report.summary, fit.projection.model
+    lmax = summary["model"]["lmax"]
+    moments = sky_moments(fit.posterior, form, model, lmax)
     skies = {"sky": moments.whole}
-    if not all(signal.random_sky or signal.magnetic for signal in signals_of(model)):
+    if _has_template(fit):
         skies["field"] = moments.fields
     cards = [("LMAX", lmax), *unit_cards(summary["model"])]
     maps = iter(on_pixels(list(skies.values()), _NSIDE))
     for sky in skies:
         whose = "the whole sky" if sky == "sky" else "the fields alone"
         for key, moment in [("mean", "mean"), ("std", "standard deviation")]:
-            pixels, name, title = next(maps), f"{sky}-{key}", f"Posterior {moment} of {whose}"
+            pixels = next(maps)
+            name = f"{sky}-{key}"
+            title = f"Posterior {moment} of {whose}"
             path = report.healpix(name, pixels, key.upper(), "sr-1", cards)
-            plot = sky_figure(pixels, f"{title}, {at}", PER_STERADIAN)
+            plot = sky_figure(
+                pixels, f"{title}, at {model.reference_frequency:g} Hz", PER_STERADIAN
+            )
             report.figure(name, plot, f"{title}.", path)
+
+
+def _write_templates(report: Report, fit: Review) -> None:
+    """Map each sky that is not random, at the likeliest sample."""
+    filters = fit.filters
+    model = filters.model
+    values = fixed_values(model) | fit.best
+    reference = frequencies_of(model, np.array([model.reference_frequency]))
+    for signal, response, sampled in zip(
+        signals_of(model), filters.responses, filters.sampled, strict=True
+    ):
+        if signal.random_sky or signal.magnetic:
+            continue
+        if isinstance(response, ExactPoint):
+            lmax, extent = _DRAWN_ELL, ", with no cut, drawn to "
+            sky = signal.harmonics(lmax, reference, values)
+        else:
+            lmax, extent = report.summary["model"]["lmax"], ", to "
+            sky = signal.harmonics(response.lmax, reference, values)
+        nside = 32 if lmax < 20 else 64
+        pixels = real_sky_on_pixels(np.sqrt(4 * np.pi) * sky.ravel(), nside)
+
+        component = signal.prefix[:-1]
+        name = _file_name("sky-template", component)
+        path = report.healpix(name, pixels, "POWER", "", [("LMAX", lmax)])
+        whose = f"{short(component)}: " if component else ""
+        title = label(whose, short(signal.sky.origin["kind"]), extent, ELL, f" = {lmax}")
+        caption = "The sky template, at the likeliest sample." if sampled else "The sky template."
+        report.figure(name, sky_figure(pixels, title, "Power over its mean"), caption, path)

@@ -45,12 +45,15 @@ _RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "l
 
 @dataclass(frozen=True, eq=False)
 class Review:
+    """A finished fit, and what follows from it for its summary, its warnings and its report."""
+
     posterior: Posterior
     projection: Projection
     priors: Priors
 
     @cached_property
     def best(self) -> dict[str, float]:
+        """The likeliest sample."""
         return self.posterior.sample(int(np.argmax(self.posterior.log_likelihood)))
 
     @cached_property
@@ -61,19 +64,19 @@ class Review:
     @cached_property
     def directions(self) -> list[SkyPosterior]:
         """The maps of the free directions that the data can tell anything of."""
-        found = localise(self.posterior, self.projection, self.priors)
-        return [one for one in found if not set(one.signal.direction_names) <= set(self.idle)]
+        maps = localise(self.posterior, self.projection, self.priors)
+        return [sky for sky in maps if not set(sky.signal.direction_names) <= set(self.idle)]
 
     @cached_property
     def idle(self) -> list[str]:
+        """The free parameters that have no effect on the likelihood."""
         model = self.projection.model
         if set(self.priors) <= set(amplitude_names(model)):
             return []
         # A parameter may act only in a small part of its prior, where the posterior then is.
         best = fixed_values(model) | self.best
-        return idle_parameters(
-            self.projection.filters, [best, *prior_samples(model, SAMPLES, ends=True)]
-        )
+        trials = [best, *prior_samples(model, SAMPLES, ends=True)]
+        return idle_parameters(self.projection.filters, trials)
 
     @cached_property
     def detected(self) -> dict[str, bool]:
@@ -110,12 +113,11 @@ class Review:
     ) -> dict[str, Any]:
         """Return what `stochpe fit --json` prints."""
         posterior, model = self.posterior, self.projection.model
-        parameters = {
-            name: posterior.summarise(
-                name, (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
-            )
-            for name, prior in self.priors.items()
-        }
+        parameters = {}
+        for name, prior in self.priors.items():
+            period = (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
+            parameters[name] = posterior.summarise(name, period)
+        cut = describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data))
         return {
             "log_bayes_factor": posterior.log_bayes_factor,
             "log_bayes_factor_error": posterior.log_bayes_factor_error,
@@ -123,13 +125,12 @@ class Review:
             "parameters": parameters,
             "priors": {name: state_prior(parameters_of(model)[name]) for name in self.priors},
             "detected": self.detected,
-            "localisation": [one.describe() for one in self.directions],
+            "localisation": [direction.describe() for direction in self.directions],
             **self._power_bands(),
             "reference_frequency": model.reference_frequency,
             **warning_fields(caveats),
-            "model": describe_model(model)
-            | describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data)),
-            "data": [one.describe() for one in data],
+            "model": describe_model(model) | cut,
+            "data": [baseline.describe() for baseline in data],
             "engine": engine.name,
             "sampler_options": posterior.settings,
             "seed": engine.seed,
@@ -138,17 +139,18 @@ class Review:
         }
 
     def _power_bands(self) -> dict[str, PowerBand]:
-        if not isinstance(form := self.projection.form, Marginal):
+        form, model = self.projection.form, self.projection.model
+        if not isinstance(form, Marginal):
             return {}
-        bands = {
-            key: power_band(
-                self.posterior, form, self.projection.model, of_shot_noise, self.detected
-            )
-            for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]
-        }
-        return {key: band for key, band in bands.items() if band and band["ell"]}
+        bands = {}
+        for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]:
+            band = power_band(self.posterior, form, model, of_shot_noise, self.detected)
+            if band and band["ell"]:
+                bands[key] = band
+        return bands
 
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the versions that every result records."""
     return {"stochpe": __version__} | {name: metadata.version(name) for name in _RECORDED_PACKAGES}

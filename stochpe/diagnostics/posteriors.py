@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from stochpe.diagnostics.register import Caveat, WarningKind
-from stochpe.inference.guide import free_sources
 from stochpe.inference.localise import SkyPosterior, free_directions
 from stochpe.inference.posterior import Posterior
+from stochpe.inference.proposals import free_sources
 from stochpe.models.model import Model
 from stochpe.models.priors import Priors
 

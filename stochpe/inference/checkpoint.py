@@ -26,6 +26,8 @@ class _Unusable(Exception):
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """Where one fit's sampler is saved."""
+
     #: It is named for all that decides the fit's result, and stands beside those of other fits.
     folder: Path
 
@@ -39,19 +41,20 @@ class Checkpoint:
 
     def load(self) -> Any:
         """Return what was saved, or None if the fit must start from its beginning."""
-        path, all_of_them = self.folder / _NAME, self.folder.parent
+        path = self.folder / _NAME
+        all_of_them = self.folder.parent
         if not os.path.lexists(path):
             if any(all_of_them.glob(f"*/{_NAME}")):
                 logger.info("The checkpoint in %s is of another fit, and is not used", all_of_them)
             return None
         try:
-            state = self._read(path)
+            return self._read(path)
         except _Unusable as cause:
             self.set_aside(str(cause))
             return None
-        return state
 
     def set_aside(self, cause: str) -> None:
+        """Rename a checkpoint that must not be used, and tell the user why."""
         path = self.folder / _NAME
         with writing(self.folder):
             aside = path.replace(path.with_suffix(".unused"))
@@ -69,14 +72,15 @@ class Checkpoint:
             _check_private(path.lstat())
             with path.open("rb") as file:
                 _check_private(os.fstat(file.fileno()))  # it may have been exchanged meanwhile
-                first, content = file.readline(), file.read()
+                first_line = file.readline()
+                content = file.read()
         except OSError as error:
             raise _Unusable(f"cannot be read ({error.strerror})") from None
         with suppress(ValueError, KeyError, TypeError, AttributeError, ImportError):
-            header = json.loads(first)
-            theirs = header["versions"]
-            if changed := [name for name, ours in _versions().items() if theirs[name] != ours]:
-                raise _Unusable(f"was written with {changed[0]} {theirs[changed[0]]}")
+            header = json.loads(first_line)
+            for name, version in _versions().items():
+                if header["versions"][name] != version:
+                    raise _Unusable(f"was written with {name} {header['versions'][name]}")
             if header["sha256"] == self._checksum(content):
                 return pickle.loads(content)
         raise _Unusable("is damaged, or is from an earlier stochpe")
@@ -94,7 +98,5 @@ def _check_private(status: os.stat_result) -> None:
 
 def _versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("bilby", "dynesty", "numpy", "scipy")}
-    return {
-        "stochpe": __version__,
-        "Python": platform.python_version().rpartition(".")[0],
-    } | libraries
+    python = platform.python_version().rpartition(".")[0]
+    return {"stochpe": __version__, "Python": python, **libraries}

@@ -90,7 +90,7 @@ def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
     if likelihood.sheared:  # it takes ten times as many iterations, and ln B is beyond doubt
         settings["nlive"] = 500
     if likelihood.flattened:  # no peak is left to find, so the live points can stand for the rest
-        settings["nlive"] = 500 if likelihood.guides[0].peak > 50 else 1000
+        settings["nlive"] = 500 if likelihood.proposals[0].peak > 50 else 1000
         settings["dlogz"] = 1.25
     if likelihood.has_one_peak:  # trying to split the ellipsoid would take a third of the time
         settings["bound"] = "single"

@@ -10,8 +10,8 @@ from typing import TypedDict
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.inference.guide import Axis, Cells, direction_axes, divide
 from stochpe.inference.posterior import Posterior
+from stochpe.inference.sky_cells import Cells, SkyAxes, divide
 from stochpe.likelihood.projection import LOUDEST_ON_KNOTS, Projection
 from stochpe.likelihood.scan import Rings, Scan
 from stochpe.likelihood.terms import calibrated
@@ -22,12 +22,17 @@ from stochpe.models.priors import Priors
 
 #: The skies that turn rigidly with their ra_deg.
 _POINTED = (skies.point, skies.dipole, skies.kinematic_dipole)
-#: How many samples are scanned: at most, and at least. Each takes 4 bytes a cell.
-_MOST_SAMPLES, _LEAST_SAMPLES, _NUMBERS = 256, 32, 4e7
+#: How many samples are scanned: at most, and at least.
+_MOST_SAMPLES, _LEAST_SAMPLES = 256, 32
+#: A limit on samples × cells, each of which takes 4 bytes.
+_MOST_NUMBERS = 4e7
+#: By how much ln L may rise within a cell of the map.
+_PRECISION = 0.1
 #: The sky's mean likelihood is e^x times that at a sample's own direction with a chance below e^−x.
 _FAR_BETTER = 7.0
 _NSIDES = (32, 64, 128, 256, 512)
 _SQUARE_DEGREES = np.degrees(1.0) ** 2
+_GOLDEN_RATIO = 0.6180339887
 
 
 class Localisation(TypedDict):
@@ -42,6 +47,8 @@ class Localisation(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class SkyPosterior:
+    """The posterior of one component's direction, as the probability in each of some cells."""
+
     signal: Signal
     cells: Cells
     probability: Floats
@@ -61,10 +68,8 @@ class SkyPosterior:
     def area(self, level: float) -> float:
         """Return the smallest area that holds this much of the posterior, in square degrees."""
         order = np.argsort(-self.density)
-        mass, area = (
-            np.append(0, np.cumsum(one[order]))
-            for one in (self.probability, self.cells.steradians())
-        )
+        mass = np.append(0, np.cumsum(self.probability[order]))
+        area = np.append(0, np.cumsum(self.cells.steradians()[order]))
         return float(np.interp(level, mass, area) * _SQUARE_DEGREES)
 
     def describe(self) -> Localisation:
@@ -83,121 +88,153 @@ class SkyPosterior:
 
         # A pixel is no wider than the first cells, and holds at most a hundredth.
         area = min(np.radians(self.cells.width.max()) ** 2 * 2, 0.01 / self.density.max())
-        nside = next((n for n in _NSIDES if healpy.nside2pixarea(n) <= area), _NSIDES[-1])
-        pixels, side = np.zeros(12 * nside**2), np.degrees(healpy.nside2resol(nside))
+        fine_enough = [nside for nside in _NSIDES if healpy.nside2pixarea(nside) <= area]
+        nside = min(fine_enough, default=_NSIDES[-1])
+        pixels = np.zeros(12 * nside**2)
         for width in np.unique(self.cells.width[0]):
-            own = np.flatnonzero(self.cells.width[0] == width)
-            # Each cell is dealt out from a lattice in it, which is much finer than the pixels.
-            count = int(np.clip(16 * np.prod(self.cells.width[:, own[0]]) / side**2, 1, 4096))
-            count = min(
-                count * max(2**20 // (count * own.size), 1), 4096, max(2**24 // own.size, 1)
-            )
-            middle, widths = self.cells.at(own)
-            for first in range(0, count, step := max(2**19 // own.size, 1)):
-                rank = np.arange(first, min(first + step, count))[:, np.newaxis]
-                places = np.array([(rank * 0.6180339887 + 0.5) % 1, (rank + 0.5) / count]) - 0.5
-                ra, dec = (middle[:, np.newaxis] + places * widths[:, np.newaxis]).reshape(2, -1)
-                mass = np.tile(self.probability[own] / count, rank.size)
-                pixels += np.bincount(
-                    healpy.ang2pix(nside, ra, dec, lonlat=True), mass, pixels.size
-                )
+            alike = np.flatnonzero(self.cells.width[0] == width)
+            _deal_out(self.cells.at(alike), self.probability[alike], pixels, nside)
         return pixels
+
+
+def _deal_out(cells: Cells, probability: Floats, pixels: Floats, nside: int) -> None:
+    """Add cells of one size to a map, each from a lattice that is much finer than the pixels."""
+    import healpy
+
+    pixel_side = np.degrees(healpy.nside2resol(nside))
+    cell_count = probability.size
+    points = int(np.clip(16 * np.prod(cells.width[:, 0]) / pixel_side**2, 1, 4096))
+    points *= max(2**20 // (points * cell_count), 1)  # a few cells can afford more
+    points = min(points, 4096, max(2**24 // cell_count, 1))
+    batch = max(2**19 // cell_count, 1)
+    for first in range(0, points, batch):
+        rank = np.arange(first, min(first + batch, points))[:, np.newaxis]
+        offsets = np.array([(rank * _GOLDEN_RATIO + 0.5) % 1, (rank + 0.5) / points]) - 0.5
+        lattice = cells.middle[:, np.newaxis] + offsets * cells.width[:, np.newaxis]
+        ra, dec = lattice.reshape(2, -1)
+        mass = np.tile(probability / points, rank.size)
+        pixels += np.bincount(healpy.ang2pix(nside, ra, dec, lonlat=True), mass, pixels.size)
 
 
 def localise(posterior: Posterior, projection: Projection, priors: Priors) -> list[SkyPosterior]:
     """Return a map for each component whose right ascension and declination are both free."""
-    found = []
-    for number, obstacle in free_directions(projection.model, priors).items():
+    model = projection.model
+    maps = []
+    for number, obstacle in free_directions(model, priors).items():
         if obstacle:
             continue
-        signal = signals_of(projection.model)[number]
-        ra, dec = direction_axes(signal, priors, fixed_values(projection.model)).values()
+        signal = signals_of(model)[number]
         if projection.filters.excess > LOUDEST_ON_KNOTS:
-            found.append(_from_samples(posterior, signal, signal.direction_names))
+            maps.append(_from_samples(posterior, signal))
         else:
-            found.append(_from_scans(posterior, projection, number, (ra.within_one_turn(), dec)))
-    return found
+            ra, dec = SkyAxes.of(signal, priors, fixed_values(model))
+            axes = SkyAxes(ra.within_one_turn(), dec)
+            maps.append(_from_scans(posterior, projection, number, axes))
+    return maps
 
 
 def free_directions(model: Model, priors: Priors) -> dict[int, str | None]:
     """Return the components with both angles free, each with any reason why it has no map."""
     signals = signals_of(model)
-    uses = [name for one in signals for name in one.shape_parameter_names]
-    found: dict[int, str | None] = {}
+    uses = [name for signal in signals for name in signal.shape_parameter_names]
+    obstacles: dict[int, str | None] = {}
     for number, signal in enumerate(signals):
-        names = signal.direction_names
-        if any(signal.sky.function is one for one in _POINTED) and priors.keys() >= set(names):
-            found[number] = None
-            if len(set(names)) < 2 or any(uses.count(name) > 1 for name in names):
-                found[number] = "another parameter shares an angle of it"
-            elif random_signals(model):
-                found[number] = "the model has a random sky"
-    return found
+        angles = signal.direction_names
+        is_pointed = any(signal.sky.function is sky for sky in _POINTED)
+        if not (is_pointed and set(angles) <= priors.keys()):
+            continue
+        if len(set(angles)) < 2 or any(uses.count(name) > 1 for name in angles):
+            obstacles[number] = "another parameter shares an angle of it"
+        elif random_signals(model):
+            obstacles[number] = "the model has a random sky"
+        else:
+            obstacles[number] = None
+    return obstacles
 
 
 def _from_scans(
-    posterior: Posterior, projection: Projection, number: int, axes: tuple[Axis, Axis]
+    posterior: Posterior, projection: Projection, number: int, axes: SkyAxes
 ) -> SkyPosterior:
-    signals, form = signals_of(projection.model), projection.on_knots
-    signal, fixed = signals[number], fixed_values(projection.model)
-    direction = set(signal.direction_names)
-
-    def scan_of(count: int) -> tuple[Scan, list[dict[str, float]]]:
-        # The direction's posterior depends most on the amplitude.
-        chosen = posterior.spread(count, signal.amplitude_name)
-        samples = [fixed | posterior.sample(index) for index in chosen]
-        return Scan(form, number, samples), samples
-
-    # Samples with skies of their own share no work.
-    sampled = {name for one in signals for name in one.sky_parameter_names} & set(posterior.samples)
-    count = _MOST_SAMPLES if sampled == direction else _LEAST_SAMPLES
-    scan, samples = scan_of(count if set(posterior.samples) != direction else 1)
-    cells = np.prod([np.radians(np.ptp(axis.ends)) * scan.wavenumber().max() for axis in axes])
-    if (fewer := max(int(_NUMBERS / cells), _LEAST_SAMPLES)) < len(samples):
-        scan, samples = scan_of(fewer)
-
-    widths = [term.calibration for term in form.terms]
-    rings = Rings(scan, apart=any(widths))
+    signal = signals_of(projection.model)[number]
+    scan, samples = _scan_of_samples(posterior, projection, number, axes)
+    calibrations = [term.calibration for term in projection.on_knots.terms]
+    rings = Rings(scan, apart=any(calibrations))
     epsilon = np.array([[values[signal.amplitude_name]] for values in samples])
 
     def on_ring(dec: float, ra: Floats) -> Floats:
         """Return ln L, less its value without this component."""
         x, cross, fisher = rings(dec, ra)
-        a, b = epsilon * x, epsilon * (2 * cross + epsilon * fisher)
-        if not any(widths):
+        a = epsilon * x
+        b = epsilon * (2 * cross + epsilon * fisher)
+        if not any(calibrations):
             return 2 * a[0] - b[0]
-        others, root = scan.others[..., np.newaxis]
-        return np.add.reduce(
-            [
-                _ratio(a0 + more_a, b0 + more_b, width) - _ratio(a0, b0, width)
-                for a0, b0, more_a, more_b, width in zip(others, root**2, a, b, widths, strict=True)
-            ]
-        )
+        others_a, others_root_b = scan.others[..., np.newaxis]
+        gains = []
+        for baseline, calibration in enumerate(calibrations):
+            a0, b0 = others_a[baseline], others_root_b[baseline] ** 2
+            with_it = _log_ratio(a0 + a[baseline], b0 + b[baseline], calibration)
+            gains.append(with_it - _log_ratio(a0, b0, calibration))
+        return np.add.reduce(gains)
 
-    division = divide(on_ring, axes, scan.wavenumber(), np.inf, 0.1)
+    sky = divide(on_ring, axes, scan.wavenumber(), np.inf, _PRECISION)
+
     # Each sample came with a direction. If the sky holds a far better one, the sampler missed it.
-    rows = range(0, len(samples), max(len(samples) // _LEAST_SAMPLES, 1))
-    ra, dec = ([one[name] for one in samples] for name in signal.direction_names)
-    own = np.array([on_ring(dec[row], np.array([ra[row]]))[row, 0] for row in rows])
-    missed = float(np.mean(division.log_evidence[rows] > own + _FAR_BETTER))
-    probability = division.mixture(-division.log_evidence)
-    return SkyPosterior(signal, division.cells, probability, division.resolved, missed)
+    is_missed = []
+    for row in range(0, len(samples), max(len(samples) // _LEAST_SAMPLES, 1)):
+        ra, dec = (samples[row][name] for name in signal.direction_names)
+        at_own_direction = on_ring(dec, np.array([ra]))[row, 0]
+        is_missed.append(sky.log_evidence[row] > at_own_direction + _FAR_BETTER)
+    probability = sky.mixture(-sky.log_evidence)
+    return SkyPosterior(signal, sky.cells, probability, sky.resolved, float(np.mean(is_missed)))
 
 
-def _ratio(a: Floats, b: Floats, width: float) -> Floats:
-    scale, cost = calibrated(a, np.maximum(b, 0), width) if width else (1.0, 0.0)
+def _scan_of_samples(
+    posterior: Posterior, projection: Projection, number: int, axes: SkyAxes
+) -> tuple[Scan, list[dict[str, float]]]:
+    """Choose as many samples as time and memory allow. Return their scan, and them."""
+    signals = signals_of(projection.model)
+    fixed = fixed_values(projection.model)
+
+    def scan_of(count: int) -> tuple[Scan, list[dict[str, float]]]:
+        # The direction's posterior depends most on the amplitude.
+        chosen = posterior.spread(count, signals[number].amplitude_name)
+        samples = [fixed | posterior.sample(index) for index in chosen]
+        return Scan(projection.on_knots, number, samples), samples
+
+    angles = set(signals[number].direction_names)
+    free = set(posterior.samples)
+    of_skies = {name for signal in signals for name in signal.sky_parameter_names}
+    if free == angles:
+        count = 1
+    elif free & of_skies == angles:
+        count = _MOST_SAMPLES
+    else:  # samples with skies of their own share no work
+        count = _LEAST_SAMPLES
+    scan, samples = scan_of(count)
+
+    wavenumber = scan.wavenumber().max()
+    cell_count = np.prod([np.radians(np.ptp(axis.ends)) * wavenumber for axis in axes])
+    affordable = max(int(_MOST_NUMBERS / cell_count), _LEAST_SAMPLES)
+    return scan_of(affordable) if affordable < count else (scan, samples)
+
+
+def _log_ratio(a: Floats, b: Floats, calibration: float) -> Floats:
+    """Return one baseline's ln L ratio, 2A − B, with any calibration error marginalised."""
+    scale, cost = calibrated(a, np.maximum(b, 0), calibration) if calibration else (1.0, 0.0)
     return scale * (2 * a - scale * b) + cost
 
 
-def _from_samples(posterior: Posterior, signal: Signal, names: list[str]) -> SkyPosterior:
+def _from_samples(posterior: Posterior, signal: Signal) -> SkyPosterior:
     """A source that is too loud to scan has a posterior that is a tiny Gaussian."""
-    angles = np.array([posterior.samples[name] for name in names])
+    angles = np.array([posterior.samples[name] for name in signal.direction_names])
     best = angles[:, [np.argmax(posterior.log_likelihood)]]
-    angles = (angles - best + 180) % 360 - 180
-    covariance = np.cov(angles, aweights=posterior.weights)
+    from_best = (angles - best + 180) % 360 - 180
+    mean = best + np.average(from_best, axis=1, weights=posterior.weights)[:, np.newaxis]
+    covariance = np.cov(from_best, aweights=posterior.weights)
     sigma = np.sqrt(np.diag(covariance))[:, np.newaxis]
-    steps = sigma * np.reshape(np.meshgrid(*[np.linspace(-6, 6, 241)] * 2), (2, -1))
-    middle = best + np.average(angles, axis=1, weights=posterior.weights)[:, np.newaxis] + steps
-    mass = np.exp(-np.sum(steps * np.linalg.solve(covariance, steps), axis=0) / 2)
-    cells = Cells(middle, np.broadcast_to(sigma / 20, middle.shape))
+
+    sigmas = np.linspace(-6, 6, 241)  # in steps of a twentieth
+    offsets = sigma * np.reshape(np.meshgrid(sigmas, sigmas), (2, -1))
+    mass = np.exp(-np.sum(offsets * np.linalg.solve(covariance, offsets), axis=0) / 2)
+    cells = Cells(mean + offsets, np.broadcast_to(sigma / 20, offsets.shape))
     return SkyPosterior(signal, cells, mass / mass.sum(), resolved=True)

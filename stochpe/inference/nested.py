@@ -19,8 +19,8 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
 from stochpe.errors import StochpeError, not_finite
-from stochpe.inference.guide import find_guides, guide_amplitude
 from stochpe.inference.posterior import Posterior
+from stochpe.inference.proposals import direction_proposals, propose_amplitude
 from stochpe.likelihood.filters import require_magnetic_cover
 from stochpe.likelihood.projection import Projection
 from stochpe.likelihood.terms import Seen
@@ -67,7 +67,7 @@ class _Point(NamedTuple):
     """What a point of the cube stands for."""
 
     values: dict[str, float]
-    #: What the sampler sees on top of ln L: ln(prior / q) of any guide, and any tie-break.
+    #: What the sampler sees on top of ln L: ln(prior / q) of any proposal, and any tie-break.
     log_weight: float
     parabola: _Parabola | None = None
 
@@ -77,7 +77,7 @@ class CubeLikelihood:
 
     An axis is its prior's CDF, but for three changes of variable that keep the evidence:
 
-    - The direction of a point source is drawn through its `Guide`.
+    - The direction of a point source is drawn through its `DirectionProposal`.
     - With `flattened`, so is the amplitude of a lone source, which leaves an almost flat ln L.
     - A loud signal confines its amplitude to a thin, curved ridge, ε ≈ ε̂(other parameters), which
       ellipsoids bound badly. With `sheared`, the axis is u, where
@@ -98,20 +98,20 @@ class CubeLikelihood:
         self.identity = [projection.ratio(projection.signals(values)) for values in probes]
         self._check_informative(probes)
 
-        self.guides = find_guides(projection, priors)
-        guided = [name for guide in self.guides for name in guide.names]
+        self.proposals = direction_proposals(projection, priors)
+        guided = [name for proposal in self.proposals for name in proposal.names]
         self._dependence = Dependence(parameters_of(model), spared=guided)
         self._amplitude = signals_of(model)[0].amplitude_name
         self._amplitude_prior: Any = priors.get(self._amplitude)
         lone = self._has_lone_amplitude()
-        self.flattened = lone and bool(self.guides)
-        self.sheared = lone and not self.guides and any(map(self._is_on_ridge, probes))
+        self.flattened = lone and bool(self.proposals)
+        self.sheared = lone and not self.proposals and any(map(self._is_on_ridge, probes))
         others = set(self.names) - set(amplitude_names(model))
         #: True of one amplitude, alone or with its spectral index. It only tunes the sampler.
         self.has_one_peak = (lone and others == {"alpha"}) or (len(self.names) == 1 and not others)
 
         #: The parameters whose axis is not simply rescaled by their prior.
-        self.replaced = guided
+        self.replaced = list(guided)
         if self.sheared or self.flattened:
             self.replaced.append(self._amplitude)
         self.replaced += self._dependence.names
@@ -159,8 +159,8 @@ class CubeLikelihood:
         for name, prior in self._plain_priors.items():
             drawn[name] = float(prior.rescale(drawn[name]))
         values = self._dependence.values({**self._fixed, **drawn})
-        for guide in self.guides:
-            direction, log_ratio = guide.direction(values)
+        for proposal in self.proposals:
+            direction, log_ratio = proposal.direction(values)
             values |= direction
             log_weight += log_ratio
         if not (self.sheared or self.flattened):
@@ -175,7 +175,7 @@ class CubeLikelihood:
         else:
             statistical = (2 * max(parabola.b, 1e-200)) ** -0.5
             sigma = np.hypot(statistical, self._calibration * best)
-            quantile, log_ratio = guide_amplitude(u, best, sigma, prior)
+            quantile, log_ratio = propose_amplitude(u, best, sigma, prior)
             log_weight += log_ratio
         values[self._amplitude] = float(prior.rescale(quantile))
         return _Point(values, log_weight, parabola)

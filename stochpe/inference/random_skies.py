@@ -17,9 +17,11 @@ from stochpe.models.components import Values
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import Coefficients, mode_count, real_coefficients
 
-#: How many samples stand for the posterior: for C_ℓ, and at most and at least for the sky.
-_FOR_POWER, _MOST_FOR_SKY, _LEAST_FOR_SKY = 8192, 1024, 64
-#: Each of the latter costs modes³.
+#: How many samples stand for the posterior of C_ℓ.
+_FOR_POWER = 8192
+#: The same for the sky, at least and at most.
+_LEAST_FOR_SKY, _MOST_FOR_SKY = 64, 1024
+#: The operations that the sky may take. Each sample costs modes³ for each epoch.
 _WORK = 1e10
 
 
@@ -35,21 +37,33 @@ class PowerBand(TypedDict):
 
 
 class SkyMoments(NamedTuple):
-    #: The fields alone, and the same with the model's other lasting components.
+    """The posterior mean and covariance of the sky."""
+
+    #: The random fields alone.
     fields: Coefficients
+    #: The same with the model's other lasting components.
     whole: Coefficients
 
 
 def angular_power(form: Marginal, samples: Sequence[Values], of_shot_noise: bool) -> Floats:
-    """Return each sample's C_ℓ: of the fields, or that shot noise adds to a map of all epochs."""
-    total = np.zeros((len(samples), form.columns.lmax + 1))
+    """Return each sample's C_ℓ: of the fields, or that shot noise adds to a map of all epochs.
+
+    Returns
+    -------
+    (n_sample, lmax + 1) array, in 1/sr² at the reference frequency
+    """
+    lmax = form.columns.lmax
+    total = np.zeros((len(samples), lmax + 1))
     for signal, rates in zip(form.columns.signals, form.rates.T, strict=True):
-        if signal.is_shot_noise == of_shot_noise:
-            latest: Latest[Floats] = Latest(signal.pattern_parameter_names)
-            shape = partial(signal.angular_power, form.columns.lmax)
-            scale = np.array([values[signal.amplitude_name] ** 2 for values in samples])
-            scale /= np.sum(1 / rates) if of_shot_noise else 1
-            total += scale[:, np.newaxis] * np.array([latest.of(shape, one) for one in samples])
+        if signal.is_shot_noise != of_shot_noise:
+            continue
+        latest: Latest[Floats] = Latest(signal.pattern_parameter_names)
+        shape_of = partial(signal.angular_power, lmax)
+        shapes = np.array([latest.of(shape_of, values) for values in samples])
+        scale = np.array([values[signal.amplitude_name] ** 2 for values in samples])
+        if of_shot_noise:
+            scale /= np.sum(1 / rates)
+        total += scale[:, np.newaxis] * shapes
     return total
 
 
@@ -60,12 +74,14 @@ def power_band(
     of_shot_noise: bool,
     detected: Mapping[str, bool],
 ) -> PowerBand | None:
-    """Return None if the model has no such sky."""
-    own = [one for one in form.columns.signals if one.is_shot_noise == of_shot_noise]
-    if not own:
+    """Return the quantiles of `angular_power`, or None if the model has no such sky."""
+    signals = [signal for signal in form.columns.signals if signal.is_shot_noise == of_shot_noise]
+    if not signals:
         return None
-    fixed, chosen = fixed_values(model), posterior.spread(_FOR_POWER, own[0].amplitude_name)
-    power = angular_power(form, [fixed | posterior.sample(n) for n in chosen], of_shot_noise)
+    fixed = fixed_values(model)
+    chosen = posterior.spread(_FOR_POWER, signals[0].amplitude_name)
+    samples = [fixed | posterior.sample(index) for index in chosen]
+    power = angular_power(form, samples, of_shot_noise)
     ell = np.flatnonzero(power.any(axis=0))
     low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
     return {
@@ -73,38 +89,48 @@ def power_band(
         "lower_limit_95": low,
         "median": median,
         "upper_limit_95": high,
-        "detected": any(detected.get(one.amplitude_name, True) for one in own),
+        "detected": any(detected.get(signal.amplitude_name, True) for signal in signals),
     }
 
 
 def sky_moments(posterior: Posterior, form: Marginal, model: Model, lmax: int) -> SkyMoments:
-    columns, fixed = form.columns, fixed_values(model)
+    """Return the sky's moments, in real harmonics to `lmax`.
+
+    Its covariance is the mean of that within each sample, plus that between the samples' means.
+    """
+    columns = form.columns
+    fixed = fixed_values(model)
     size = columns.harmonics.size
     count = int(np.clip(_WORK / (size**3 * len(form.epochs)), _LEAST_FOR_SKY, _MOST_FOR_SKY))
-    covariance, fields, others = np.zeros((size, size)), [], []
+    covariance = np.zeros((size, size))
+    fields, known = [], []
     for index in posterior.spread(count, form.amplitude or ""):
-        parities = form.posterior(values := fixed | posterior.sample(index))
-        for parity, (_, spread) in zip(columns.parities, parities, strict=True):
-            covariance[parity.place, parity.place] += spread @ spread.T / count
-        fields.append(columns.as_sky(np.concatenate([one.mean for one in parities]), lmax))
-        others.append(_known_skies(model, values, lmax))
+        values = fixed | posterior.sample(index)
+        gaussians = form.posterior(values)
+        for parity, (_, root) in zip(columns.parities, gaussians, strict=True):
+            covariance[parity.place, parity.place] += root @ root.T / count
+        mean = np.concatenate([gaussian.mean for gaussian in gaussians])
+        fields.append(columns.as_sky(mean, lmax))
+        known.append(_known_skies(model, values, lmax))
     variances, axes = np.linalg.eigh(covariance)
-    within = columns.as_sky(axes * np.sqrt(variances.clip(0)), lmax)
+    root_within = columns.as_sky(axes * np.sqrt(variances.clip(0)), lmax)
 
     def moments(means: Floats) -> Coefficients:
-        between = np.asarray(np.linalg.qr(means - means.mean(axis=0), "r")) / np.sqrt(count)
-        return Coefficients(means.mean(axis=0), np.hstack([within, between.T]))
+        mean = means.mean(axis=0)
+        root_between = np.asarray(np.linalg.qr(means - mean, "r")) / np.sqrt(count)
+        return Coefficients(mean, np.hstack([root_within, root_between.T]))
 
-    return SkyMoments(moments(np.array(fields)), moments(np.add(fields, others)))
+    return SkyMoments(moments(np.array(fields)), moments(np.add(fields, known)))
 
 
 def _known_skies(model: Model, values: Values, lmax: int) -> Floats:
-    at, total = (
-        frequencies_of(model, np.array([model.reference_frequency])),
-        np.zeros(mode_count(lmax)),
-    )
+    """Return the sum of the skies that are not random, at the reference frequency."""
+    reference = frequencies_of(model, np.array([model.reference_frequency]))
+    total = np.zeros(mode_count(lmax))
     for signal in signals_of(model):
-        if not (signal.random_sky or signal.magnetic):
-            sky = real_coefficients(signal.harmonics(signal.highest_ell(lmax), at, values).ravel())
-            total[: sky.size] += values[signal.amplitude_name] * sky / np.sqrt(4 * np.pi)
+        if signal.random_sky or signal.magnetic:
+            continue
+        harmonics = signal.harmonics(signal.highest_ell(lmax), reference, values)
+        sky = real_coefficients(harmonics.ravel())
+        total[: sky.size] += values[signal.amplitude_name] * sky / np.sqrt(4 * np.pi)
     return total

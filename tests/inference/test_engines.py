@@ -13,7 +13,10 @@ from scipy.special import logsumexp
 
 import stochpe
 from stochpe import Component, Model, StochpeError
+from stochpe.inference.engines import Engine
 from stochpe.inference.integrals import tabulate
+from stochpe.likelihood.projection import project
+from stochpe.store.selection import select_data
 
 from helpers import (
     GAUSSIAN,
@@ -194,6 +197,21 @@ def test_the_two_engines_agree(year, injected, epsilon, alpha, scale):
 
     for name in ("epsilon", "alpha"):
         assert ks_2samp(exact.posterior[name], sampled.posterior[name]).pvalue > 1e-3
+
+
+def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
+    """ln Z is then so large that rounding spoils the sampler's own estimate."""
+    store = injected(year, power_law(PLANE, 6.1, 4e-6))
+    model = power_law(PLANE, 6.09, LOG_UNIFORM)
+    projection = project(select_data(store), model)
+    exact, sampled = (
+        Engine.of(name, 1, options, 1).run(projection, model.priors())
+        for name, options in [("quadrature", {}), ("dynesty", {"nlive": 50})]
+    )
+    assert abs(exact.log_evidence) > 1e6
+    error = sampled.log_evidence_error
+    assert error == pytest.approx(np.sqrt(exact.information / 50), rel=0.15)
+    assert abs(sampled.log_evidence - exact.log_evidence) < 3 * error
 
 
 @pytest.mark.parametrize(

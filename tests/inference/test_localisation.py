@@ -168,7 +168,7 @@ def test_a_dipole_is_mapped(noise, sigma, injected):
 
 
 def test_a_sampler_that_misses_the_peak_is_found_out(noise, sigma, injected, monkeypatch):
-    monkeypatch.setattr(nested, "find_guides", lambda *_: [])
+    monkeypatch.setattr(nested, "direction_proposals", lambda *_: [])
     store = injected(noise, power_law(point(*SOURCE), 2, 30 * sigma))
     options = {"nlive": 10, "dlogz": 1e6}
     result = stochpe.fit(store, power_law(ANYWHERE, 2, 30 * sigma), seed=1, sampler_options=options)
