@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp
+from scipy.stats import chi2, ks_2samp
 
 import stochpe
 from stochpe import Component, Model, StochpeError
@@ -193,8 +194,6 @@ def test_the_two_engines_agree(year, injected, epsilon, alpha, scale):
     )
     assert scale / 20 < abs(exact.log_bayes_factor) < scale * 5
     assert abs(sampled.log_bayes_factor - exact.log_bayes_factor) < 3 * sampled.log_evidence_err
-    from scipy.stats import ks_2samp
-
     for name in ("epsilon", "alpha"):
         assert ks_2samp(exact.posterior[name], sampled.posterior[name]).pvalue > 1e-3
 
@@ -204,14 +203,16 @@ def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
     store = injected(year, power_law(PLANE, 6.1, 4e-6))
     model = power_law(PLANE, 6.09, LOG_UNIFORM)
     projection = project(select_data(store), model)
-    exact, sampled = (
-        Engine.of(name, 1, options, 1).run(projection, model.priors())
-        for name, options in [("quadrature", {}), ("dynesty", {"nlive": 50})]
-    )
+    exact = Engine.of("quadrature", None, None, 1).run(projection, model.priors())
     assert abs(exact.log_evidence) > 1e6
-    error = sampled.log_evidence_error
-    assert error == pytest.approx(np.sqrt(exact.information / 50), rel=0.15)
-    assert abs(sampled.log_evidence - exact.log_evidence) < 3 * error
+    runs = [
+        Engine.of("dynesty", seed, {"nlive": 30}, 1).run(projection, model.priors())
+        for seed in range(6)
+    ]
+    gaps = np.array([run.log_evidence for run in runs]) - exact.log_evidence
+    errors = np.array([run.log_evidence_error for run in runs])
+    assert errors.mean() == pytest.approx(np.sqrt(exact.information / 30), rel=0.1)
+    assert chi2.sf(np.sum((gaps / errors) ** 2), len(runs)) > 1e-3
 
 
 @pytest.mark.parametrize(
