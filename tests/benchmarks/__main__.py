@@ -26,6 +26,7 @@ BENCHMARKS = {
     "high-lmax": reducing.high_lmax,
     "accuracy": reducing.accuracy,
     "likelihood": fitting.likelihood,
+    "spectra": fitting.spectrum_calls,
     "fit": fitting.whole_fit,
     "client": fitting.client,
     "studies": campaigns.studies,
@@ -63,13 +64,12 @@ def main():
     parser.add_argument("--peers", type=Path, required=True, help="the Python that has the peers")
     parser.add_argument("--spectra", type=Path, required=True, help="the folder of C_O3_*.dat")
     parser.add_argument("--scratch", type=Path, required=True, help="a folder with 20 GB free")
-    parser.add_argument("--released", type=Path, default="../../0.1", help="a checkout of 0.1")
     arguments = parser.parse_args()
 
     logging.getLogger("stochpe").setLevel(logging.ERROR)
     os.environ["OMP_NUM_THREADS"] = "1"  # for every process started here, ours and the peers'
     arguments.scratch.mkdir(parents=True, exist_ok=True)
-    paths = (arguments.peers, arguments.spectra, arguments.scratch, arguments.released)
+    paths = (arguments.peers, arguments.spectra, arguments.scratch)
     bench = Bench(*(path.absolute() for path in paths))
     for name in arguments.names or BENCHMARKS:
         print(f"\n{name}", flush=True)

@@ -16,7 +16,6 @@ class Bench:
     peers: Path
     spectra: Path
     scratch: Path
-    released: Path
 
     def peer(self, *arguments):
         """Run one of `peer.py`'s jobs, and return what it found."""
@@ -24,11 +23,9 @@ class Bench:
         return json.loads(run(self.peers, script, *arguments, cwd=self.scratch).splitlines()[-1])
 
 
-def run(*arguments, python_path=None, **options):
+def run(*arguments, **options):
     # Starting a Dask cluster leaves a setting behind that would slow the peers' allocations.
     environment = {key: value for key, value in os.environ.items() if "MALLOC" not in key}
-    if python_path:
-        environment["PYTHONPATH"] = str(python_path)
     done = subprocess.run(
         list(map(str, arguments)), capture_output=True, text=True, env=environment, **options
     )
@@ -46,8 +43,11 @@ def seconds(function, repeats=3):
     return min(times)
 
 
-def show(label, value, unit="", target=""):
-    print(f"  {label:<58}{value:>10.4g} {unit:<3}{target and '  target ' + target}", flush=True)
+def show(label, value, unit="", expected=""):
+    """`expected` is what theory gives, for a statistical run."""
+    print(
+        f"  {label:<58}{value:>10.4g} {unit:<3}{expected and '  expected ' + expected}", flush=True
+    )
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def alarms(bench):
             show(
                 f"Draws with any warning: {kind}",
                 sum(any(warnings(one)) for one in draws),
-                target="<= 2",
+                expected="<= 2",
             )
         for form in ("segments", "spectrum"):
             for fault, words in [

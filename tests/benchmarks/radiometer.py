@@ -118,7 +118,7 @@ def limits(bench):
         for seed in range(20):
             data, (h0, _, _) = lines.sinusoids("H1L1", seed)
             inside += lines.covered(data, h0, seed, reduce).tolist()
-    show(f"Of {len(inside):,} limits, those that cover the truth", np.mean(inside), target="0.95")
+    show(f"Of {len(inside):,} limits, those that cover the truth", np.mean(inside), expected="0.95")
 
 
 def windows(bench):
@@ -136,4 +136,6 @@ def windows(bench):
         "the band's edge in them": at_edges,
     }
     for name, some in kinds.items():
-        show(f"Of {some.size:,} windows with {name}, those that cover", some.mean(), target="0.95")
+        show(
+            f"Of {some.size:,} windows with {name}, those that cover", some.mean(), expected="0.95"
+        )

@@ -1,4 +1,4 @@
-"""One timing, in whichever stochpe is on the path:  python timed.py JOB STORE SKY"""
+"""One timing, in a process of its own, with its peak memory:  python timed.py JOB STORE SKY"""
 
 import json
 import logging
@@ -91,11 +91,6 @@ def broken_fit(store, _):
     broken = stochpe.Component(sky="galactic-plane", spectrum=spectrum, epsilon=epsilon)
     stochpe.fit(store, model("isotropic"), engine="quadrature", band=(20, 30))  # the imports
     return timed(stochpe.fit, store, stochpe.Model(broken), seed=1)
-
-
-def fixed_fit(store, sky):
-    stochpe.fit(store, model("isotropic"), engine="quadrature", band=(20, 30))  # the imports
-    return min(timed(stochpe.fit, store, model(sky), engine="quadrature") for _ in range(4))
 
 
 def sky_map(store, _):
