@@ -11,9 +11,8 @@ from stochpe.commands.printing import Printout, printer_of
 from stochpe.errors import StochpeError
 from stochpe.examples import example_text
 from stochpe.io.ownership import is_our_store
-from stochpe.io.sealed import root_attributes
 from stochpe.io.text import PathLike
-from stochpe.io.writing import writing
+from stochpe.io.writing import root_attributes, writing
 from stochpe.log import logger
 from stochpe.options import Flag, Form
 from stochpe.report.tables.posteriors import fit_table

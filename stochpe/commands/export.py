@@ -11,7 +11,7 @@ from stochpe.errors import StochpeError
 from stochpe.io import sealed
 from stochpe.io.ownership import workspace
 from stochpe.io.settings import spelling_forgiven
-from stochpe.io.writing import check_space, discard
+from stochpe.io.writing import check_space
 from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.options import Flag
@@ -62,7 +62,6 @@ def export(
 
     with workspace(out, {"command": "export"}, force) as folder:
         root = folder / "output"
-        discard(root, folder)  # what a dead run left may fill the disk
         check_space(folder, sum(write.bytes_needed(record, schema.DERIVED) for record in records))
         zarr.open_group(root, mode="w", zarr_format=3)
         seal: sealed.Seal = {}

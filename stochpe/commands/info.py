@@ -12,6 +12,7 @@ from stochpe.diagnostics.register import warning_fields
 from stochpe.errors import StochpeError
 from stochpe.io import sealed
 from stochpe.io.settings import spelling_forgiven
+from stochpe.io.writing import root_attributes
 from stochpe.options import Flag, Form
 from stochpe.reduction.records import full_record, left_out
 from stochpe.report.tables.data import info_table
@@ -106,7 +107,7 @@ def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
             group.verify()
         resolution = group.record.model_dump(include={"lmax", "full_resolution"})
         baselines[group.record.baseline] = _describe_baseline(group.record) | resolution
-    attributes = sealed.root_attributes(store.path)
+    attributes = root_attributes(store.path)
     return {
         "format": schema.FORMAT,
         "format_version": attributes["format_version"],

@@ -66,9 +66,6 @@ class Remarks:
         """Keep those of some warnings that are new."""
         self.caveats = list(dict.fromkeys([*self.caveats, *caveats]))
 
-    def doubt(self, code: str, text: str) -> None:
-        self.note([Caveat(code, text)])
-
     def add(self, other: "Remarks") -> None:
         self.assumptions = list(dict.fromkeys(self.assumptions + other.assumptions))
         self.note(other.caveats)
@@ -87,14 +84,7 @@ def warning_fields(caveats: Iterable[Caveat]) -> WarningFields:
     return {"warnings": list(codes), "warning_codes": list(codes.values())}
 
 
-def texts(caveats: Iterable[Caveat]) -> list[str]:
-    """Return each different warning's words."""
-    return warning_fields(caveats)["warnings"]
-
-
-def warn(caveats: Iterable[Caveat]) -> list[str]:
-    """Tell the user, and return what was said."""
-    said = texts(caveats)
-    for text in said:
+def warn(caveats: Iterable[Caveat]) -> None:
+    """Tell the user of each different warning."""
+    for text in warning_fields(caveats)["warnings"]:
         logger.warning("%s", text)
-    return said

@@ -23,7 +23,7 @@ from stochpe.inference.posterior import Posterior
 from stochpe.inference.proposals import direction_proposals, propose_amplitude
 from stochpe.likelihood.filters import require_magnetic_cover
 from stochpe.likelihood.projection import Projection
-from stochpe.likelihood.terms import Seen
+from stochpe.likelihood.terms import Parabola
 from stochpe.models.dependence import Dependence, interdependent
 from stochpe.models.model import (
     amplitude_names,
@@ -55,12 +55,12 @@ _LARGEST_FOR_ERROR = 1e6
 _ONE_AT_A_TIME = threading.Lock()
 
 
-class _Parabola(NamedTuple):
+class _AtUnitAmplitude(NamedTuple):
     """ln L = 2εA − ε²B in a lone amplitude ε, calibration aside, with the signals at ε = 1."""
 
     a: float
     b: float
-    signals: Sequence[Seen]
+    signals: Sequence[Parabola]
 
 
 class _Point(NamedTuple):
@@ -69,7 +69,7 @@ class _Point(NamedTuple):
     values: dict[str, float]
     #: What the sampler sees on top of ln L: ln(prior / q) of any proposal, and any tie-break.
     log_weight: float
-    parabola: _Parabola | None = None
+    parabola: _AtUnitAmplitude | None = None
 
 
 class CubeLikelihood:
@@ -137,7 +137,7 @@ class CubeLikelihood:
             if self._is_parabola:
                 log_likelihood = epsilon * (2 * parabola.a - epsilon * parabola.b)
             else:
-                log_likelihood = self._measure([epsilon * seen for seen in parabola.signals])
+                log_likelihood = self._measure([term.scaled(epsilon) for term in parabola.signals])
         total = log_likelihood + log_weight
         return total if math.isfinite(total) else _IMPOSSIBLE
 
@@ -180,10 +180,10 @@ class CubeLikelihood:
         values[self._amplitude] = float(prior.rescale(quantile))
         return _Point(values, log_weight, parabola)
 
-    def _parabola(self, values: Mapping[str, float]) -> _Parabola:
+    def _parabola(self, values: Mapping[str, float]) -> _AtUnitAmplitude:
         signals = self.projection.signals({**values, self._amplitude: 1.0})
         a, b = self.projection.products(signals)
-        return _Parabola(a, b, signals)
+        return _AtUnitAmplitude(a, b, signals)
 
     def _is_on_ridge(self, values: Mapping[str, float]) -> bool:
         a, b, _ = self._parabola(values)

@@ -15,7 +15,6 @@ import numpy as np
 
 from stochpe.arrays import Bools, Floats
 from stochpe.diagnostics import files as diagnostics
-from stochpe.diagnostics.files import about_vetoes as about_vetoes
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io import tables

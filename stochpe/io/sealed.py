@@ -23,7 +23,6 @@ from zarr.storage import LocalStore
 
 from stochpe.errors import StochpeError
 from stochpe.io.writing import first_few, whole_file
-from stochpe.io.writing import root_attributes as root_attributes
 
 #: The stamp of each file, "SIZE:CHECKSUM", by its key, which is its path below the root.
 Seal = dict[str, str]

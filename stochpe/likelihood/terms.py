@@ -29,11 +29,6 @@ class Parabola:
     def scaled(self, factor: float) -> "Parabola":
         return Parabola(factor * self.a, factor * factor * self.b, self.misfit)
 
-    __rmul__ = scaled
-
-
-Seen = Parabola
-
 
 @dataclass(frozen=True)
 class Term:

@@ -26,6 +26,7 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
 from stochpe.arrays import Bools, Complexes, Floats, Ints
 from stochpe.errors import StochpeError, suggest
 from stochpe.io import sealed
+from stochpe.io.ownership import ALL_SKY_FORMAT
 from stochpe.io.writing import check_space
 from stochpe.likelihood.compression import Subband, fringe_delay, real_times
 from stochpe.physics.detectors import Baseline
@@ -39,7 +40,6 @@ from stochpe.searches.peaks import Draws
 from stochpe.store.schema import FREQUENCIES_PER_CHUNK, Variable, frequency_chunks
 from stochpe.store.selection import NO_OVERLAP, BaselineData
 
-FORMAT = "stochpe-all-sky"
 FORMAT_VERSION = 1
 _BOTH = ("frequency", "pixel")
 #: The fields of `Estimates`. Strain powers are too small for single precision.
@@ -539,4 +539,6 @@ def finish(root: Path, seal: sealed.Seal, flagged: Bools, summary: Mapping[str, 
     group = zarr.open_group(root, mode="r+", zarr_format=3)
     sealed.create_array(group, "instrumental", {"frequency": flagged.size}, {}, "bool", {})
     seal = seal | sealed.write_rows(root, "instrumental", slice(None), flagged)
-    sealed.close_seal(root, seal, {"format": FORMAT, "format_version": FORMAT_VERSION, **summary})
+    sealed.close_seal(
+        root, seal, {"format": ALL_SKY_FORMAT, "format_version": FORMAT_VERSION, **summary}
+    )

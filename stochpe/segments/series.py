@@ -8,9 +8,10 @@ from itertools import combinations
 import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
+from stochpe.diagnostics.files import about_vetoes
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
-from stochpe.io.exclusions import Exclusions, about_notches, about_vetoes, notched_bins
+from stochpe.io.exclusions import Exclusions, about_notches, notched_bins
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Band, Grid
 from stochpe.physics.intervals import SAME_TIME, around, overlapping, union

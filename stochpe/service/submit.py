@@ -18,6 +18,7 @@ from stochpe.io.ownership import (
     unfinished_job,
 )
 from stochpe.io.text import PathLike
+from stochpe.io.writing import root_attributes
 from stochpe.reduction.cluster import check_versions, join
 from stochpe.reduction.job import progress_on_disk
 from stochpe.service.jobs import ACTIVE, JOBS, Driver, Record, job_id, read_job, report, stop_event
@@ -222,7 +223,7 @@ def _from_disk(job: PathLike) -> Record:
         return _record(job_id(out), out, state) | {"done": done, "total": total, "error": error}
     if not is_our_store(out):
         raise StochpeError(f"{job} is no store, finished or not. For a job, give --scheduler.")
-    attributes = sealed.root_attributes(out)
+    attributes = root_attributes(out)
     if attributes.get("format") == EPOCHS_FORMAT:
         open_stores(out)  # the folder has no seal, but this checks each store's
     else:

@@ -21,8 +21,6 @@ from stochpe.response.overlap import isotropic_overlap
 from stochpe.store.schema import Products, Record
 from stochpe.store.selection import BaselineData, Provenance, ReachOf, joined, totals_only
 
-#: The code of the warning that a spectrum needed much mending.
-FALSE_WEIGHT = inputs.FALSE_WEIGHT.code
 #: Their zero is sought within this part of the distance between two zeros, at so many places.
 _NEAR = 0.25
 _CANDIDATES = 8

@@ -27,6 +27,7 @@ from stochpe.errors import StochpeError
 from stochpe.io import sealed
 from stochpe.io.ownership import partial_folder
 from stochpe.io.text import PathLike
+from stochpe.io.writing import root_attributes
 from stochpe.physics import moments
 from stochpe.physics.detectors import names_baseline
 from stochpe.physics.grid import Band
@@ -176,7 +177,7 @@ def _lmax_text(record: Record) -> str:
 
 def _checked_attributes(root: Path) -> dict[str, Any]:
     """Return the attributes of a sound store, or refuse and say what the path is instead."""
-    attributes = sealed.root_attributes(root)
+    attributes = root_attributes(root)
     if attributes.get("format") == schema.FORMAT:
         sealed.check_version(root, attributes, schema.FORMAT_VERSION)
         sealed.check_seal(root, attributes)
@@ -243,7 +244,7 @@ def open_stores(stores: Stores) -> list[Store]:
 def _epochs_in(path: PathLike) -> list[Path]:
     """Return the stores in a folder of epochs, or nothing for any other path."""
     root = Path(path).expanduser()
-    attributes = sealed.root_attributes(root)
+    attributes = root_attributes(root)
     if attributes.get("format") != schema.EPOCHS_FORMAT:
         return []
     sealed.check_version(root, attributes, schema.EPOCHS_VERSION)
@@ -253,7 +254,7 @@ def _epochs_in(path: PathLike) -> list[Path]:
 def is_store(path: PathLike) -> bool:
     """Say whether a path is meant as a store, sound or not."""
     root = Path(path).expanduser()
-    if sealed.root_attributes(root).get("format") in (schema.FORMAT, schema.EPOCHS_FORMAT):
+    if root_attributes(root).get("format") in (schema.FORMAT, schema.EPOCHS_FORMAT):
         return True
     return any(root.glob("*/data_moment")) or (not root.exists() and partial_folder(root).is_dir())
 
@@ -287,7 +288,7 @@ class StoredBaseline:
     def __init__(self, root: Path, name: str, seal: sealed.Seal) -> None:
         self.root = root
         self._seal = seal
-        attributes = sealed.root_attributes(root / name)
+        attributes = root_attributes(root / name)
         try:
             record = Record.model_validate(attributes)
         except pydantic.ValidationError:

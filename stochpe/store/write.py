@@ -15,7 +15,7 @@ import zarr
 from stochpe.io import sealed
 from stochpe.io.ownership import workspace
 from stochpe.io.text import PathLike
-from stochpe.io.writing import check_space, discard
+from stochpe.io.writing import check_space
 from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
 from stochpe.physics.moments import Reach
@@ -44,7 +44,6 @@ def write_store(
     ]
     with workspace(out, {"command": "write a store"}, force) as folder:
         root = folder / "output"
-        discard(root, folder)  # what a dead run left may fill the disk
         check_space(folder, sum(map(bytes_needed, records)))
         zarr.open_group(root, mode="w", zarr_format=3)
         seal: sealed.Seal = {}

@@ -21,6 +21,7 @@ from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io import sealed
 from stochpe.io.settings import Settings, context
+from stochpe.io.writing import root_attributes
 from stochpe.physics import windows
 from stochpe.physics.detectors import DETECTORS, Detector, find_baseline
 from stochpe.physics.grid import Grid
@@ -101,14 +102,14 @@ def recognises(path: str, head: bytes) -> bool:
     if head:  # a file, and so no Zarr directory
         return False
     root = Path(path)
-    if sealed.root_attributes(root).get("format") == FORMAT:
+    if root_attributes(root).get("format") == FORMAT:
         return True
     return is_zarr(path) and bool(_groups(root))
 
 
 def open_sources(path: str, scan: InputScan) -> Iterator[DatasetSource]:
     root = Path(path)
-    attributes = sealed.root_attributes(root)
+    attributes = root_attributes(root)
     is_sealed = attributes.get("format") == FORMAT
     if is_sealed:
         sealed.check_version(root, attributes, FORMAT_VERSION)
@@ -143,7 +144,7 @@ def from_memory(data: xr.Dataset, scan: InputScan) -> Iterator[DatasetSource]:
 
 
 def _open(root: Path, group: str | None) -> xr.Dataset:
-    return sealed.open_group(root, group, sealed.root_attributes(root).get("seal", {}))
+    return sealed.open_group(root, group, root_attributes(root).get("seal", {}))
 
 
 def _groups(root: Path) -> Sequence[str | None]:
