@@ -6,14 +6,14 @@ from typing import Any
 import bilby
 import numpy as np
 
-from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
+from stochpe.diagnostics.fits import IDLE_SAMPLES, about_idle, idle_parameters
 from stochpe.diagnostics.losses import about_hidden_feature, about_losses
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import spelling_forgiven
 from stochpe.likelihood.filters import Filters
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.likelihood.terms import Parabola
 from stochpe.log import logger
 from stochpe.models.components import Values
@@ -85,13 +85,13 @@ class Likelihood(bilby.Likelihood):
         super().__init__()
         model = as_model(model)
         self._data = select_data(stores, baselines=baselines, band=band, notch=notch)
-        self._projection = project(self._data, model)
-        filters = self._projection.filters
+        self._model_likelihood = likelihood_of(self._data, model)
+        filters = self._model_likelihood.filters
         parameters = parameters_of(model)
         signals = signals_of(model)
         self._names = set(parameters)
         self._fixed = fixed_values(model)
-        self._perfect_fit = filters.noise_log_likelihood + self._projection.offset
+        self._perfect_fit = filters.noise_log_likelihood + self._model_likelihood.offset
 
         #: The breaks that no prior of the model's keeps positive.
         self._breaks = [
@@ -118,12 +118,12 @@ class Likelihood(bilby.Likelihood):
         # Bilby reuses an old result with the same label unless this differs.
         self.meta_data: dict[str, Any] = {
             "model": repr(model),
-            "data": [self._perfect_fit, self._projection.offset],
+            "data": [self._perfect_fit, self._model_likelihood.offset],
             "warnings": [],
             "warning_codes": [],
         }
         self._warn(standing_caveats(self._data, model) + _before_sampling(filters))
-        if self._projection.offset > _LOUDEST_RATIO:
+        if self._model_likelihood.offset > _LOUDEST_RATIO:
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 
     def log_likelihood(self, parameters: Mapping[str, float]) -> float:
@@ -135,7 +135,7 @@ class Likelihood(bilby.Likelihood):
             The value of each of the model's free parameters, by name.
         """
         signals = self._signals(parameters)
-        return self._perfect_fit + self._projection.residual(signals)
+        return self._perfect_fit + self._model_likelihood.residual(signals)
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
         """Return ln L, less that of noise alone.
@@ -146,11 +146,11 @@ class Likelihood(bilby.Likelihood):
             The value of each of the model's free parameters, by name.
         """
         signals = self._signals(parameters)
-        return self._projection.ratio(signals)
+        return self._model_likelihood.ratio(signals)
 
     def noise_log_likelihood(self) -> float:
         """Return ln L with no signal."""
-        return self._projection.filters.noise_log_likelihood
+        return self._model_likelihood.filters.noise_log_likelihood
 
     def _signals(self, parameters: Mapping[str, float]) -> Sequence[Parabola]:
         values = {**self._fixed, **parameters}
@@ -159,11 +159,11 @@ class Likelihood(bilby.Likelihood):
             self._note(values, self._first)
         if changed := [name for name in self._summed if values[name] != self._fixed[name]]:
             self._summed = [name for name in self._summed if name not in changed]
-            freed = with_values(self._projection.model, dict.fromkeys(changed))
-            self._projection = project(self._data, freed)
-            self._perfect_fit = self.noise_log_likelihood() + self._projection.offset
-        signals = self._projection.signals(values)
-        if caveats := about_hidden_feature(self._projection):
+            freed = with_values(self._model_likelihood.model, dict.fromkeys(changed))
+            self._model_likelihood = likelihood_of(self._data, freed)
+            self._perfect_fit = self.noise_log_likelihood() + self._model_likelihood.offset
+        signals = self._model_likelihood.signals(values)
+        if caveats := about_hidden_feature(self._model_likelihood):
             self._warn(caveats)
         return signals
 
@@ -186,11 +186,11 @@ class Likelihood(bilby.Likelihood):
     def _note(self, values: Values, first: list[Values]) -> None:
         """Keep a sample. Once there are enough, make the checks that needed the sampler's prior."""
         first.append(values)
-        if len(first) < SAMPLES:
+        if len(first) < IDLE_SAMPLES:
             return
         self._first = None
-        filters = self._projection.filters
-        caveats = about_idle(idle_parameters(filters, first, least=SAMPLES // 2))
+        filters = self._model_likelihood.filters
+        caveats = about_idle(idle_parameters(filters, first, least=IDLE_SAMPLES // 2))
         if _typical_values(filters.model) is None:
             caveats += _about_losses(filters, _across(first))
         self._warn(caveats)
@@ -209,7 +209,7 @@ def _before_sampling(filters: Filters) -> list[Caveat]:
     typical = _typical_values(filters.model)
     if typical is None:
         return []
-    draws = prior_samples(filters.model, SAMPLES, ends=True)
+    draws = prior_samples(filters.model, IDLE_SAMPLES, ends=True)
     samples = [{**typical[0], **draw} for draw in draws]
     return _about_losses(filters, typical) + about_idle(idle_parameters(filters, samples))
 

@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -56,3 +56,9 @@ def progress(description: str, total: int, done: int = 0) -> Iterator[Callable[[
             last_line = time.monotonic()
 
     yield advance
+
+
+def first_few(names: Sequence[str], shown: int, rest: str = "more") -> str:
+    """Return the first names of a list for a message, as in "a, b and 5 more"."""
+    listed = ", ".join(names[:shown])
+    return listed if len(names) <= shown else f"{listed} and {len(names) - shown} {rest}"

@@ -29,7 +29,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-class Form(Enum):
+class Syntax(Enum):
     """How an option's value is written on a command line and in a job file."""
 
     #: A number, a word, a pair of numbers, or a switch.
@@ -48,11 +48,11 @@ class Form(Enum):
 
 #: What the command line reads for each form, unless a flag says otherwise.
 _TYPED = {
-    Form.FILE: Path,
-    Form.NAMED_FILES: list[str],
-    Form.COMMAS: str,
-    Form.PAIRS: list[str],
-    Form.TOML_PAIRS: list[str],
+    Syntax.FILE: Path,
+    Syntax.NAMED_FILES: list[str],
+    Syntax.COMMAS: str,
+    Syntax.PAIRS: list[str],
+    Syntax.TOML_PAIRS: list[str],
 }
 
 
@@ -63,7 +63,7 @@ class Flag:
     #: What stands for the value in the help. A switch has "".
     metavar: str
     help: str
-    form: Form = Form.PLAIN
+    form: Syntax = Syntax.PLAIN
     _: KW_ONLY
     #: The type that the command line reads, where Python takes more. A list repeats the flag.
     typed: Any = None
@@ -118,7 +118,7 @@ class Option:
 
     @property
     def is_files(self) -> bool:
-        return self.flag.form in (Form.FILE, Form.NAMED_FILES)
+        return self.flag.form in (Syntax.FILE, Syntax.NAMED_FILES)
 
     def words(self, value: Any) -> list[str] | None:
         """Return the words of a command line that give a value, or None if only Python can.
@@ -126,15 +126,15 @@ class Option:
         The value is as `as_json` returns it.
         """
         form, flag = self.flag.form, self.spellings[0]
-        if not _is_plain(value) or (form is Form.FILE and isinstance(value, dict)):
+        if not _is_plain(value) or (form is Syntax.FILE and isinstance(value, dict)):
             return None
         if value is True:
             return [flag]
 
-        if form is Form.NAMED_FILES:
+        if form is Syntax.NAMED_FILES:
             items = as_file_list(value)
         elif isinstance(value, dict):
-            write = _as_toml if form is Form.TOML_PAIRS else str
+            write = _as_toml if form is Syntax.TOML_PAIRS else str
             items = [f"{key}={write(item)}" for key, item in value.items()]
         elif isinstance(value, list):
             items = [str(item) for item in value]
@@ -143,7 +143,7 @@ class Option:
 
         if self.flag.positional:
             return [f"./{item}" if item.startswith("-") else item for item in items]
-        if form is Form.COMMAS:
+        if form is Syntax.COMMAS:
             return [flag, ",".join(items)]
         if get_origin(self.typed) is tuple:
             return [flag, *items]
@@ -228,12 +228,12 @@ def _type_in_a_table(option: Option) -> Any:
     return Path if option.default is REQUIRED else Path | None
 
 
-def _absolute(files: Any, form: Form, folder: Path) -> str | list[str] | None:
+def _absolute(files: Any, form: Syntax, folder: Path) -> str | list[str] | None:
     def place(path: str | os.PathLike[str]) -> str:
         return os.path.normpath(folder / Path(path).expanduser())
 
     files = as_json(files)
-    if form is Form.NAMED_FILES:
+    if form is Syntax.NAMED_FILES:
         items = [split_item(item) for item in as_file_list(files)]
         return [f"{name}={place(path)}" if name else place(path) for name, path in items]
     if files is None:

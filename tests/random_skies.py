@@ -7,12 +7,12 @@ from scipy.special import sph_harm_y
 import stochpe
 from stochpe.inference.quadrature import integrate_posterior
 from stochpe.inference.random_skies import sky_moments
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.physics.harmonics import on_pixels
 from stochpe.searches import maps
 from stochpe.searches.cross_epochs import cross_power
-from stochpe.searches.injection import Noise, with_signal
+from stochpe.searches.injection import NoiseGenerator, with_signal
 from stochpe.searches.maps import power_limits
 from stochpe.store.selection import InMemory, joined, select_data
 
@@ -20,7 +20,7 @@ from helpers import GPS, component, ell_and_m, power_law, power_of_omega, unifor
 
 ALPHA, MERGERS_A_YEAR = 2, 2000
 NETWORK = {"detectors": ["H1", "L1", "V1"], "seed": 1, "folded": True, "frequency_resolution": 4}
-EVERY_MODE = maps.Cut(1e-12, None)
+EVERY_MODE = maps.EigenvalueCut(1e-12, None)
 
 
 def field(**settings):
@@ -74,7 +74,7 @@ class Blank:
             for one in select_data(store)
         ]
         self.lmax = self.data[0].record.lmax
-        self._noises = [Noise(one.products.sums) for one in self.data]
+        self._noises = [NoiseGenerator(one.products.sums) for one in self.data]
 
     def draw(self, random):
         return [
@@ -97,9 +97,9 @@ def field_trial(blank, random, amplitudes):
     truth = {name: prior.rescale(random.random()) for name, prior in priors.items()}
     ell = np.arange(blank.lmax + 1.0)
     sky = healpy_sky(truth["epsilon"] ** 2 * ell.clip(1) ** truth["slope"] * (ell > 0), random)
-    projection = project(with_sky(blank.draw(random), all_orders(sky)), model)
-    posterior = integrate_posterior(projection, priors, lattice=2**12)
-    moments = sky_moments(posterior, projection.form, model, blank.lmax)
+    model_likelihood = likelihood_of(with_sky(blank.draw(random), all_orders(sky)), model)
+    posterior = integrate_posterior(model_likelihood, priors, lattice=2**12)
+    moments = sky_moments(posterior, model_likelihood.summation, model, blank.lmax)
     mean, sigma = on_pixels([moments.whole], 4)
     return _levels(posterior, truth), (healpy.alm2map(sky, 4) - mean) / sigma
 
@@ -109,7 +109,7 @@ def limit_trial(blank, random, ell, maximum):
     truth = random.uniform(0, maximum) ** 2
     sky = healpy_sky(truth * (np.arange(blank.lmax + 1) == ell), random)
     x, fisher = blank.sums(with_sky(blank.draw(random), all_orders(sky)))
-    found, _ = maps.solve(x, fisher, blank.lmax, maps.Cut(1e-3, None), 1)
+    found, _ = maps.solve(x, fisher, blank.lmax, maps.EigenvalueCut(1e-3, None), 1)
     with_cut = found["c_ell"][ell] + 1.645 * found["c_ell_sigma"][ell]
     limits = [power_limits(x, fisher, maximum)[ell], found["c_ell_upper_limit_95"][ell], with_cut]
     return [bool(limit > truth) for limit in limits]
@@ -174,8 +174,8 @@ def two_levels_trial(blanks, random, fields, shots, brief=False):
             component("shot-noise", ALPHA, priors["shot_epsilon"], "shot"),
         ]
     )
-    projection = project([one for data in epochs for one in data], model)
-    posterior = integrate_posterior(projection, model.priors(), lattice=2**12)
+    model_likelihood = likelihood_of([one for data in epochs for one in data], model)
+    posterior = integrate_posterior(model_likelihood, model.priors(), lattice=2**12)
     ratios = [np.median(posterior.samples[name]) / value for name, value in truth.items()]
     return _levels(posterior, truth), ratios
 

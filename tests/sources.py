@@ -5,7 +5,7 @@ import numpy as np
 import stochpe
 from stochpe.inference.engines import Engine
 from stochpe.inference.localise import localise
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.store.selection import select_data
 
 from helpers import power_law, uniform
@@ -33,7 +33,7 @@ def trial(noise, out, seed, **options):
     direction = {name: truth[name] for name in ("ra_deg", "dec_deg")}
     source = power_law({"kind": "point"} | direction, truth["alpha"], truth["epsilon"])
     store = stochpe.inject(noise, out, model=source, noise_seed=seed, force=True)
-    projection = project(select_data(store), SEARCH)
-    posterior = Engine.of("dynesty", seed, options, 1).run(projection, priors)
-    [found] = localise(posterior, projection, priors)
+    model_likelihood = likelihood_of(select_data(store), SEARCH)
+    posterior = Engine.of("dynesty", seed, options, 1).run(model_likelihood, priors)
+    [found] = localise(posterior, model_likelihood, priors)
     return credible_level(found, **direction), found.area(0.9), found.missed

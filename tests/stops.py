@@ -29,11 +29,11 @@ _FORKS.set_forkserver_preload(
 def sample(store, seed, checkpoints=None, every=0.05, processes=1):
     """Run dynesty as `fit` does, but draw no report. Return ln B and its error."""
     from stochpe.inference.engines import Engine
-    from stochpe.likelihood.projection import project
+    from stochpe.likelihood.model_likelihood import likelihood_of
     from stochpe.store.selection import select_data
 
     engine = Engine.of("dynesty", seed, {"nlive": 100, "check_point_delta_t": every}, processes)
-    found = engine.run(project(select_data(store), MODEL), MODEL.priors(), checkpoints)
+    found = engine.run(likelihood_of(select_data(store), MODEL), MODEL.priors(), checkpoints)
     return found.log_bayes_factor, found.log_bayes_factor_error
 
 

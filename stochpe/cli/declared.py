@@ -91,12 +91,12 @@ def _parameter(option: "Option") -> inspect.Parameter:
 
 def _as_argument(option: "Option", typed: Any) -> Any:
     """Return what the command line read as the function takes it."""
-    from stochpe.options import Form
+    from stochpe.options import Syntax
 
-    if option.flag.form not in (Form.PAIRS, Form.TOML_PAIRS):
+    if option.flag.form not in (Syntax.PAIRS, Syntax.TOML_PAIRS):
         return typed
     pairs = _read_pairs(typed, option.spellings[0])
-    if option.flag.form is Form.PAIRS:
+    if option.flag.form is Syntax.PAIRS:
         return pairs
     return {key: _read_toml_value(text) for key, text in pairs.items()}
 

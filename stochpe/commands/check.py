@@ -19,9 +19,9 @@ from stochpe.diagnostics.residuals import (
     OUTLYING_BINS,
     POOR_FIT,
     WRONG_WEIGHTS,
+    about_scatter,
     count_trials,
     find_lines,
-    judge,
     name_lines,
 )
 from stochpe.diagnostics.survey import Survey, survey
@@ -32,7 +32,7 @@ from stochpe.io.ownership import path_in
 from stochpe.io.settings import spelling_forgiven
 from stochpe.io.text import PathLike, decode
 from stochpe.likelihood.filters import Filters
-from stochpe.likelihood.projection import Projection, project
+from stochpe.likelihood.model_likelihood import ModelLikelihood, likelihood_of
 from stochpe.log import count
 from stochpe.models.components import Values
 from stochpe.models.model import (
@@ -45,13 +45,13 @@ from stochpe.models.model import (
     marginal_priors,
     random_signals,
 )
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.report.figures.data import Checked, check_figure
 from stochpe.report.repeat import Call
 from stochpe.report.tables.data import check_table
 from stochpe.report.writer import Report
 from stochpe.response.overlap import Overlap
-from stochpe.response.skies import joint_reach, seen_signal
+from stochpe.response.skies import joint_reach, model_signal
 from stochpe.searches.estimate import best_amplitudes
 from stochpe.store.schema import Products
 from stochpe.store.selection import nothing_left, select_data, standing_caveats
@@ -72,7 +72,7 @@ _NOTCH_TITLES = "# low, high, description"
 def check(
     stores: flags.Stores,
     model: Annotated[
-        ModelLike | None, Flag("FILE", "Check the residual of this model's best fit.", Form.FILE)
+        ModelLike | None, Flag("FILE", "Check the residual of this model's best fit.", Syntax.FILE)
     ] = None,
     out: Annotated[PathLike | None, flags.out_folder(Path("stochpe-check"))] = None,
     *,
@@ -116,9 +116,9 @@ def check(
         fit_summary = None
         parameter_count = None
     else:
-        projection = project(data, model)
-        values, fit_summary = _best_values(projection, seed)
-        filters = projection.filters_at(values)
+        model_likelihood = likelihood_of(data, model)
+        values, fit_summary = _best_values(model_likelihood, seed)
+        filters = model_likelihood.filters_at(values)
         fits = best_fit(filters, values, with_calibration=True)
         parameter_count = count_parameters(model)
         surveys = [_survey_residual(fit, filters, values) for fit in fits if fit]
@@ -137,7 +137,7 @@ def check(
     described = []
     for surveyed, fit, bins in zip(surveys, fits, lines, strict=True):
         bands = (fit or surveyed).in_bands(~bins)
-        faults += judge(surveyed.residual, ~bins, parameter_count, bands)
+        faults += about_scatter(surveyed.residual, ~bins, parameter_count, bands)
         described.append(surveyed.describe(bins, trials))
     warn(caveats + faults)
     summary = {
@@ -163,23 +163,25 @@ def _print(summary: dict[str, Any], out: Path) -> Printout:
     return Printout(summary, [check_table(summary), where], out)
 
 
-def _best_values(projection: Projection, seed: int | None) -> tuple[Values, dict[str, Any]]:
+def _best_values(
+    model_likelihood: ModelLikelihood, seed: int | None
+) -> tuple[Values, dict[str, Any]]:
     """Solve for the amplitudes if only they are free. Otherwise take an engine's best sample."""
-    model = projection.model
+    model = model_likelihood.model
     amplitudes = amplitude_names(model)
     free = free_names(model)
     # With calibration errors the amplitudes are no longer linear, and an engine does better.
     calibrated = any(model.calibration.values()) and 0 < len(free) == len(marginal_priors(model))
     used_seed = None
     if set(free) <= set(amplitudes) and not calibrated and not random_signals(model):
-        estimates, _ = best_amplitudes(projection.filters)
+        estimates, _ = best_amplitudes(model_likelihood.filters)
         best = dict(zip(amplitudes, estimates.tolist(), strict=True))
     elif not free:
         best = {}
     else:
         engine = Engine.of("dynesty" if quadrature.obstacle(model) else "quadrature", seed, None, 1)
         engine.check(model)
-        posterior = engine.run(projection, marginal_priors(model))
+        posterior = engine.run(model_likelihood, marginal_priors(model))
         best = posterior.sample(int(np.argmax(posterior.log_likelihood)))
         used_seed = engine.seed
     summary = {"parameters": best, "model": describe_model(model), "seed": used_seed}
@@ -192,7 +194,7 @@ def _survey_residual(fit: Fitted, filters: Filters, values: Values) -> Survey:
     def signal_of(chunk: Products) -> Complexes:
         record = fit.output.data.record
         overlap = Overlap(record.pair, chunk.frequency, chunk.orf, record.grid.step)
-        return fit.calibration * seen_signal(filters.model, fit.output.responses, overlap, values)
+        return fit.calibration * model_signal(filters.model, fit.output.responses, overlap, values)
 
     surveyed = survey(fit.output.data, signal_of, partial(joint_reach, filters.responses))
     assert surveyed, "a baseline has an output only where it has data"

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import Review
+from stochpe.commands.summary import FittedModel
 from stochpe.diagnostics.models import caveats_of
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.diagnostics.selection import about_scan_edge, chief_caveats
@@ -19,11 +19,11 @@ from stochpe.inference.engines import Engine
 from stochpe.io.settings import context, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import for_data
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.models.model import Model, ModelLike, as_model, at_lmax, marginal_priors, signals_of
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.report.figures.posteriors import lmax_figure, ranking_figure
 from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
@@ -45,7 +45,7 @@ _COMMON = ("data", "engine", "seed", "versions", "log_noise_evidence")
 _NO_EVIDENCE = 1.0
 #: The highest of several ln B is often above that in noise, and seldom above this.
 _CLEAR = 3.0
-_MODELS = Flag("FILE", "Give two or more.", Form.FILE, typed=list[Path], spellings=("--model",))
+_MODELS = Flag("FILE", "Give two or more.", Syntax.FILE, typed=list[Path], spellings=("--model",))
 
 
 @spelling_forgiven
@@ -233,12 +233,12 @@ def _fit_all(models: Mapping[str, Model], engine: Engine, data: Sequence[Baselin
         for name, given in models.items():
             with context(name):
                 model = for_data(given, data)
-                projection = project(data, model)
+                model_likelihood = likelihood_of(data, model)
                 priors = marginal_priors(model)
-                posterior = engine.run(projection, priors)
-            review = Review(posterior, projection, priors)
-            caveats[name] = caveats_of(model) + review.caveats()
-            summary = review.summarise(data, engine, standing + caveats[name])
+                posterior = engine.run(model_likelihood, priors)
+            fitted = FittedModel(posterior, model_likelihood, priors)
+            caveats[name] = caveats_of(model) + fitted.caveats()
+            summary = fitted.summarise(data, engine, standing + caveats[name])
             common = {key: summary.pop(key) for key in _COMMON}
             rows.append({"name": name, **summary})
             evidences.append(

@@ -14,13 +14,14 @@ from stochpe.io.ownership import is_our_store
 from stochpe.io.text import PathLike
 from stochpe.io.writing import root_attributes, writing
 from stochpe.log import logger
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.report.tables.posteriors import fit_table
 
 
 def demo(
     out: Annotated[
-        PathLike, Flag("DIR", "The folder for its files.", Form.FILE, default=Path("stochpe-demo"))
+        PathLike,
+        Flag("DIR", "The folder for its files.", Syntax.FILE, default=Path("stochpe-demo")),
     ],
 ) -> dict[str, Any]:
     """Simulate a week of data with a signal, reduce it and fit it.

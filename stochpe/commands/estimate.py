@@ -21,7 +21,7 @@ from stochpe.models.model import amplitude_names, as_model, free_names, random_s
 from stochpe.report.repeat import Call
 from stochpe.report.tables.posteriors import estimate_table
 from stochpe.response.skies import ExactPoint
-from stochpe.searches.estimate import _require_fixed, best_amplitudes
+from stochpe.searches.estimate import best_amplitudes, require_fixed
 from stochpe.store.selection import select_data, settle_lmax, standing_caveats
 
 if TYPE_CHECKING:  # it imports Matplotlib, which is needed only with `out`
@@ -63,7 +63,7 @@ def estimate(
             f"estimate needs a known sky, and {random[0].sky_name} is random. Use fit, or map."
         )
     names = amplitude_names(model)
-    _require_fixed(set(free_names(model)).difference(names), model, "estimate")
+    require_fixed(set(free_names(model)).difference(names), model, "estimate")
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     end_of_checks()
 

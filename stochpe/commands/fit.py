@@ -14,7 +14,7 @@ from bilby.core.result import Result
 from stochpe.arrays import Floats
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import Review
+from stochpe.commands.summary import FittedModel
 from stochpe.diagnostics.register import warn
 from stochpe.display import html, warnings_html
 from stochpe.inference.engines import Engine
@@ -22,7 +22,7 @@ from stochpe.inference.posterior import Posterior
 from stochpe.io.settings import spelling_forgiven
 from stochpe.io.writing import read_json, write_json
 from stochpe.likelihood.filters import for_data, require_magnetic_cover
-from stochpe.likelihood.projection import Projection, project
+from stochpe.likelihood.model_likelihood import ModelLikelihood, likelihood_of
 from stochpe.log import logger
 from stochpe.models.dependence import Dependence
 from stochpe.models.model import (
@@ -91,27 +91,27 @@ def fit(
     chosen.check(model)
     end_of_checks()
 
-    projection = project(data, model)
+    model_likelihood = likelihood_of(data, model)
     priors = marginal_priors(model)
     magnetic = magnetic_alone(model)
     if magnetic and free_names(magnetic):
-        require_magnetic_cover(projection.filters)
+        require_magnetic_cover(model_likelihood.filters)
     standing = standing_caveats(data, model)
     warn(standing)
     logger.info("Fitting %s with %s", ", ".join(priors), chosen.name)
 
-    def run(engine: Engine, folder: Path | None) -> tuple[Review, FitResult]:
+    def run(engine: Engine, folder: Path | None) -> tuple[FittedModel, FitResult]:
         checkpoints = folder / _CHECKPOINTS if folder else None
-        posterior = engine.run(projection, priors, checkpoints)
-        review = Review(posterior, projection, priors)
-        caveats = review.caveats()
+        posterior = engine.run(model_likelihood, priors, checkpoints)
+        fitted = FittedModel(posterior, model_likelihood, priors)
+        caveats = fitted.caveats()
         warn(caveats)
-        summary = review.summarise(data, engine, standing + caveats)
+        summary = fitted.summarise(data, engine, standing + caveats)
         if magnetic:
             logger.info("Fitting the magnetic noise alone")
-            summary |= _over_magnetic(posterior, project(data, magnetic), engine)
+            summary |= _over_magnetic(posterior, likelihood_of(data, magnetic), engine)
         summary["injected"] = _true_values(data, model)
-        return review, _bilby_result(posterior, model, summary, str(folder or "."))
+        return fitted, _bilby_result(posterior, model, summary, str(folder or "."))
 
     if out is None:
         _, result = run(chosen, None)
@@ -120,8 +120,8 @@ def fit(
     with output.exclusive(folder):
         if seed is None and chosen.seed is not None:
             chosen = replace(chosen, seed=_lasting_seed(folder / _CHECKPOINTS, chosen.seed))
-        review, result = run(chosen, folder)
-        _write(folder, call, result, review)
+        fitted, result = run(chosen, folder)
+        _write(folder, call, result, fitted)
     return result
 
 
@@ -131,7 +131,7 @@ def _print(result: Any, out: Path) -> Printout:
     return Printout(summary, fit_tables(summary), out)
 
 
-def _over_magnetic(whole: Posterior, magnetic: Projection, engine: Engine) -> dict[str, float]:
+def _over_magnetic(whole: Posterior, magnetic: ModelLikelihood, engine: Engine) -> dict[str, float]:
     """Return ln B of the whole model over its magnetic noise, which says if an excess is more."""
     priors = marginal_priors(magnetic.model)
     if priors:
@@ -157,16 +157,16 @@ def _lasting_seed(checkpoints: Path, drawn: int) -> int:
     return drawn
 
 
-def _write(folder: Path, call: Call, result: Any, review: Review) -> None:
+def _write(folder: Path, call: Call, result: Any, fitted: FittedModel) -> None:
     """Write the result and the report, and only then remove the checkpoint."""
     from stochpe.commands.fit_report import write_fit_report
 
     with output.reporting(folder, call, result.meta_data["stochpe"]) as report:
         path = report.path("stochpe_result.json")
         result.save_to_file(str(path), outdir=str(report.folder), extension="json")
-        write_fit_report(report, review)
-    if review.posterior.checkpoint:
-        review.posterior.checkpoint.remove()
+        write_fit_report(report, fitted)
+    if fitted.posterior.checkpoint:
+        fitted.posterior.checkpoint.remove()
     (folder / _CHECKPOINTS / _SEED).unlink(missing_ok=True)
     with suppress(OSError):  # it may hold the checkpoint of another fit
         (folder / _CHECKPOINTS).rmdir()

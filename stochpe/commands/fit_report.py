@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from stochpe.commands.summary import Review
+from stochpe.commands.summary import FittedModel
 from stochpe.inference.localise import SkyPosterior
 from stochpe.inference.random_skies import angular_power, sky_moments
-from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.models.model import fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import on_pixels, real_sky_on_pixels
 from stochpe.report import numbers
@@ -41,7 +41,7 @@ _DRAWN_ELL = 48
 _NSIDE = 32
 
 
-def write_fit_report(report: Report, fit: Review) -> None:
+def write_fit_report(report: Report, fit: FittedModel) -> None:
     """Add a fit's evidence, posterior, spectrum and skies to its report."""
     summary = report.summary
     signals = signals_of(fit.filters.model)
@@ -69,17 +69,17 @@ def write_fit_report(report: Report, fit: Review) -> None:
         report.table("localisation", localisation_table(summary))
     for direction in fit.directions:
         _write_direction(report, direction)
-    form = fit.projection.form
-    if isinstance(form, Marginal):
-        _write_angular_power(report, fit, form)
+    summation = fit.model_likelihood.summation
+    if isinstance(summation, RandomSkies):
+        _write_angular_power(report, fit, summation)
         if "c_ell" in summary:
-            _write_sky_moments(report, fit, form)
+            _write_sky_moments(report, fit, summation)
     _write_templates(report, fit)
 
 
-def _has_template(fit: Review) -> bool:
+def _has_template(fit: FittedModel) -> bool:
     """Say whether any component has a sky that is not random."""
-    signals = signals_of(fit.projection.model)
+    signals = signals_of(fit.model_likelihood.model)
     return not all(signal.magnetic or signal.random_sky for signal in signals)
 
 
@@ -87,7 +87,7 @@ def _file_name(stem: str, component: str) -> str:
     return f"{stem}-{component}" if component else stem
 
 
-def _corner_plot(fit: Review, summary: Summary) -> Plot:
+def _corner_plot(fit: FittedModel, summary: Summary) -> Plot:
     posterior, priors = fit.posterior, summary["priors"]
     logarithmic = [name for name in priors if priors[name]["prior"] == "log-uniform"]
     title = corner_title(
@@ -98,7 +98,7 @@ def _corner_plot(fit: Review, summary: Summary) -> Plot:
     )
 
 
-def _spectrum_plot(fit: Review) -> Plot:
+def _spectrum_plot(fit: FittedModel) -> Plot:
     posterior, filters = fit.posterior, fit.filters
     model = filters.model
     low, high = filters.frequencies.hertz[[0, -1]]
@@ -151,26 +151,26 @@ def _write_direction(report: Report, direction: SkyPosterior) -> None:
     report.figure(name, plot, "The posterior of the direction.", path)
 
 
-def _write_angular_power(report: Report, fit: Review, form: Marginal) -> None:
-    summary, model = report.summary, fit.projection.model
+def _write_angular_power(report: Report, fit: FittedModel, summation: RandomSkies) -> None:
+    summary, model = report.summary, fit.model_likelihood.model
     bands = power_bands(summary)
     if not bands:
         return
     truths = []
     if summary["injected"].keys() == fit.priors.keys():
         values = fixed_values(model) | summary["injected"]
-        truths = [angular_power(form, [values], of_shot)[0] for of_shot in (False, True)]
+        truths = [angular_power(summation, [values], of_shot)[0] for of_shot in (False, True)]
     path = report.table("c_ell", power_table(summary))
     title = f"The angular power spectrum at {model.reference_frequency:g} Hz"
     caption = "The model's angular power. Shot noise is as in a map of all the epochs."
     report.figure("c_ell", band_figure(bands, truths, title), caption, path)
 
 
-def _write_sky_moments(report: Report, fit: Review, form: Marginal) -> None:
+def _write_sky_moments(report: Report, fit: FittedModel, summation: RandomSkies) -> None:
     """Map the posterior mean and standard deviation of a sky that has random fields."""
-    summary, model = report.summary, fit.projection.model
+    summary, model = report.summary, fit.model_likelihood.model
     lmax = summary["model"]["lmax"]
-    moments = sky_moments(fit.posterior, form, model, lmax)
+    moments = sky_moments(fit.posterior, summation, model, lmax)
     skies = {"sky": moments.whole}
     if _has_template(fit):
         skies["field"] = moments.fields
@@ -189,7 +189,7 @@ def _write_sky_moments(report: Report, fit: Review, form: Marginal) -> None:
             report.figure(name, plot, f"{title}.", path)
 
 
-def _write_templates(report: Report, fit: Review) -> None:
+def _write_templates(report: Report, fit: FittedModel) -> None:
     """Map each sky that is not random, at the likeliest sample."""
     filters = fit.filters
     model = filters.model

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from stochpe.io.exclusions import FileLists
 from stochpe.io.text import PathLike
 from stochpe.models.model import CalibrationErrors, ModelLike
-from stochpe.options import REQUIRED, Flag, Form
+from stochpe.options import REQUIRED, Flag, Syntax
 from stochpe.physics import grid
 from stochpe.store import read
 
@@ -17,28 +17,28 @@ from stochpe.store import read
 INPUTS = Flag(
     "INPUT",
     "Files, folders or quoted patterns. Formats are recognised from their content.",
-    Form.FILE,
+    Syntax.FILE,
     typed=list[str],
     positional=True,
 )
 Stores = Annotated[
     read.Stores,
-    Flag("STORE", "Stores made by precompute.", Form.FILE, typed=list[Path], positional=True),
+    Flag("STORE", "Stores made by precompute.", Syntax.FILE, typed=list[Path], positional=True),
 ]
 Store = Annotated[
-    PathLike, Flag("STORE", "A store made by precompute.", Form.FILE, positional=True)
+    PathLike, Flag("STORE", "A store made by precompute.", Syntax.FILE, positional=True)
 ]
-Model = Annotated[ModelLike, Flag("FILE", "The model file.", Form.FILE)]
+Model = Annotated[ModelLike, Flag("FILE", "The model file.", Syntax.FILE)]
 
 
 def out_folder(default: Any = REQUIRED) -> Flag:
     """Return the flag of a folder of results, given the command line's default for it."""
-    return Flag("DIR", "The folder for the results.", Form.FILE, default=default)
+    return Flag("DIR", "The folder for the results.", Syntax.FILE, default=default)
 
 
 OutFolder = Annotated[PathLike | None, out_folder()]
-OutStore = Annotated[PathLike, Flag("STORE", "The store to write.", Form.FILE)]
-OutZarr = Annotated[PathLike, Flag("ZARR", "The Zarr directory to write.", Form.FILE)]
+OutStore = Annotated[PathLike, Flag("STORE", "The store to write.", Syntax.FILE)]
+OutZarr = Annotated[PathLike, Flag("ZARR", "The Zarr directory to write.", Syntax.FILE)]
 Force = Annotated[bool, Flag("", "Replace the output, or an unfinished job with other settings.")]
 Lmax = Annotated[int, Flag("N", "The highest l. It serves every lower one too.")]
 
@@ -70,21 +70,23 @@ Baselines = Annotated[
     Flag(
         "H1L1,H1V1",
         "Use only these baselines.",
-        Form.COMMAS,
+        Syntax.COMMAS,
         if_repeated="To use several, write them as H1L1,H1V1.",
     ),
 ]
 Band = Annotated[grid.Band | None, Flag("LOW HIGH", "Use only this band, in Hz.")]
 Notch = Annotated[
     FileLists,
-    Flag("[H1L1=]FILE", "A notch list, for all baselines or one. Repeatable.", Form.NAMED_FILES),
+    Flag("[H1L1=]FILE", "A notch list, for all baselines or one. Repeatable.", Syntax.NAMED_FILES),
 ]
 
 # How inputs are read. `segments.source.InputOptions` gathers these, with the band and the notches.
 
 Veto = Annotated[
     FileLists,
-    Flag("[H1=]FILE", "GPS intervals to leave out of unfolded data. Repeatable.", Form.NAMED_FILES),
+    Flag(
+        "[H1=]FILE", "GPS intervals to leave out of unfolded data. Repeatable.", Syntax.NAMED_FILES
+    ),
 ]
 StationarityCut = Annotated[
     float | str | None,
@@ -114,7 +116,7 @@ Channel = Annotated[
     Flag(
         "ROLE=NAME",
         "A renamed frame channel: csd_real, csd_imag, csd, psd, local_psd or weight.",
-        Form.PAIRS,
+        Syntax.PAIRS,
     ),
 ]
 TrueBinTimes = Annotated[bool, Flag("", "Correct the drift of gwfolding's time stamps.")]
@@ -135,7 +137,7 @@ SamplerOptions = Annotated[
     Flag(
         "KEY=VALUE",
         "A setting of the sampler, such as nlive=500. Repeatable.",
-        Form.TOML_PAIRS,
+        Syntax.TOML_PAIRS,
         spellings=("--sampler-option",),
     ),
 ]
@@ -155,5 +157,5 @@ Polarisation = Annotated[
 Draws = Annotated[int, Flag("N", "Draws of noise for the p-values, or 0 for none.")]
 Calibration = Annotated[
     CalibrationErrors | None,
-    Flag("H1L1=X", "A baseline's calibration error, for the limits. Repeatable.", Form.PAIRS),
+    Flag("H1L1=X", "A baseline's calibration error, for the limits. Repeatable.", Syntax.PAIRS),
 ]

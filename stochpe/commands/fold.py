@@ -5,10 +5,15 @@ from typing import Annotated
 from stochpe.commands import end_of_checks, flags
 from stochpe.errors import StochpeError
 from stochpe.io.settings import spelling_forgiven
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.reduction import job as jobs
 from stochpe.reduction.cluster import check_choice
-from stochpe.reduction.rewrite import _MOST_BINS, _as_it_is, _folded, _rewrite
+from stochpe.reduction.rewrite import (
+    MOST_SIDEREAL_BINS,
+    folded_rows,
+    unchanged_rows,
+    write_segments,
+)
 from stochpe.segments.formats import simulation
 from stochpe.segments.inputs import Input, Inputs, open_inputs
 from stochpe.segments.source import InputOptions
@@ -16,7 +21,7 @@ from stochpe.segments.source import InputOptions
 
 @spelling_forgiven
 def simulate(
-    settings: Annotated[Input, Flag("FILE", "A simulation file.", Form.FILE, positional=True)],
+    settings: Annotated[Input, Flag("FILE", "A simulation file.", Syntax.FILE, positional=True)],
     out: flags.OutZarr,
     *,
     workers: flags.Workers = None,
@@ -39,19 +44,17 @@ def simulate(
     """
     check_choice(workers, scheduler)
     options = InputOptions()
-    catalogue = open_inputs(settings, options)
+    opened = open_inputs(settings, options)
     # The baselines of one simulation share their details.
     formats = {
-        id(header.details): header.format
-        for series in catalogue.series
-        for header in series.headers
+        id(header.details): header.format for series in opened.series for header in series.headers
     }
     if list(formats.values()) != [simulation.NAME]:
         raise StochpeError(f"{settings} is not one simulation file. Give one.")
-    layouts = [_as_it_is(series) for series in catalogue.series]
-    identity = jobs.identify("simulate", catalogue, options)
+    layouts = [unchanged_rows(series) for series in opened.series]
+    identity = jobs.identify("simulate", opened, options)
     end_of_checks(identity)
-    _rewrite(catalogue, layouts, identity, out, workers, scheduler, force)
+    write_segments(opened, layouts, identity, out, workers, scheduler, force)
 
 
 @spelling_forgiven
@@ -90,12 +93,12 @@ def fold(
         As for `precompute`, and so are the other keywords, which say how the inputs are read.
     """
     check_choice(workers, scheduler)
-    if bins is not None and not 1 <= bins <= _MOST_BINS:
-        raise StochpeError(f"--bins is {bins}, but must be from 1 to {_MOST_BINS}.")
+    if bins is not None and not 1 <= bins <= MOST_SIDEREAL_BINS:
+        raise StochpeError(f"--bins is {bins}, but must be from 1 to {MOST_SIDEREAL_BINS}.")
     options = InputOptions.among(locals())
-    catalogue = open_inputs(inputs, options)
-    layouts = [_folded(series, bins) for series in catalogue.series]
-    jobs.check_output(catalogue, out)
-    identity = jobs.identify("fold", catalogue, options, bins=bins)
+    opened = open_inputs(inputs, options)
+    layouts = [folded_rows(series, bins) for series in opened.series]
+    jobs.check_output(opened, out)
+    identity = jobs.identify("fold", opened, options, bins=bins)
     end_of_checks(identity)
-    _rewrite(catalogue, layouts, identity, out, workers, scheduler, force)
+    write_segments(opened, layouts, identity, out, workers, scheduler, force)

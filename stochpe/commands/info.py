@@ -13,11 +13,11 @@ from stochpe.errors import StochpeError
 from stochpe.io import sealed
 from stochpe.io.settings import spelling_forgiven
 from stochpe.io.writing import root_attributes
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.reduction.records import full_record, left_out
 from stochpe.report.tables.data import info_table
 from stochpe.segments.inputs import Inputs, open_inputs
-from stochpe.segments.series import Series
+from stochpe.segments.series import SegmentSeries
 from stochpe.segments.source import UNKNOWN_BASELINE, InputOptions
 from stochpe.segments.stream import Tally
 from stochpe.store import schema
@@ -28,7 +28,12 @@ from stochpe.store.schema import Record
 _MOST_CELLS_TO_READ = 2**26
 _MOST_SOURCES_TO_READ = 1000
 _PATHS = Flag(
-    "PATH", "A store, or inputs.", Form.FILE, typed=list[str], spellings=("paths",), positional=True
+    "PATH",
+    "A store, or inputs.",
+    Syntax.FILE,
+    typed=list[str],
+    spellings=("paths",),
+    positional=True,
 )
 
 
@@ -70,9 +75,9 @@ def info(
             raise StochpeError(f"{path} is a store, to which {', '.join(given)} cannot apply.")
         return describe_store(Store(path), verify=True)
 
-    catalogue = open_inputs(path, options, describing=True)
-    unreadable = dict(catalogue.unreadable)
-    records = [_record_of(series, unreadable) for series in catalogue.series]
+    opened = open_inputs(path, options, describing=True)
+    unreadable = dict(opened.unreadable)
+    records = [_record_of(series, unreadable) for series in opened.series]
     formats = dict.fromkeys(source["format"] for record in records for source in record.inputs)
     return {
         "format": ", ".join(formats),
@@ -119,7 +124,7 @@ def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
     }
 
 
-def _record_of(series: Series, unreadable: dict[str, str]) -> Record:
+def _record_of(series: SegmentSeries, unreadable: dict[str, str]) -> Record:
     """Return the record that a store of an input would have. Add any bad files to `unreadable`."""
     segments = series.times.size
     bins = series.grid.count

@@ -11,11 +11,16 @@ from stochpe.diagnostics.register import warn
 from stochpe.errors import StochpeError
 from stochpe.io.settings import spelling_forgiven
 from stochpe.models.model import Model, ModelLike, as_model
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.response.injected import in_epoch, injectable
 from stochpe.response.skies import describe_cut
-from stochpe.searches.injection import Noise, _cut, draw_many_orders, with_signal
-from stochpe.store.false_weight import Mended, for_polarisations
+from stochpe.searches.injection import (
+    NoiseGenerator,
+    draw_many_orders,
+    signal_to_inject,
+    with_signal,
+)
+from stochpe.store.mend_spectra import MendedSpectrum, mend_for_polarisations
 from stochpe.store.read import Store, StoredBaseline, caveats_in, groups_of, unreadable_of
 from stochpe.store.schema import Injection, Products, Record
 from stochpe.store.selection import Epoch, select_data, years_of
@@ -28,7 +33,7 @@ def inject(
     out: flags.OutStore,
     *,
     model: Annotated[
-        ModelLike | None, Flag("FILE", "The signal: a model file with no priors.", Form.FILE)
+        ModelLike | None, Flag("FILE", "The signal: a model file with no priors.", Syntax.FILE)
     ] = None,
     noise_seed: Annotated[int | None, Flag("N", "First replace the data with new noise.")] = None,
     force: flags.Force = False,
@@ -64,8 +69,8 @@ def inject(
     mended = {}
     if signal:
         signal = _for_store(signal, opened)
-        for data in for_polarisations(select_data(opened), signal):
-            if isinstance(data, Mended):
+        for data in mend_for_polarisations(select_data(opened), signal):
+            if isinstance(data, MendedSpectrum):
                 mended[data.record.baseline] = data
     groups = {group.record.baseline: group for group in groups_of(opened)}
 
@@ -92,7 +97,7 @@ def _with_new_noise(chunk: Products, record: Record, seed: int) -> Products:
     random = np.random.default_rng([seed, _identity(record), round(1e6 * chunk.frequency[0])])
     if record.full_resolution:
         return chunk._replace(sums=draw_many_orders(chunk.sums, random))
-    return chunk._replace(sums=Noise(chunk.sums).draw(random))
+    return chunk._replace(sums=NoiseGenerator(chunk.sums).draw(random))
 
 
 def _for_store(model: Model, store: Store) -> Model:
@@ -112,7 +117,7 @@ def _noted(group: StoredBaseline, model: Model | None, noise_seed: int | None) -
     record = group.record
     note: Injection = {"into": str(group.root), "noise_seed": noise_seed, "model": None}
     if model is not None:
-        signal = _cut(model, record)
+        signal = signal_to_inject(model, record)
         note["model"] = signal.describe() | describe_cut(model, signal.lmax, record.full_resolution)
     earlier = record.injections if noise_seed is None else []
     caveats = list(dict.fromkeys(record.caveats + (caveats_of(model) if model else [])))

@@ -10,7 +10,7 @@ from stochpe.errors import StochpeError
 from stochpe.io.settings import spelling_forgiven
 from stochpe.log import logger
 from stochpe.physics.intervals import union
-from stochpe.physics.moments import Reach, Sums
+from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.store.read import (
     Store,
     StoredBaseline,
@@ -55,7 +55,7 @@ def merge(stores: flags.Stores, out: flags.OutStore, *, force: flags.Force = Fal
         orders = record.orders_at(bins.start)
         total = Sums.zeros(bins.stop - bins.start, orders)
         for group in by_name[record.baseline]:
-            part = group.read(bins, record.lmax, Reach.of(orders))
+            part = group.read(bins, record.lmax, HighestOrders.of(orders))
             total.accumulate(part.sums)
         return part._replace(sums=total)
 

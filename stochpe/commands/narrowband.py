@@ -18,7 +18,7 @@ from stochpe.commands.summary import versions
 from stochpe.diagnostics.models import about_direction
 from stochpe.diagnostics.radiometer import (
     SIGNIFICANT,
-    about_lines,
+    about_narrowband_losses,
     about_windows,
     flag_lines,
     list_candidates,
@@ -180,7 +180,7 @@ def narrowband(
         caveats = [
             *standing_caveats(data, None),
             *line_caveats,
-            *about_lines(search, top_frequency, nside, source),
+            *about_narrowband_losses(search, top_frequency, nside, source),
             *about_windows(loudest.estimates.h0_upper_limit_95[has_data]),
         ]
         if direction:

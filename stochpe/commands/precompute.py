@@ -17,11 +17,11 @@ from stochpe.io.settings import context, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.limits import MAX_EPOCHS
 from stochpe.log import count, logger
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.reduction import job as jobs
 from stochpe.reduction.cluster import check_choice, connect
-from stochpe.reduction.precompute import Run, open_for_precompute
-from stochpe.segments.inputs import Catalogue, Inputs
+from stochpe.reduction.precompute import Reduction, open_for_precompute
+from stochpe.segments.inputs import Inputs, OpenedInputs
 from stochpe.segments.source import InputOptions
 from stochpe.store.read import Store, caveats_in, open_stores
 from stochpe.store.write import mark_epochs
@@ -92,15 +92,15 @@ def precompute(
     """
     check_choice(workers, scheduler)
     options = InputOptions.among(locals())
-    catalogue, identity = open_for_precompute(inputs, out, lmax, full_resolution, options)
+    opened, identity = open_for_precompute(inputs, out, lmax, full_resolution, options)
     end_of_checks(identity)
 
     with workspace(out, identity, force) as folder:
-        run = Run(catalogue, int(lmax), bool(full_resolution), folder, options.skip_unreadable)
+        run = Reduction(opened, int(lmax), bool(full_resolution), folder, options.skip_unreadable)
         with connect(workers, scheduler, len(run.parts)) as client:
             run.reduce(client)
             run.assemble(client)
-        jobs.check_unchanged(catalogue, identity)
+        jobs.check_unchanged(opened, identity)
         run.finish()
     logger.info("Wrote %s", out)
     return Store(out)
@@ -114,7 +114,7 @@ def _print_store(store: Store, out: Path) -> Printout:
 @spelling_forgiven
 def precompute_epochs(
     inputs: Annotated[Inputs, flags.INPUTS],
-    out: Annotated[PathLike, Flag("DIR", "The folder for the stores.", Form.FILE)],
+    out: Annotated[PathLike, Flag("DIR", "The folder for the stores.", Syntax.FILE)],
     *,
     epochs: Annotated[int, Flag("N", "How many, each with as much data.")],
     lmax: flags.Lmax,
@@ -155,24 +155,24 @@ def precompute_epochs(
     if isinstance(epochs, bool) or epochs not in range(2, MAX_EPOCHS + 1):
         raise StochpeError(f"epochs is {epochs!r}, but must be from 2 to {MAX_EPOCHS:,}.")
     epochs = int(epochs)
-    catalogue, identity = open_for_precompute(inputs, out, lmax, False, options)
+    opened, identity = open_for_precompute(inputs, out, lmax, False, options)
     names = [f"epoch-{number:0{len(str(epochs))}}.zarr" for number in range(1, epochs + 1)]
-    catalogues = dict(zip(names, _split(catalogue, epochs), strict=True))
+    catalogues = dict(zip(names, _split(opened, epochs), strict=True))
     whole_identity = identity | {"epochs": epochs}
     end_of_checks(whole_identity)
 
     with workspace(out, whole_identity, force) as folder:
         made = folder / "output"
         made.mkdir(exist_ok=True)
-        with connect(workers, scheduler, epochs * len(catalogue.series)) as client:
+        with connect(workers, scheduler, epochs * len(opened.series)) as client:
             for name, epoch in catalogues.items():
                 if not (made / name).exists():
                     with context(name):
                         parts = folder / "parts" / name
                         _reduce_epoch(epoch, int(lmax), parts, made / name, options, client)
-        jobs.check_unchanged(catalogue, identity)
+        jobs.check_unchanged(opened, identity)
         with_data = [name for name in names if (made / name).exists()]
-        _check_enough(catalogue, [Store(made / name) for name in with_data])
+        _check_enough(opened, [Store(made / name) for name in with_data])
         mark_epochs(made, with_data)
     logger.info("Wrote %s in %s", count(len(with_data), "store"), out)
     return open_stores(out)
@@ -185,34 +185,34 @@ def _print_stores(stores: list[Store], out: Path) -> Printout:
     return Printout({"stores": described, **warning_fields(caveats)})
 
 
-def _split(catalogue: Catalogue, epochs: int) -> list[Catalogue]:
+def _split(opened: OpenedInputs, epochs: int) -> list[OpenedInputs]:
     """Give each epoch as many segments. One that lies across the start of an epoch is left out."""
-    for series in catalogue.series:
+    for series in opened.series:
         for header in series.headers:
             if header.kind != "unfolded":
                 raise StochpeError(
                     f"{header.label} is {header.kind}, so it cannot be split in time. Give "
                     "unfolded data, or fold each epoch on its own and precompute each."
                 )
-    starts = np.concatenate([series.times - series.durations / 2 for series in catalogue.series])
+    starts = np.concatenate([series.times - series.durations / 2 for series in opened.series])
     boundaries = np.sort(starts)[np.arange(1, epochs) * starts.size // epochs]
     catalogues = []
     for start, end in pairwise([-np.inf, *boundaries, np.inf]):
-        parts = [series.between(start, end) for series in catalogue.series]
+        parts = [series.between(start, end) for series in opened.series]
         with_data = [part for part in parts if part.times.size]
         if not with_data:
             raise StochpeError(f"The data has too few segments for {epochs} epochs. Ask for fewer.")
-        catalogues.append(replace(catalogue, series=with_data))
+        catalogues.append(replace(opened, series=with_data))
     return catalogues
 
 
 def _reduce_epoch(
-    epoch: Catalogue, lmax: int, folder: Path, store: Path, options: InputOptions, client: Any
+    epoch: OpenedInputs, lmax: int, folder: Path, store: Path, options: InputOptions, client: Any
 ) -> None:
     """Make an epoch's store, of the baselines that have data in it, if any has."""
     logger.info("%s: %s", folder.name, ", ".join(series.baseline.name for series in epoch.series))
     folder.mkdir(parents=True, exist_ok=True)
-    run = Run(epoch, lmax, False, folder, options.skip_unreadable)
+    run = Reduction(epoch, lmax, False, folder, options.skip_unreadable)
     run.reduce(client)
     run.assemble(client)
     if run.finish(drop_empty=True):
@@ -221,9 +221,9 @@ def _reduce_epoch(
         logger.warning("%s has no data at all, and is left out.", folder.name)
 
 
-def _check_enough(catalogue: Catalogue, stores: list[Store]) -> None:
+def _check_enough(opened: OpenedInputs, stores: list[Store]) -> None:
     advice = "Check the band, the notches and the cuts."
-    for series in catalogue.series:
+    for series in opened.series:
         name = series.baseline.name
         if not any(name in store for store in stores):
             raise UnusableError(f"Nothing of {name} is left in any epoch. {advice}")

@@ -25,7 +25,7 @@ from stochpe.errors import StochpeError
 from stochpe.likelihood.filters import calibration_widths
 from stochpe.limits import MAX_NSIDE, MAX_SPECTRA, check_nside
 from stochpe.models.model import Model, ModelLike, as_model, signals_of
-from stochpe.options import Flag, Form, validated
+from stochpe.options import Flag, Syntax, validated
 from stochpe.physics.units import flux_per_omega
 from stochpe.report.figures.skies import sky_figure
 from stochpe.report.figures.style import label, short
@@ -80,7 +80,10 @@ def radiometer(
     model: Annotated[
         ModelLike | Sequence[ModelLike] | None,
         Flag(
-            "FILE", "A model file with any fixed spectrum. Repeatable.", Form.FILE, typed=list[Path]
+            "FILE",
+            "A model file with any fixed spectrum. Repeatable.",
+            Syntax.FILE,
+            typed=list[Path],
         ),
     ] = None,
     out: flags.OutFolder = None,

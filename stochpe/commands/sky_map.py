@@ -17,7 +17,7 @@ from stochpe.io.settings import spelling_forgiven
 from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
 from stochpe.models.model import ModelLike, as_model
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.physics.harmonics import complex_coefficients
 from stochpe.report.figures import power
 from stochpe.report.figures.skies import PER_STERADIAN, sky_figure
@@ -31,7 +31,7 @@ from stochpe.searches.cross_epochs import cross_power
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.maps import PRIOR
 from stochpe.searches.peaks import Draws, map_peak
-from stochpe.store.false_weight import for_polarisations
+from stochpe.store.mend_spectra import mend_for_polarisations
 from stochpe.store.selection import (
     in_epochs,
     nothing_left,
@@ -61,7 +61,7 @@ def sky_map(
     stores: flags.Stores,
     model: Annotated[
         ModelLike | None,
-        Flag("FILE", "A model file with any fixed spectrum.", Form.FILE, runs_for_each=True),
+        Flag("FILE", "A model file with any fixed spectrum.", Syntax.FILE, runs_for_each=True),
     ] = None,
     out: flags.OutFolder = None,
     *,
@@ -119,11 +119,11 @@ def sky_map(
     check_spectrum_flags("A map", alpha, model, polarisation)
     model = power_law_model(alpha, polarisation) if model is None else as_model(model)
     signal = lone_spectrum(model, "map")
-    cut = maps.Cut.of(eigenvalue_cut, keep_fraction)
+    cut = maps.EigenvalueCut.of(eigenvalue_cut, keep_fraction)
     check_nside(nside)
     noise = Draws.chosen(draws, seed)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
-    data = for_polarisations(data, model)
+    data = mend_for_polarisations(data, model)
     lmax = settle_lmax(data, model.lmax if lmax is None else lmax)
     check_lmax(lmax)
     end_of_checks()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stochpe.diagnostics.fits import (
-    SAMPLES,
+    IDLE_SAMPLES,
     about_absent_noise,
     about_idle,
     about_model,
@@ -25,8 +25,8 @@ from stochpe.inference.localise import SkyPosterior, localise
 from stochpe.inference.posterior import Posterior, detected
 from stochpe.inference.random_skies import PowerBand, power_band
 from stochpe.likelihood.filters import Filters
-from stochpe.likelihood.projection import Projection
-from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.model_likelihood import ModelLikelihood
+from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.models.model import (
     amplitude_names,
     describe_model,
@@ -44,11 +44,11 @@ _RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "l
 
 
 @dataclass(frozen=True, eq=False)
-class Review:
+class FittedModel:
     """A finished fit, and what follows from it for its summary, its warnings and its report."""
 
     posterior: Posterior
-    projection: Projection
+    model_likelihood: ModelLikelihood
     priors: Priors
 
     @cached_property
@@ -59,32 +59,32 @@ class Review:
     @cached_property
     def filters(self) -> Filters:
         """The matched filters, with any sampled sky as it is at the likeliest sample."""
-        return self.projection.filters_at(self.best)
+        return self.model_likelihood.filters_at(self.best)
 
     @cached_property
     def directions(self) -> list[SkyPosterior]:
         """The maps of the free directions that the data can tell anything of."""
-        maps = localise(self.posterior, self.projection, self.priors)
+        maps = localise(self.posterior, self.model_likelihood, self.priors)
         return [sky for sky in maps if not set(sky.signal.direction_names) <= set(self.idle)]
 
     @cached_property
     def idle(self) -> list[str]:
         """The free parameters that have no effect on the likelihood."""
-        model = self.projection.model
+        model = self.model_likelihood.model
         if set(self.priors) <= set(amplitude_names(model)):
             return []
         # A parameter may act only in a small part of its prior, where the posterior then is.
         best = fixed_values(model) | self.best
-        trials = [best, *prior_samples(model, SAMPLES, ends=True)]
-        return idle_parameters(self.projection.filters, trials)
+        trials = [best, *prior_samples(model, IDLE_SAMPLES, ends=True)]
+        return idle_parameters(self.model_likelihood.filters, trials)
 
     @cached_property
     def detected(self) -> dict[str, bool]:
-        return detected(self.posterior, self.projection.model, self.priors)
+        return detected(self.posterior, self.model_likelihood.model, self.priors)
 
     def caveats(self) -> list[Caveat]:
         """Return every doubt about the fit that its sums or its posterior raise."""
-        posterior, model = self.posterior, self.projection.model
+        posterior, model = self.posterior, self.model_likelihood.model
         # The parameters' medians need not go together, so a typical sample stands for the signal.
         ranked = posterior.equal[np.argsort(posterior.log_likelihood[posterior.equal])]
         typical = posterior.sample(ranked[len(ranked) // 2])
@@ -98,10 +98,10 @@ class Review:
         return [
             *about_model(self.filters, self.best, with_calibration=True),
             *about_losses(self.filters, self.best | median),
-            *about_hidden_feature(self.projection, self.best),
+            *about_hidden_feature(self.model_likelihood, self.best),
             *about_idle(self.idle),
             *about_absent_noise(self.filters, bool(self.directions)),
-            *about_shot_noise(self.projection, self.best),
+            *about_shot_noise(self.model_likelihood, self.best),
             *about_strength(self.filters, typical),
             *about_posterior(
                 posterior, self.priors, amplitude_names(model), bool(model.calibration)
@@ -113,7 +113,7 @@ class Review:
         self, data: Sequence[BaselineData], engine: Engine, caveats: Sequence[Caveat]
     ) -> dict[str, Any]:
         """Return what `stochpe fit --json` prints."""
-        posterior, model = self.posterior, self.projection.model
+        posterior, model = self.posterior, self.model_likelihood.model
         parameters = {}
         for name, prior in self.priors.items():
             period = (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
@@ -122,7 +122,7 @@ class Review:
         return {
             "log_bayes_factor": posterior.log_bayes_factor,
             "log_bayes_factor_error": posterior.log_bayes_factor_error,
-            "log_noise_evidence": self.projection.filters.noise_log_likelihood,
+            "log_noise_evidence": self.model_likelihood.filters.noise_log_likelihood,
             "parameters": parameters,
             "priors": {name: state_prior(parameters_of(model)[name]) for name in self.priors},
             "detected": self.detected,
@@ -140,12 +140,12 @@ class Review:
         }
 
     def _power_bands(self) -> dict[str, PowerBand]:
-        form, model = self.projection.form, self.projection.model
-        if not isinstance(form, Marginal):
+        summation, model = self.model_likelihood.summation, self.model_likelihood.model
+        if not isinstance(summation, RandomSkies):
             return {}
         bands = {}
         for key, of_shot_noise in [("c_ell", False), ("c_ell_shot_noise", True)]:
-            band = power_band(self.posterior, form, model, of_shot_noise, self.detected)
+            band = power_band(self.posterior, summation, model, of_shot_noise, self.detected)
             if band and band["ell"]:
                 bands[key] = band
         return bands

@@ -17,12 +17,12 @@ from stochpe.diagnostics.residuals import (
     OUTLYING_BINS,
     Norms,
     Residual,
+    about_scatter,
     find_lines,
-    judge,
     name_lines,
 )
 from stochpe.likelihood.filters import FilterOutput, Filters
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.terms import calibrated
 from stochpe.models.components import Signal, Values
 from stochpe.models.dependence import interdependent
@@ -45,7 +45,7 @@ _UNDETECTED_SNR = 3.0
 #: A component that raises ln L by this much, which is 4σ, is in the data.
 _DETECTED_GAIN = 8.0
 #: How many samples `idle_parameters` needs.
-SAMPLES = 16
+IDLE_SAMPLES = 16
 #: At this many of those samples, each parameter is given its value in each of the others.
 _STARTS = 3
 #: A signal that changes by less than this part is the same.
@@ -159,7 +159,7 @@ def about_fit(fits: Sequence[Fitted], names: Sequence[str], fitted: int) -> list
         fits = [replace(fit, omega=fit.omega * factor) for fit in fits]
         residuals = [fit.residual() for fit in fits]
     for fit, residual, bins in zip(fits, residuals, kept, strict=True):
-        caveats += judge(residual, bins, fitted, fit.in_bands(bins))
+        caveats += about_scatter(residual, bins, fitted, fit.in_bands(bins))
     return caveats
 
 
@@ -258,17 +258,17 @@ BRIEF_SHOT_NOISE = WarningKind(
 )
 
 
-def about_shot_noise(projection: Projection, best: Values) -> list[Caveat]:
+def about_shot_noise(model_likelihood: ModelLikelihood, best: Values) -> list[Caveat]:
     """Warn if shot noise is found that was not injected, and so comes from brief mergers."""
-    signals = signals_of(projection.model)
+    signals = signals_of(model_likelihood.model)
     amplitudes = [signal.amplitude_name for signal in signals if signal.is_shot_noise]
-    if not amplitudes or _has_injected_shot_noise(projection.filters):
+    if not amplitudes or _has_injected_shot_noise(model_likelihood.filters):
         return []
 
-    best = {**fixed_values(projection.model), **best}
+    best = {**fixed_values(model_likelihood.model), **best}
     without = best | dict.fromkeys(amplitudes, 0.0)
-    log_ratio = projection.ratio(projection.signals(best))
-    log_ratio_without = projection.ratio(projection.signals(without))
+    log_ratio = model_likelihood.ratio(model_likelihood.signals(best))
+    log_ratio_without = model_likelihood.ratio(model_likelihood.signals(without))
     if log_ratio - log_ratio_without < _DETECTED_GAIN:
         return []
     text = (

@@ -24,7 +24,7 @@ from stochpe.likelihood.filters import (
     Filters,
     magnetic_noise_is_known,
 )
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.limits import MAX_LMAX
 from stochpe.models import skies
 from stochpe.models.components import Signal, Values
@@ -43,7 +43,7 @@ from stochpe.physics.polarisation import Mode, Shares, mixed
 from stochpe.physics.sidereal import GWFOLDING_FORMATS, SIDEREAL_DAY, drift_in_a_day
 from stochpe.response.overlap import Overlap, highest_order
 from stochpe.response.skies import ExactPoint, Response
-from stochpe.store.schema import Input
+from stochpe.store.schema import InputRecord
 from stochpe.store.selection import has_full_resolution, settle_lmax
 
 #: A loss of SNR, or an error in the amplitude, above the first is worth a warning. An ℓmax that is
@@ -86,13 +86,15 @@ HIDDEN_FEATURE = WarningKind(
 )
 
 
-def about_hidden_feature(projection: Projection, values: Values | None = None) -> list[Caveat]:
+def about_hidden_feature(
+    model_likelihood: ModelLikelihood, values: Values | None = None
+) -> list[Caveat]:
     """Warn if samples went unaudited before a narrow feature was found. Audit `values` too."""
-    compressions = projection.form.compressions
+    compressions = model_likelihood.summation.compressions
     if values is not None:
         for compression in compressions:
             compression.audit_next()
-        projection.signals({**fixed_values(projection.model), **values})
+        model_likelihood.signals({**fixed_values(model_likelihood.model), **values})
     if not any(compression.doubtful_samples for compression in compressions):
         return []
     return [
@@ -194,7 +196,7 @@ def about_turn(
     return [EARTH_TURN(text)]
 
 
-def _time_variance(source: Input, forecast: bool) -> float:
+def _time_variance(source: InputRecord, forecast: bool) -> float:
     """Return σ², in s², of the times that one row of an input stands for, about its stamp."""
     length = source["segment_duration"]
     is_folded = source["kind"] == "folded"
@@ -215,7 +217,7 @@ def _time_variance(source: Input, forecast: bool) -> float:
     return length**2 * float(np.interp(correlation, _CORRELATIONS, _VARIANCES))
 
 
-def _drift(source: Input) -> float:
+def _drift(source: InputRecord) -> float:
     """Return the seconds by which an input's stamps drift over the day."""
     if source["format"] not in GWFOLDING_FORMATS:
         return 0.0

@@ -17,7 +17,7 @@ from stochpe.models.skies import isotropic, point
 from stochpe.physics.harmonics import lmax_of
 from stochpe.response.skies import Template
 from stochpe.searches.limits import upper_limit
-from stochpe.searches.maps import LVK_CUT, Cut, Skies
+from stochpe.searches.maps import LVK_CUT, EigenvalueCut, HarmonicMaps
 from stochpe.store.selection import BaselineData
 
 #: Y₁₀, which sees the imaginary part of a steady CSD as the monopole sees its real part.
@@ -37,7 +37,7 @@ def about_map(
     maps: xr.Dataset,
     data: Sequence[BaselineData],
     model: Model,
-    cut: Cut,
+    cut: EigenvalueCut,
     best_fits: Mapping[str, Complexes],
 ) -> tuple[list[Caveat], float]:
     """Check what the best sky leaves of the data, and what the eigenvalue cut removes.
@@ -139,7 +139,7 @@ UNMEASURED_MODES = WarningKind(
 )
 
 
-def _about_unmeasured_modes(maps: xr.Dataset, cut: Cut) -> list[Caveat]:
+def _about_unmeasured_modes(maps: xr.Dataset, cut: EigenvalueCut) -> list[Caveat]:
     wanted = cut.count(maps.sizes["mode"])
     kept = maps.attrs["modes_kept"]
     if not cut.fraction or wanted <= kept:
@@ -158,7 +158,7 @@ BEYOND_CLEAN_CUT = WarningKind(
 )
 
 
-def _about_clean_limits(maps: xr.Dataset, cut: Cut) -> list[Caveat]:
+def _about_clean_limits(maps: xr.Dataset, cut: EigenvalueCut) -> list[Caveat]:
     if not cut.fraction:
         return []
     degrees = np.flatnonzero(maps["c_ell_clean_upper_limit_95"] > LVK_CUT * maps["c_ell_sigma"])
@@ -180,7 +180,7 @@ ANISOTROPIC_MONOPOLE = WarningKind(
 )
 
 
-def about_monopole(maps: xr.Dataset, skies: Skies) -> list[Caveat]:
+def about_monopole(maps: xr.Dataset, skies: HarmonicMaps) -> list[Caveat]:
     """The limit on C₀ takes the sky as isotropic. Where it plainly is not, that may lower it."""
     if not _is_uneven(maps, skies):
         return []
@@ -200,7 +200,7 @@ def about_monopole(maps: xr.Dataset, skies: Skies) -> list[Caveat]:
     return [ANISOTROPIC_MONOPOLE(text)]
 
 
-def _is_uneven(maps: xr.Dataset, skies: Skies) -> bool:
+def _is_uneven(maps: xr.Dataset, skies: HarmonicMaps) -> bool:
     """Say whether the best sky, or the best point, has far more SNR² than the monopole alone."""
     x = skies.dirty.mean
     monopole_snr_squared = x[0] ** 2 / np.sum(skies.dirty.spread[0] ** 2)

@@ -17,8 +17,8 @@ from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.diagnostics.residuals import (
     OUTLYING_BINS,
     Residual,
+    about_scatter,
     find_lines,
-    judge,
     name_lines,
     neighbour_correlation,
 )
@@ -30,7 +30,7 @@ from stochpe.limits import MAX_ALL_SKY_NSIDE
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.coordinates import AXES, precessed, unit_vector
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.moments import Reach
+from stochpe.physics.moments import HighestOrders
 from stochpe.response.beams import BEAM_LAGS, Weights, products, snr_between_pixels
 from stochpe.response.overlap import sidereal_orders
 from stochpe.response.skies import ExactPoint
@@ -188,7 +188,7 @@ def about_calibration(widths: Mapping[str, float]) -> list[Caveat]:
     return [CALIBRATION_TAIL(text)]
 
 
-def about_lines(
+def about_narrowband_losses(
     search: Search, top: float, nside: int | None, target: Target | None
 ) -> list[Caveat]:
     """Say what a narrowband search loses of a monochromatic source.
@@ -233,8 +233,8 @@ def _about_turn_of_line(
 def _beam_weights(data: Sequence[BaselineData], band: tuple[float, float]) -> list[Weights]:
     """Sum the W_k over a narrow band, as far as the shape of a beam needs them."""
 
-    def reach_of(pair: Baseline, frequency: float) -> Reach:
-        return Reach(0, min(2 * sidereal_orders(pair, frequency), BEAM_LAGS))
+    def reach_of(pair: Baseline, frequency: float) -> HighestOrders:
+        return HighestOrders(0, min(2 * sidereal_orders(pair, frequency), BEAM_LAGS))
 
     weights = []
     for baseline in data:
@@ -401,7 +401,7 @@ def flag_lines(
         )
         caveats.append(OUTLYING_BINS(text))
     for survey, bins in zip(surveys, outlying, strict=True):
-        caveats += judge(survey.residual, ~bins, None, survey.in_bands(~bins))
+        caveats += about_scatter(survey.residual, ~bins, None, survey.in_bands(~bins))
     return search.combined(is_line) > 0, caveats
 
 

@@ -217,7 +217,7 @@ POOR_FIT = WarningKind(
 )
 
 
-def judge(
+def about_scatter(
     residual: Residual, kept: Bools, fitted: int | None, bands: Sequence[Deviates] = ()
 ) -> list[Caveat]:
     """Warn if a residual scatters more or less than its weights say.

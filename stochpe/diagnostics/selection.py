@@ -1,4 +1,4 @@
-"""Comparing models, and scanning in ℓmax."""
+"""Warnings about comparing models, and scanning in ℓmax."""
 
 from collections.abc import Mapping, Sequence
 

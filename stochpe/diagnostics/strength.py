@@ -20,7 +20,7 @@ from stochpe.physics import wishart
 from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.moments import day_steps, in_time
 from stochpe.response.overlap import Overlap
-from stochpe.response.skies import seen_signal
+from stochpe.response.skies import model_signal
 from stochpe.store.schema import Record
 
 #: A signal with this part of the noise's power raises the CSD's variance by a tenth.
@@ -161,7 +161,7 @@ def _signal_matrix(
     by_order = {}
     for a, b in combinations_with_replacement(range(len(detectors)), 2):
         overlap = Overlap(Baseline(detectors[a], detectors[b]), frequency)
-        by_order[a, b] = seen_signal(filters.model, responses, overlap, values)
+        by_order[a, b] = model_signal(filters.model, responses, overlap, values)
 
     highest_order = max(signal.shape[1] // 2 for signal in by_order.values())
     steps = day_steps(max(4, highest_order))

@@ -16,7 +16,7 @@ from stochpe.arrays import Bools, Complexes, Floats, Ints
 from stochpe.diagnostics.deviates import Deviates
 from stochpe.diagnostics.residuals import Norms, Residual
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.moments import EquivalentDay, Reach, central_orders, inner
+from stochpe.physics.moments import FoldedDay, HighestOrders, central_orders, inner
 from stochpe.store.schema import Products
 from stochpe.store.selection import NO_OVERLAP, BaselineData, ReachOf
 
@@ -137,9 +137,9 @@ def survey(
     """
     lmax = data.record.lmax
 
-    def reach_needed(pair: Baseline, frequency: float) -> Reach:
+    def reach_needed(pair: Baseline, frequency: float) -> HighestOrders:
         signal_orders = reach_of(pair, frequency).orders if reach_of else 0
-        return Reach.of(max(lmax, signal_orders))
+        return HighestOrders.of(max(lmax, signal_orders))
 
     chunks = data.chunks(lmax if signal_of else NO_OVERLAP, reach_needed)
     by_chunk = [_sum_chunk(chunk, signal_of, lmax) for chunk in chunks]
@@ -177,11 +177,11 @@ def _sum_chunk(chunk: Products, signal_of: SignalOf | None, lmax: int) -> _BinSu
     chi_square = sums.data_power
     if signal_of is not None:
         signal = central_orders(signal_of(chunk), sums.reach.orders)
-        data_moment = data_moment - EquivalentDay(sums).weigh(signal)
+        data_moment = data_moment - FoldedDay(sums).weigh(signal)
         chi_square = chi_square - inner(signal, sums.data_moment + data_moment)
 
     data_moment = central_orders(data_moment, lmax)
-    weight_moment = sums.up_to(Reach.of(lmax)).weight_moment
+    weight_moment = sums.up_to(HighestOrders.of(lmax)).weight_moment
     # The copies let the chunk's whole moments be freed.
     return _BinSums(
         chunk.frequency,

@@ -32,7 +32,7 @@ from stochpe.inference import nested
 from stochpe.inference.nested import CubeLikelihood, Samples
 from stochpe.inference.posterior import Posterior
 from stochpe.io.settings import known_keys
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.log import logger
 from stochpe.models.priors import Priors
 
@@ -76,14 +76,14 @@ def check_options(name: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def sample(
     name: str,
-    projection: Projection,
+    model_likelihood: ModelLikelihood,
     priors: Priors,
     seed: int,
     options: Mapping[str, Any],
     processes: int,
 ) -> Posterior:
     """Run a sampler through `bilby.run_sampler`."""
-    likelihood = CubeLikelihood(projection, priors)
+    likelihood = CubeLikelihood(model_likelihood, priors)
     for_bilby = _BilbyLikelihood(likelihood, name)
     cube_priors = nested.unit_priors(likelihood.names)
     sampler_class = _load(name)

@@ -32,7 +32,7 @@ from stochpe.inference.checkpoint import Checkpoint
 from stochpe.inference.nested import CubeLikelihood, Samples
 from stochpe.inference.posterior import Posterior
 from stochpe.io.writing import digest
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.log import logger
 from stochpe.models.priors import Priors
 from stochpe.signals import blocked
@@ -53,7 +53,7 @@ _likelihood: CubeLikelihood | None = None
 
 
 def sample(
-    projection: Projection,
+    model_likelihood: ModelLikelihood,
     priors: Priors,
     seed: int,
     options: Mapping[str, Any],
@@ -61,7 +61,7 @@ def sample(
     checkpoints: Path | None = None,
 ) -> Posterior:
     """Run dynesty. A run that was stopped resumes from `checkpoints` if nothing has changed."""
-    likelihood = CubeLikelihood(projection, priors)
+    likelihood = CubeLikelihood(model_likelihood, priors)
     settings = _default_settings(likelihood) | dict(options)
     may_switch = settings["sample"] == "unif" and not options.keys() & {"sample", "bound"}
     checkpoint = None

@@ -15,7 +15,7 @@ from stochpe.errors import StochpeError
 from stochpe.inference import quadrature
 from stochpe.inference.posterior import Posterior
 from stochpe.io.settings import choose, known_keys
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.models.dependence import interdependent
 from stochpe.models.model import Model, free_names, parameters_of, signals_of
 from stochpe.models.priors import Priors
@@ -60,10 +60,10 @@ class Engine:
         _backend(self.name).check_model(model)
 
     def run(
-        self, projection: Projection, priors: Priors, checkpoints: Path | None = None
+        self, model_likelihood: ModelLikelihood, priors: Priors, checkpoints: Path | None = None
     ) -> Posterior:
         """Fit. An engine that can resume keeps its state in the folder `checkpoints`."""
-        return _backend(self.name).run(self, projection, priors, checkpoints)
+        return _backend(self.name).run(self, model_likelihood, priors, checkpoints)
 
     def as_sampler(self) -> "Engine":
         """Return an engine that handles every model: this one, or else dynesty."""
@@ -83,7 +83,11 @@ class Backend(Protocol):
         """Refuse a model that is beyond this engine in particular."""
 
     def run(
-        self, engine: Engine, projection: Projection, priors: Priors, checkpoints: Path | None
+        self,
+        engine: Engine,
+        model_likelihood: ModelLikelihood,
+        priors: Priors,
+        checkpoints: Path | None,
     ) -> Posterior: ...
 
 
@@ -97,13 +101,17 @@ class _Dynesty:
         pass
 
     def run(
-        self, engine: Engine, projection: Projection, priors: Priors, checkpoints: Path | None
+        self,
+        engine: Engine,
+        model_likelihood: ModelLikelihood,
+        priors: Priors,
+        checkpoints: Path | None,
     ) -> Posterior:
         from stochpe.inference import dynesty
 
         assert engine.seed is not None
         return dynesty.sample(
-            projection, priors, engine.seed, engine.options, engine.processes, checkpoints
+            model_likelihood, priors, engine.seed, engine.options, engine.processes, checkpoints
         )
 
 
@@ -119,9 +127,13 @@ class _Quadrature:
         quadrature.check_model(model)
 
     def run(
-        self, engine: Engine, projection: Projection, priors: Priors, checkpoints: Path | None
+        self,
+        engine: Engine,
+        model_likelihood: ModelLikelihood,
+        priors: Priors,
+        checkpoints: Path | None,
     ) -> Posterior:
-        return quadrature.integrate_posterior(projection, priors)
+        return quadrature.integrate_posterior(model_likelihood, priors)
 
 
 @dataclass
@@ -138,13 +150,17 @@ class _BilbySampler:
         pass
 
     def run(
-        self, engine: Engine, projection: Projection, priors: Priors, checkpoints: Path | None
+        self,
+        engine: Engine,
+        model_likelihood: ModelLikelihood,
+        priors: Priors,
+        checkpoints: Path | None,
     ) -> Posterior:
         from stochpe.inference import bilby_samplers
 
         assert engine.seed is not None
         return bilby_samplers.sample(
-            self.name, projection, priors, engine.seed, engine.options, engine.processes
+            self.name, model_likelihood, priors, engine.seed, engine.options, engine.processes
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.inference.posterior import Posterior
 from stochpe.inference.sky_cells import Cells, SkyAxes, divide
-from stochpe.likelihood.projection import LOUDEST_ON_KNOTS, Projection
+from stochpe.likelihood.model_likelihood import LOUDEST_ON_KNOTS, ModelLikelihood
 from stochpe.likelihood.scan import Rings, Scan
 from stochpe.likelihood.terms import calibrated
 from stochpe.models import skies
@@ -116,20 +116,22 @@ def _deal_out(cells: Cells, probability: Floats, pixels: Floats, nside: int) -> 
         pixels += np.bincount(healpy.ang2pix(nside, ra, dec, lonlat=True), mass, pixels.size)
 
 
-def localise(posterior: Posterior, projection: Projection, priors: Priors) -> list[SkyPosterior]:
+def localise(
+    posterior: Posterior, model_likelihood: ModelLikelihood, priors: Priors
+) -> list[SkyPosterior]:
     """Return a map for each component whose right ascension and declination are both free."""
-    model = projection.model
+    model = model_likelihood.model
     maps = []
     for number, obstacle in free_directions(model, priors).items():
         if obstacle:
             continue
         signal = signals_of(model)[number]
-        if projection.filters.excess > LOUDEST_ON_KNOTS:
+        if model_likelihood.filters.excess > LOUDEST_ON_KNOTS:
             maps.append(_from_samples(posterior, signal))
         else:
             ra, dec = SkyAxes.of(signal, priors, fixed_values(model))
             axes = SkyAxes(ra.within_one_turn(), dec)
-            maps.append(_from_scans(posterior, projection, number, axes))
+            maps.append(_from_scans(posterior, model_likelihood, number, axes))
     return maps
 
 
@@ -153,11 +155,11 @@ def free_directions(model: Model, priors: Priors) -> dict[int, str | None]:
 
 
 def _from_scans(
-    posterior: Posterior, projection: Projection, number: int, axes: SkyAxes
+    posterior: Posterior, model_likelihood: ModelLikelihood, number: int, axes: SkyAxes
 ) -> SkyPosterior:
-    signal = signals_of(projection.model)[number]
-    scan, samples = _scan_of_samples(posterior, projection, number, axes)
-    calibrations = [term.calibration for term in projection.on_knots.terms]
+    signal = signals_of(model_likelihood.model)[number]
+    scan, samples = _scan_of_samples(posterior, model_likelihood, number, axes)
+    calibrations = [term.calibration for term in model_likelihood.on_knots.terms]
     rings = Rings(scan, apart=any(calibrations))
     epsilon = np.array([[values[signal.amplitude_name]] for values in samples])
 
@@ -189,17 +191,17 @@ def _from_scans(
 
 
 def _scan_of_samples(
-    posterior: Posterior, projection: Projection, number: int, axes: SkyAxes
+    posterior: Posterior, model_likelihood: ModelLikelihood, number: int, axes: SkyAxes
 ) -> tuple[Scan, list[dict[str, float]]]:
     """Choose as many samples as time and memory allow. Return their scan, and them."""
-    signals = signals_of(projection.model)
-    fixed = fixed_values(projection.model)
+    signals = signals_of(model_likelihood.model)
+    fixed = fixed_values(model_likelihood.model)
 
     def scan_of(count: int) -> tuple[Scan, list[dict[str, float]]]:
         # The direction's posterior depends most on the amplitude.
         chosen = posterior.spread(count, signals[number].amplitude_name)
         samples = [fixed | posterior.sample(index) for index in chosen]
-        return Scan(projection.on_knots, number, samples), samples
+        return Scan(model_likelihood.on_knots, number, samples), samples
 
     angles = set(signals[number].direction_names)
     free = set(posterior.samples)

@@ -17,12 +17,12 @@ import bilby
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.diagnostics.fits import SAMPLES, about_idle, idle_parameters
+from stochpe.diagnostics.fits import IDLE_SAMPLES, about_idle, idle_parameters
 from stochpe.errors import StochpeError, not_finite
 from stochpe.inference.posterior import Posterior
 from stochpe.inference.proposals import direction_proposals, propose_amplitude
 from stochpe.likelihood.filters import require_magnetic_cover
-from stochpe.likelihood.projection import Projection
+from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.terms import Parabola
 from stochpe.models.dependence import Dependence, interdependent
 from stochpe.models.model import (
@@ -87,18 +87,20 @@ class CubeLikelihood:
       That straightens the ridge, to u = ½, and is exact: a cyclic shift keeps the prior's volume.
     """
 
-    def __init__(self, projection: Projection, priors: Priors) -> None:
-        model = projection.model
-        self.projection = projection
+    def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
+        model = model_likelihood.model
+        self.model_likelihood = model_likelihood
         self.names = list(priors)
         self._fixed = fixed_values(model)
         # The prior's ends too: a refusal from inside a sampler would come with its traceback.
         probes = prior_samples(model, _PROBES, ends=True)
         #: Values of the likelihood, which tell this data and model from any other.
-        self.identity = [projection.ratio(projection.signals(values)) for values in probes]
+        self.identity = [
+            model_likelihood.ratio(model_likelihood.signals(values)) for values in probes
+        ]
         self._check_informative(probes)
 
-        self.proposals = direction_proposals(projection, priors)
+        self.proposals = direction_proposals(model_likelihood, priors)
         guided = [name for proposal in self.proposals for name in proposal.names]
         self._dependence = Dependence(parameters_of(model), spared=guided)
         self._amplitude = signals_of(model)[0].amplitude_name
@@ -120,18 +122,20 @@ class CubeLikelihood:
         }
         self._tails = self._find_tails(priors)
 
-        self._calibration = max(projection.filters.calibration.values())
-        self._measure = projection.residual if projection.needs_residual else projection.ratio
-        self._is_parabola = not (projection.needs_residual or self._calibration)
+        self._calibration = max(model_likelihood.filters.calibration.values())
+        self._measure = (
+            model_likelihood.residual if model_likelihood.needs_residual else model_likelihood.ratio
+        )
+        self._is_parabola = not (model_likelihood.needs_residual or self._calibration)
         self._remembered: dict[tuple[float, ...], _Point] = {}
 
     def __call__(self, cube: Sequence[float]) -> float:
-        """Return what the sampler sees: ln L less the projection's offset, plus the log weight."""
+        """Return what the sampler sees: ln L less the model's offset, plus the log weight."""
         values, log_weight, parabola = self._transform(cube)
         if self.flattened and len(self._remembered) < _MOST_REMEMBERED:
             self._remembered[tuple(cube)] = _Point(values, log_weight)
         if parabola is None:
-            log_likelihood = self._measure(self.projection.signals(values))
+            log_likelihood = self._measure(self.model_likelihood.signals(values))
         else:
             epsilon = values[self._amplitude]
             if self._is_parabola:
@@ -181,8 +185,8 @@ class CubeLikelihood:
         return _Point(values, log_weight, parabola)
 
     def _parabola(self, values: Mapping[str, float]) -> _AtUnitAmplitude:
-        signals = self.projection.signals({**values, self._amplitude: 1.0})
-        a, b = self.projection.products(signals)
+        signals = self.model_likelihood.signals({**values, self._amplitude: 1.0})
+        a, b = self.model_likelihood.products(signals)
         return _AtUnitAmplitude(a, b, signals)
 
     def _is_on_ridge(self, values: Mapping[str, float]) -> bool:
@@ -191,7 +195,7 @@ class CubeLikelihood:
 
     def _has_lone_amplitude(self) -> bool:
         """Say whether one free ε, with a prior of its own, scales a signal that has more to fit."""
-        model = self.projection.model
+        model = self.model_likelihood.model
         first, *others = signals_of(model)
         if others or first.random_sky:
             return False
@@ -203,11 +207,11 @@ class CubeLikelihood:
         """Refuse a likelihood that is flat or not finite, on which a sampler fails obscurely."""
         if not np.isfinite(self.identity).all():
             raise not_finite()
-        idle = idle_parameters(self.projection.filters, probes[:SAMPLES])
+        idle = idle_parameters(self.model_likelihood.filters, probes[:IDLE_SAMPLES])
         if set(self.names) == set(idle):
             raise StochpeError(f"There is nothing to fit. {about_idle(idle)[0].text}")
         if not np.ptp(self.identity):
-            require_magnetic_cover(self.projection.filters)
+            require_magnetic_cover(self.model_likelihood.filters)
             raise StochpeError(
                 "The model has no signal where there is data. Check the spectrum and band."
             )
@@ -256,7 +260,7 @@ def to_posterior(
 
     random = np.random.default_rng(seed)
     equal = np.flatnonzero(weights > random.uniform(0, weights.max(), weights.size))
-    projection = likelihood.projection
+    model_likelihood = likelihood.model_likelihood
     return Posterior(
         samples={
             name: np.array([point.values[name] for point in points]) for name in likelihood.names
@@ -265,7 +269,7 @@ def to_posterior(
         log_likelihood=samples.log_likelihood[kept] - log_weights,
         log_evidence=samples.log_evidence,
         log_evidence_error=_log_evidence_error(samples),
-        offset=projection.offset if projection.needs_residual else 0.0,
+        offset=model_likelihood.offset if model_likelihood.needs_residual else 0.0,
         equal=random.permutation(equal),
         effective_size=float(1 / np.sum(draw_weights**2)),
         likelihood_calls=samples.likelihood_calls,

@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from stochpe.arrays import Floats
 from stochpe.inference.sky_cells import Axis, DividedSky, SkyAxes, divide
-from stochpe.likelihood.projection import LOUDEST_ON_KNOTS, Projection
+from stochpe.likelihood.model_likelihood import LOUDEST_ON_KNOTS, ModelLikelihood
 from stochpe.likelihood.scan import Rings, Scan
 from stochpe.models import skies
 from stochpe.models.components import Values
@@ -39,28 +39,32 @@ _SIGMAS = np.linspace(-5, 5, 51)
 _MARGIN = 1e-6
 
 
-def direction_proposals(projection: Projection, priors: Priors) -> list["DirectionProposal"]:
+def direction_proposals(
+    model_likelihood: ModelLikelihood, priors: Priors
+) -> list["DirectionProposal"]:
     """Scan the sky for each point source whose direction can be guided."""
-    model = projection.model
+    model = model_likelihood.model
     signals = signals_of(model)
     sources = [number for number, guided in free_sources(model, priors).items() if guided]
     if not sources:
         return []
     if len(signals) == 1:
-        return [_for_lone_source(projection, priors)]
+        return [_for_lone_source(model_likelihood, priors)]
 
     # Other components must be taken off the map. So the sources are found one by one, each
     # followed by a fit of all that is known, and then each is scanned again beside the rest.
     [middle] = _spread_over(priors, fixed_values(model), 1)
     values = middle | {signals[number].amplitude_name: 0.0 for number in sources}
     unknown = {name for number in sources for name in signals[number].parameters}
-    values = _climb(projection, priors, values, [name for name in priors if name not in unknown])
+    values = _climb(
+        model_likelihood, priors, values, [name for name in priors if name not in unknown]
+    )
     for number in sources:
-        _, best = _scan(projection, number, priors, values)
+        _, best = _scan(model_likelihood, number, priors, values)
         unknown -= signals[number].parameters.keys()
         known = [name for name in priors if name not in unknown]
-        values = _climb(projection, priors, values | best, known)
-    return [_scan(projection, number, priors, values)[0] for number in sources]
+        values = _climb(model_likelihood, priors, values | best, known)
+    return [_scan(model_likelihood, number, priors, values)[0] for number in sources]
 
 
 def free_sources(model: Model, priors: Priors) -> dict[int, bool]:
@@ -168,18 +172,18 @@ def _locate(u: float, ends: Floats) -> tuple[int, float, float]:
     return piece, min((u - ends[piece]) / length, 1.0), length
 
 
-def _for_lone_source(projection: Projection, priors: Priors) -> DirectionProposal:
+def _for_lone_source(model_likelihood: ModelLikelihood, priors: Priors) -> DirectionProposal:
     """A loud source is scanned again at its best spectrum, and its peak is then hardly widened."""
-    proposal, start = _scan(projection, 0, priors, fixed_values(projection.model))
-    if proposal.peak < _LOUDEST or projection.filters.excess > LOUDEST_ON_KNOTS:
+    proposal, start = _scan(model_likelihood, 0, priors, fixed_values(model_likelihood.model))
+    if proposal.peak < _LOUDEST or model_likelihood.filters.excess > LOUDEST_ON_KNOTS:
         return proposal
-    best = _climb(projection, priors, start, list(priors))
-    sharper, _ = _scan(projection, 0, priors, best, at_best_spectrum=True)
+    best = _climb(model_likelihood, priors, start, list(priors))
+    sharper, _ = _scan(model_likelihood, 0, priors, best, at_best_spectrum=True)
     return sharper if sharper.resolved else proposal
 
 
 def _scan(
-    projection: Projection,
+    model_likelihood: ModelLikelihood,
     number: int,
     priors: Priors,
     values: Values,
@@ -189,8 +193,8 @@ def _scan(
 
     Return its proposal, and the values with the source's likeliest direction, spectrum and ε.
     """
-    signals = signals_of(projection.model)
-    fixed = fixed_values(projection.model)
+    signals = signals_of(model_likelihood.model)
+    fixed = fixed_values(model_likelihood.model)
     signal = signals[number]
     angles, amplitude = signal.direction_names, signal.amplitude_name
     axes = SkyAxes.of(signal, priors, fixed)
@@ -207,7 +211,7 @@ def _scan(
     if spectral and not at_best_spectrum:
         samples = _spread_over(spectral, base, _SPECTRA)
 
-    scan = Scan(projection.on_knots, number, samples)
+    scan = Scan(model_likelihood.on_knots, number, samples)
     rings = Rings(scan, apart=False)
     amplitude_prior = priors.get(amplitude, fixed.get(amplitude))
 
@@ -260,11 +264,14 @@ def _rescaled(
 
 
 def _climb(
-    projection: Projection, priors: Priors, values: dict[str, float], names: Sequence[str]
+    model_likelihood: ModelLikelihood,
+    priors: Priors,
+    values: dict[str, float],
+    names: Sequence[str],
 ) -> dict[str, float]:
     """Return the values with these parameters moved towards the likelihood's peak."""
     # A lone amplitude lies on a thin ridge, and is solved for instead.
-    first, *others = signals_of(projection.model)
+    first, *others = signals_of(model_likelihood.model)
     amplitude = first.amplitude_name
     solves_amplitude = not others and amplitude in names
     if solves_amplitude:
@@ -274,12 +281,12 @@ def _climb(
         return values
 
     def cost(cube: Floats) -> float:
-        signals = projection.signals(_rescaled(values, priors, names, cube))
+        signals = model_likelihood.signals(_rescaled(values, priors, names, cube))
         if not solves_amplitude:
-            return -projection.ratio(signals)
-        a, b = projection.products(signals)
+            return -model_likelihood.ratio(signals)
+        a, b = model_likelihood.products(signals)
         epsilon = np.clip(a / b if b > 0 else 0.0, *Axis(priors[amplitude]).ends)
-        return -projection.ratio([epsilon * seen for seen in signals])
+        return -model_likelihood.ratio([epsilon * seen for seen in signals])
 
     cube = np.array([priors[name].cdf(values[name]) for name in names]).clip(_MARGIN, 1 - _MARGIN)
     bounds = [(_MARGIN, 1 - _MARGIN)] * cube.size

@@ -20,8 +20,8 @@ from stochpe.inference.integrals import (
     tabulate,
 )
 from stochpe.inference.posterior import Posterior
-from stochpe.likelihood.projection import Projection
-from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.model_likelihood import ModelLikelihood
+from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.likelihood.terms import Parabola
 from stochpe.models.components import Signal, Values
 from stochpe.models.dependence import has_spike
@@ -107,11 +107,11 @@ def _amplitude(model: Model) -> str | None:
 
 
 def integrate_posterior(
-    projection: Projection, priors: Priors, lattice: int = _LATTICE
+    model_likelihood: ModelLikelihood, priors: Priors, lattice: int = _LATTICE
 ) -> Posterior:
     """Integrate a model that `check_model` accepts, and give it `lattice` samples."""
-    kind = _RandomSky if random_signals(projection.model) else _KnownSky
-    integrand = kind(projection, priors)
+    kind = _RandomSky if random_signals(model_likelihood.model) else _KnownSky
+    integrand = kind(model_likelihood, priors)
     rank = np.arange(lattice)
     even = (rank + 0.5) / lattice
     if integrand.other is None:
@@ -149,7 +149,7 @@ def integrate_posterior(
         log_likelihood=log_likelihood,
         log_evidence=log_evidence,
         log_evidence_error=error + integrand.rounding,
-        offset=projection.offset if projection.needs_residual else 0.0,
+        offset=model_likelihood.offset if model_likelihood.needs_residual else 0.0,
         equal=thinned[np.argsort(thinned * np.sqrt(2) % 1)],
         effective_size=None,
         likelihood_calls=calls,
@@ -159,18 +159,18 @@ def integrate_posterior(
 class _Integrand:
     """prior × L, with ε integrated out at any `points` of the other parameter."""
 
-    def __init__(self, projection: Projection, priors: Priors) -> None:
+    def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
         from bilby.core.prior import LogUniform
 
-        self.projection = projection
-        self.amplitude = str(_amplitude(projection.model))
+        self.model_likelihood = model_likelihood
+        self.amplitude = str(_amplitude(model_likelihood.model))
         self.other = next((name for name in priors if name != self.amplitude), None)
         prior = priors[self.amplitude]
         self.prior = AmplitudePrior(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
         #: Each whitened datum, of size up to √offset, is rounded before the signal is taken off.
-        self.rounding = float(1e-12 + 8 * np.finfo(float).eps * np.sqrt(projection.offset))
+        self.rounding = float(1e-12 + 8 * np.finfo(float).eps * np.sqrt(model_likelihood.offset))
         self._priors = priors
-        self._fixed = fixed_values(projection.model)
+        self._fixed = fixed_values(model_likelihood.model)
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         raise NotImplementedError
@@ -186,7 +186,7 @@ class _Integrand:
         prior = self._priors[name]
         bounds = (float(prior.minimum), float(prior.maximum))
         span = np.where(np.isfinite(bounds), bounds, prior.rescale(np.array([_TAIL, 1 - _TAIL])))
-        is_broad = all(_is_broad(signal) for signal in signals_of(self.projection.model))
+        is_broad = all(_is_broad(signal) for signal in signals_of(self.model_likelihood.model))
         count = _COARSE_SCAN if is_broad else _FINE_SCAN
         return tabulate(self._log_density, tuple(span), bounds, count)
 
@@ -219,20 +219,22 @@ def _is_broad(signal: Signal) -> bool:
 class _KnownSky(_Integrand):
     """ln L is a parabola in ε."""
 
-    def __init__(self, projection: Projection, priors: Priors) -> None:
-        super().__init__(projection, priors)
+    def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
+        super().__init__(model_likelihood, priors)
         self._signals: dict[float, Sequence[Parabola]] = {}
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         with np.errstate(over="ignore", invalid="ignore"):
             for point in points.tolist():
                 if point not in self._signals:
-                    self._signals[point] = self.projection.signals(self.values(point))
+                    self._signals[point] = self.model_likelihood.signals(self.values(point))
             signals = [self._signals[point] for point in points.tolist()]
-            parabolas = Parabolas.of(signals, self.projection.terms, self.projection.needs_residual)
+            parabolas = Parabolas.of(
+                signals, self.model_likelihood.terms, self.model_likelihood.needs_residual
+            )
         if not np.isfinite(parabolas).all():
             raise not_finite()
-        widths = [term.calibration for term in self.projection.terms]
+        widths = [term.calibration for term in self.model_likelihood.terms]
         return integrate(parabolas, widths, self.prior, order)
 
     def errors(self, points: Floats, final: Conditionals) -> Floats:
@@ -242,17 +244,17 @@ class _KnownSky(_Integrand):
 class _RandomSky(_Integrand):
     """ln L is no parabola in ε, so ln ε is tabulated as the other parameter is."""
 
-    def __init__(self, projection: Projection, priors: Priors) -> None:
-        super().__init__(projection, priors)
-        assert isinstance(projection.form, Marginal)
-        self._marginal = projection.form
-        self.rounding += ROUNDING * max(projection.filters.excess, 0)
+    def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
+        super().__init__(model_likelihood, priors)
+        assert isinstance(model_likelihood.summation, RandomSkies)
+        self._skies = model_likelihood.summation
+        self.rounding += ROUNDING * max(model_likelihood.filters.excess, 0)
         self._integrals: dict[float, tuple[Conditionals, float]] = {}
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         for point in points.tolist():
             if point not in self._integrals:
-                log_likelihood = self._marginal.along_amplitude(self.values(point))
+                log_likelihood = self._skies.along_amplitude(self.values(point))
                 self._integrals[point] = integrate_scale(log_likelihood, self.prior)
         rows = [self._integrals[point][0] for point in points.tolist()]
         return Conditionals._make(np.concatenate(column) for column in zip(*rows, strict=True))

@@ -12,7 +12,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.inference.posterior import Posterior
 from stochpe.likelihood.compression import Latest
-from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.models.components import Values
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import Coefficients, mode_count, real_coefficients
@@ -45,16 +45,16 @@ class SkyMoments(NamedTuple):
     whole: Coefficients
 
 
-def angular_power(form: Marginal, samples: Sequence[Values], of_shot_noise: bool) -> Floats:
+def angular_power(summation: RandomSkies, samples: Sequence[Values], of_shot_noise: bool) -> Floats:
     """Return each sample's C_ℓ: of the fields, or that shot noise adds to a map of all epochs.
 
     Returns
     -------
     (n_sample, lmax + 1) array, in 1/sr² at the reference frequency
     """
-    lmax = form.columns.lmax
+    lmax = summation.columns.lmax
     total = np.zeros((len(samples), lmax + 1))
-    for signal, rates in zip(form.columns.signals, form.rates.T, strict=True):
+    for signal, rates in zip(summation.columns.signals, summation.rates.T, strict=True):
         if signal.is_shot_noise != of_shot_noise:
             continue
         latest: Latest[Floats] = Latest(signal.pattern_parameter_names)
@@ -69,19 +69,21 @@ def angular_power(form: Marginal, samples: Sequence[Values], of_shot_noise: bool
 
 def power_band(
     posterior: Posterior,
-    form: Marginal,
+    summation: RandomSkies,
     model: Model,
     of_shot_noise: bool,
     detected: Mapping[str, bool],
 ) -> PowerBand | None:
     """Return the quantiles of `angular_power`, or None if the model has no such sky."""
-    signals = [signal for signal in form.columns.signals if signal.is_shot_noise == of_shot_noise]
+    signals = [
+        signal for signal in summation.columns.signals if signal.is_shot_noise == of_shot_noise
+    ]
     if not signals:
         return None
     fixed = fixed_values(model)
     chosen = posterior.spread(_FOR_POWER, signals[0].amplitude_name)
     samples = [fixed | posterior.sample(index) for index in chosen]
-    power = angular_power(form, samples, of_shot_noise)
+    power = angular_power(summation, samples, of_shot_noise)
     ell = np.flatnonzero(power.any(axis=0))
     low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
     return {
@@ -93,20 +95,22 @@ def power_band(
     }
 
 
-def sky_moments(posterior: Posterior, form: Marginal, model: Model, lmax: int) -> SkyMoments:
+def sky_moments(
+    posterior: Posterior, summation: RandomSkies, model: Model, lmax: int
+) -> SkyMoments:
     """Return the sky's moments, in real harmonics to `lmax`.
 
     Its covariance is the mean of that within each sample, plus that between the samples' means.
     """
-    columns = form.columns
+    columns = summation.columns
     fixed = fixed_values(model)
     size = columns.harmonics.size
-    count = int(np.clip(_WORK / (size**3 * len(form.epochs)), _LEAST_FOR_SKY, _MOST_FOR_SKY))
+    count = int(np.clip(_WORK / (size**3 * len(summation.epochs)), _LEAST_FOR_SKY, _MOST_FOR_SKY))
     covariance = np.zeros((size, size))
     fields, known = [], []
-    for index in posterior.spread(count, form.amplitude or ""):
+    for index in posterior.spread(count, summation.amplitude or ""):
         values = fixed | posterior.sample(index)
-        gaussians = form.posterior(values)
+        gaussians = summation.posterior(values)
         for parity, (_, root) in zip(columns.parities, gaussians, strict=True):
             covariance[parity.place, parity.place] += root @ root.T / count
         mean = np.concatenate([gaussian.mean for gaussian in gaussians])

@@ -33,7 +33,6 @@ from stochpe.io.writing import (
     BusyError,
     digest,
     discard,
-    first_few,
     is_locked,
     locked,
     read_json,
@@ -41,6 +40,7 @@ from stochpe.io.writing import (
     write_json,
     writing,
 )
+from stochpe.log import first_few
 
 SUMMARY = "summary.json"
 LEDGER = ".stochpe-files.json"

@@ -22,7 +22,8 @@ from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
 
 from stochpe.errors import StochpeError
-from stochpe.io.writing import first_few, whole_file
+from stochpe.io.writing import whole_file
+from stochpe.log import first_few
 
 #: The stamp of each file, "SIZE:CHECKSUM", by its key, which is its path below the root.
 Seal = dict[str, str]

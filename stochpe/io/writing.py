@@ -13,7 +13,7 @@ import shutil
 import struct
 import time
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -93,12 +93,6 @@ def root_attributes(root: Path) -> dict[str, Any]:
 def digest(value: object) -> str:
     """Return a short checksum of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def first_few(names: Sequence[str], shown: int, rest: str = "more") -> str:
-    """Return the first names of a list for a message, as in "a, b and 5 more"."""
-    listed = ", ".join(names[:shown])
-    return listed if len(names) <= shown else f"{listed} and {len(names) - shown} {rest}"
 
 
 def check_space(folder: Path, needed: int, resolution: str = "lmax") -> None:

@@ -27,16 +27,12 @@ from stochpe.models.model import (
 from stochpe.models.skies import isotropic
 from stochpe.physics.detectors import DETECTORS, find_baseline
 from stochpe.physics.grid import Band
-from stochpe.physics.moments import (
-    EquivalentDay,
-    Reach,
-    inner,
-)
+from stochpe.physics.moments import FoldedDay, HighestOrders, inner
 from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap
 from stochpe.response.skies import Response, Template, joint_reach, responses_of
-from stochpe.store.false_weight import for_polarisations
+from stochpe.store.mend_spectra import mend_for_polarisations
 from stochpe.store.schema import Products
 from stochpe.store.selection import (
     NO_OVERLAP,
@@ -176,7 +172,7 @@ def match(
 
     Without `values` for its parameters, a sampled or a random sky counts as isotropic.
     """
-    data = for_polarisations(data, model)
+    data = mend_for_polarisations(data, model)
     responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
     calibration = calibration_widths(data, model.calibration)
     free = set(free_names(model))
@@ -232,7 +228,7 @@ def matched_filters(
     fisher: list[list[Floats]] = [[] for _ in queries]
     for frequency, orf, sums in data.chunks(lmax if read_overlap else NO_OVERLAP, reach_of, band):
         overlap = Overlap(data.record.pair, frequency, orf, data.record.grid.step)
-        day = EquivalentDay(sums)
+        day = FoldedDay(sums)
         for number, (responses, values, hubble_constant) in enumerate(queries):
             unit = power_per_omega(frequency, hubble_constant)
             chunk_x, chunk_fisher = match_day(responses, overlap, values, day)
@@ -242,7 +238,9 @@ def matched_filters(
         noise.append((frequency, weight, sums.data_power, sums.cell_count))
         noise_log_likelihood += sums.noise_log_likelihood()
         few = _spread_bins(frequency)
-        samples.append(Products(frequency[few], orf[few], sums.at(few).up_to(Reach.of(lmax))))
+        samples.append(
+            Products(frequency[few], orf[few], sums.at(few).up_to(HighestOrders.of(lmax)))
+        )
     if not samples:
         return []
 
@@ -266,7 +264,7 @@ def matched_filters(
 
 
 def match_day(
-    responses: Sequence[Response], overlap: Overlap, values: Values, day: EquivalentDay
+    responses: Sequence[Response], overlap: Overlap, values: Values, day: FoldedDay
 ) -> tuple[Floats, Floats]:
     """Return x_a = ⟨g_a, D⟩ and F_ab = ⟨g_a, W g_b⟩ for some skies.
 

@@ -30,11 +30,11 @@ from stochpe.models.model import (
 )
 from stochpe.physics import gaussian
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.gaussian import Diagonal, Integral, Sums
+from stochpe.physics.gaussian import Diagonal, DirtyMap, Integral
 from stochpe.physics.harmonics import Coefficients, mode_count, modes
 from stochpe.physics.moments import central_orders, day_steps, day_weights, in_time
 from stochpe.physics.polarisation import Mode
-from stochpe.response.overlap import SeenHarmonics
+from stochpe.response.overlap import RealHarmonicResponse
 from stochpe.response.skies import Drawn, Response
 from stochpe.store.selection import BaselineData, Epoch, in_epochs, settle_lmax, years_of
 
@@ -43,13 +43,13 @@ _IN_DIRTY_MAP = 2 * np.sqrt(4 * np.pi)
 _IN_FISHER = 8 * np.pi
 
 
-class Marginal:
+class RandomSkies:
     """A sample costs a Cholesky factorisation, and new sums too if a spectrum is free."""
 
     def __init__(self, filters: Filters) -> None:
         model = filters.model
         data = [output.data for output in filters.outputs]
-        self.columns = Columns(model, settle_lmax(data, model.lmax))
+        self.columns = SkyColumns(model, settle_lmax(data, model.lmax))
         self.terms = [Term(calibration=0.0)]
         self._responses = filters.responses
         self._others = [signal for signal in signals_of(model) if not signal.random_sky]
@@ -151,7 +151,7 @@ class Marginal:
         """Return c."""
         return np.array([1.0, *(values[signal.amplitude_name] for signal in self._others)])
 
-    def _by_epoch(self, values: Values) -> tuple[Integral, list[list[Sums]]]:
+    def _by_epoch(self, values: Values) -> tuple[Integral, list[list[DirtyMap]]]:
         """Return the other components' ln L with no random sky, and each epoch's parities' sums."""
         factor = np.array([values[name] if name else 1.0 for name in self._factors])
 
@@ -171,12 +171,14 @@ class Marginal:
         fishers = [calibrated(fisher, 2) for fisher in fishers]
         parities = list(zip(self.columns.by_parity(rows), fishers, strict=True))
         epochs = [
-            [Sums(parity_rows[epoch], fisher[epoch]) for parity_rows, fisher in parities]
+            [DirtyMap(parity_rows[epoch], fisher[epoch]) for parity_rows, fisher in parities]
             for epoch in range(len(self.epochs))
         ]
         return Integral(quadratic, 0.0), epochs
 
-    def _without_shot_noise(self, values: Values, variances: Floats) -> tuple[Integral, list[Sums]]:
+    def _without_shot_noise(
+        self, values: Values, variances: Floats
+    ) -> tuple[Integral, list[DirtyMap]]:
         """Integrate out each epoch's own sky, and add up what the epochs then say of the rest."""
         integral, epochs = self._by_epoch(values)
         if not self.rates.any():
@@ -189,7 +191,7 @@ class Marginal:
         for by_epoch in zip(*screened, strict=True):
             rows = np.sum([sums.rows for sums in by_epoch], axis=0)
             fisher = np.sum([sums.fisher for sums in by_epoch], axis=0)
-            totals.append(Sums(rows, fisher))
+            totals.append(DirtyMap(rows, fisher))
         return integral, totals
 
     def _diagonalise(self, values: Values) -> tuple[Integral, Diagonal]:
@@ -232,8 +234,8 @@ def _summed_names(signals: Sequence[Signal]) -> list[str]:
 
 
 def _screen(
-    integral: Integral, parities: Sequence[Sums], variances: Sequence[Floats]
-) -> tuple[Integral, list[Sums]]:
+    integral: Integral, parities: Sequence[DirtyMap], variances: Sequence[Floats]
+) -> tuple[Integral, list[DirtyMap]]:
     """Integrate out one sky, and return also what each parity has left for another."""
     remaining = []
     for sums, variance in zip(parities, variances, strict=True):
@@ -264,7 +266,7 @@ class _Parity(NamedTuple):
 class _Block(NamedTuple):
     """The real harmonics of one parity that have one spectrum and polarisation."""
 
-    #: Its parity's place among `Columns.parities`, and whether that is the odd one.
+    #: Its parity's place among `SkyColumns.parities`, and whether that is the odd one.
     parity: int
     odd: bool
     #: The first component that has that spectrum, counted among the random ones.
@@ -274,7 +276,7 @@ class _Block(NamedTuple):
     place: slice
 
 
-class Columns:
+class SkyColumns:
     """The coefficients of a model's random skies.
 
     Skies of one spectrum and polarisation share theirs. The even ℓ come first, and then the odd.
@@ -365,7 +367,7 @@ class _Matched(NamedTuple):
 class _ColumnSums:
     """X and Γ. Each sum has the epoch and the calibration factor as its first two axes."""
 
-    def __init__(self, filters: Filters, columns: Columns, groups: Sequence[_Group]) -> None:
+    def __init__(self, filters: Filters, columns: SkyColumns, groups: Sequence[_Group]) -> None:
         self.moments = SampledSkies(filters, [group.data for group in groups], to_rounding=True)
         self._columns = columns
         self._groups = groups
@@ -424,13 +426,13 @@ class _ColumnSums:
             cross[group.place] += self._dirty_maps(self._responses[number], radial, weighed)
         return [dirty, fisher, cross]
 
-    def _responses_of(self, pair: Baseline) -> list[SeenHarmonics]:
+    def _responses_of(self, pair: Baseline) -> list[RealHarmonicResponse]:
         responses = []
         for block in self._columns.blocks:
             kinds = self._columns.signals[block.spectrum].polarisation.modes
             lmax = self._columns.lmax
             responses.append(
-                SeenHarmonics(pair, kinds, lmax, block.harmonics, block.odd, self._steps)
+                RealHarmonicResponse(pair, kinds, lmax, block.harmonics, block.odd, self._steps)
             )
         return responses
 
@@ -447,7 +449,7 @@ class _ColumnSums:
         return scaled
 
     def _dirty_maps(
-        self, responses: Sequence[SeenHarmonics], radial: Sequence[Floats], data: Complexes
+        self, responses: Sequence[RealHarmonicResponse], radial: Sequence[Floats], data: Complexes
     ) -> Floats:
         """Return X, of shape (row, column), of some wC of shape (row, knot, step)."""
         by_block = []

@@ -27,11 +27,11 @@ from stochpe.likelihood.terms import Parabola, Term
 from stochpe.models.components import Frequencies, Signal, Values
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import modes, real_basis, real_coefficients
-from stochpe.physics.moments import EquivalentDay, Reach, Sums, dirty_map, inner, weight_matrix
+from stochpe.physics.moments import FoldedDay, HighestOrders, Sums, dirty_map, inner, weight_matrix
 from stochpe.physics.polarisation import mixed
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap, overlap
-from stochpe.response.skies import Response, joint_reach, seen_signal
+from stochpe.response.skies import Response, joint_reach, model_signal
 from stochpe.store.selection import NO_OVERLAP, BaselineData, joined
 
 #: The error allowed in ln L. No signal that fits can have an SNR² above 2 Σ w|C|².
@@ -51,7 +51,7 @@ _NUMBERS_AT_ONCE = 2**20
 
 
 #: Each baseline's overlap and data, on some knots.
-_Baselines = list[tuple[Overlap, EquivalentDay]]
+_Baselines = list[tuple[Overlap, FoldedDay]]
 
 
 class OnKnots(NamedTuple):
@@ -181,7 +181,7 @@ class SampledSkies:
             scale = scale * self._signals[0].shape(at, fixed_values(self.model))
         return scale
 
-    def _reach_in(self, subband: Subband) -> list[Reach]:
+    def _reach_in(self, subband: Subband) -> list[HighestOrders]:
         if subband not in self._moments:
             self._read([subband])
         return [sums.reach for sums in self._moments[subband]]
@@ -201,7 +201,7 @@ class SampledSkies:
                 record = data[0].record
                 sums = Sums.joined([self._moments[subband][number] for subband in subbands])
                 on_knots = Overlap(record.pair, knots, width=record.grid.step)
-                baselines.append((on_knots, EquivalentDay(sums)))
+                baselines.append((on_knots, FoldedDay(sums)))
             self._joined[subbands] = baselines
         return self._joined[subbands]
 
@@ -296,7 +296,7 @@ def _scaled_on_knots(
     bins = data.frequencies()
     if bins.size:
         subbands = Subband.across(bins, 2 * fringe_delay([data]), _MAP_TOLERANCE)
-        moments = gather([data], subbands, lambda *_: Reach.of(lmax), scale)
+        moments = gather([data], subbands, lambda *_: HighestOrders.of(lmax), scale)
         knots = np.concatenate([subband.knots for subband in subbands])
         yield knots, Sums.joined(moments)
 
@@ -304,7 +304,7 @@ def _scaled_on_knots(
 def _scaled_on_bins(
     data: BaselineData, lmax: int, scale: Callable[[Floats], Floats]
 ) -> Iterator[tuple[Floats, Sums]]:
-    for frequency, _, sums in data.chunks(NO_OVERLAP, lambda *_: Reach.of(lmax)):
+    for frequency, _, sums in data.chunks(NO_OVERLAP, lambda *_: HighestOrders.of(lmax)):
         u = scale(frequency)[:, np.newaxis]
         scaled = sums._replace(
             data_moment=u * sums.data_moment, weight_moment=u**2 * sums.weight_moment
@@ -335,7 +335,7 @@ class LoudSkies:
 
     def signals(self, values: Values) -> list[Parabola]:
         return [
-            baseline.parabola(seen_signal(self._model, self._responses, baseline.overlap, values))
+            baseline.parabola(model_signal(self._model, self._responses, baseline.overlap, values))
             for baseline in self._baselines
         ]
 
@@ -348,7 +348,7 @@ class _LoudBaseline:
     ) -> None:
         record = data[0].record
         bins = np.concatenate([store.frequencies() for store in data])
-        reach = Reach.of(joint_reach(responses, record.pair, bins.max()).orders)
+        reach = HighestOrders.of(joint_reach(responses, record.pair, bins.max()).orders)
         size = 2 * reach.orders + 1
         if bins.size * size**3 > _MOST_WORK:
             raise StochpeError(
@@ -361,7 +361,7 @@ class _LoudBaseline:
         rising = np.argsort(frequency, kind="stable")
         sums = sums.at(rising)
         self.overlap = Overlap(record.pair, frequency[rising], width=record.grid.step)
-        self._day = EquivalentDay(sums)
+        self._day = FoldedDay(sums)
 
         step = max(_NUMBERS_AT_ONCE // size**2, 1)
         blocks = [sums.at(slice(first, first + step)) for first in range(0, rising.size, step)]

@@ -14,7 +14,7 @@ from stochpe.likelihood.compression import real_times
 from stochpe.likelihood.sampled_skies import OnKnots, SampledSkies
 from stochpe.models.components import Values
 from stochpe.models.model import signals_of
-from stochpe.physics.moments import EquivalentDay, central_orders, day_sums
+from stochpe.physics.moments import FoldedDay, central_orders, day_sums
 from stochpe.physics.rings import as_series
 from stochpe.response.overlap import Overlap, antenna_degree, longest_delay
 
@@ -24,7 +24,7 @@ class _Group(NamedTuple):
 
     rows: list[int]
     values: Values
-    baselines: list[tuple[Overlap, EquivalentDay]]
+    baselines: list[tuple[Overlap, FoldedDay]]
     #: The scanned component's spectrum, as (sample, knot).
     shapes: Floats
     #: That times each other component's Ω, as (component, sample, knot).
@@ -129,7 +129,7 @@ class Scan:
         return series
 
     def _response_on_ring(
-        self, overlap: Overlap, day: EquivalentDay, values: Values
+        self, overlap: Overlap, day: FoldedDay, values: Values
     ) -> tuple[Complexes, Complexes]:
         """Return conj(g_m), and the series of F, at each knot."""
         g = self._response.on_day(overlap, values, day.steps)

@@ -26,7 +26,7 @@ ROUNDING = 1e-14
 _RIDGES = (0.0, *(ROUNDING * 1000.0 ** np.arange(1, 5)))
 
 
-class Sums(NamedTuple):
+class DirtyMap(NamedTuple):
     """The dirty map y and the Fisher matrix Γ."""
 
     #: Of shape (n_row, n_mode), such that y = c @ rows.
@@ -51,7 +51,7 @@ class Integral(NamedTuple):
         return float(c @ self.quadratic @ c - self.log_det) / 2
 
 
-def integrate(sums: Sums, variance: Floats) -> Integral:
+def integrate(sums: DirtyMap, variance: Floats) -> Integral:
     """Integrate out a sky.
 
     With L Lᵀ = 1 + S^½ Γ S^½,  y·(S⁻¹ + Γ)⁻¹y = |L⁻¹ S^½ y|²  and  det(1 + SΓ) = (det L)².
@@ -68,7 +68,7 @@ def integrate(sums: Sums, variance: Floats) -> Integral:
     return Integral(whitened.T @ whitened, _log_det(lower))
 
 
-def screen(sums: Sums, variance: Floats) -> tuple[Integral, Sums]:
+def screen(sums: DirtyMap, variance: Floats) -> tuple[Integral, DirtyMap]:
     """Integrate out one sky, and return also what is left for another on the same modes.
 
     The first sky is noise to the second, which sees
@@ -97,7 +97,9 @@ def screen(sums: Sums, variance: Floats) -> tuple[Integral, Sums]:
         # Elsewhere, (1 + ΓS)⁻¹ = 1 − Γ S^½ (L Lᵀ)⁻¹ S^½.
         screened[:, no_power] = stacked[:, no_power] - (solved * root) @ sums.fisher[:, no_power]
     quadratic = solved[:row_count] @ (sums.rows * root).T
-    return Integral(quadratic, _log_det(lower)), Sums(screened[:row_count], screened[row_count:])
+    return Integral(quadratic, _log_det(lower)), DirtyMap(
+        screened[:row_count], screened[row_count:]
+    )
 
 
 def posterior(y: Floats, fisher: Floats, variance: Floats) -> Coefficients:
@@ -132,7 +134,7 @@ class Diagonal:
     rows: Floats
 
     @classmethod
-    def of(cls, parts: list[tuple[Sums, Floats]]) -> "Diagonal":
+    def of(cls, parts: list[tuple[DirtyMap, Floats]]) -> "Diagonal":
         """Take independent sets of coefficients, each with the diagonal of its S₀."""
         eigenvalues = []
         rows = []

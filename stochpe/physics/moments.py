@@ -26,14 +26,14 @@ _RIDGE = 1e-3
 _FEW_ORDERS = 32
 
 
-class Reach(NamedTuple):
+class HighestOrders(NamedTuple):
     """How far the moments go: D_m to |m| = `orders`, and W_k to k = `lags`."""
 
     orders: int
     lags: int
 
     @classmethod
-    def of(cls, orders: int) -> "Reach":
+    def of(cls, orders: int) -> "HighestOrders":
         """Return what any two signals of these orders need."""
         return cls(orders, 2 * orders)
 
@@ -66,8 +66,8 @@ class Sums(NamedTuple):
         return cls._make(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
     @property
-    def reach(self) -> Reach:
-        return Reach(self.data_moment.shape[1] // 2, self.weight_moment.shape[1] - 1)
+    def reach(self) -> HighestOrders:
+        return HighestOrders(self.data_moment.shape[1] // 2, self.weight_moment.shape[1] - 1)
 
     def accumulate(self, other: "Sums") -> None:
         for total, more in zip(self, other, strict=True):
@@ -76,7 +76,7 @@ class Sums(NamedTuple):
     def at(self, bins: slice | Bools | Ints) -> "Sums":
         return Sums._make(array[bins] for array in self)
 
-    def up_to(self, reach: Reach) -> "Sums":
+    def up_to(self, reach: HighestOrders) -> "Sums":
         """Cut the moments, or extend them with zeros, which is right only beyond M(f)."""
         weight_moment = self.weight_moment[:, : reach.lags + 1]
         missing = reach.lags + 1 - weight_moment.shape[1]
@@ -260,7 +260,7 @@ def inner(signal: Complexes, data_moment: Complexes) -> Floats:
     return np.vecdot(signal, data_moment).real
 
 
-class EquivalentDay:
+class FoldedDay:
     """A baseline's data, folded onto a few even steps of one sidereal day.
 
     The steps have the same moments as the segments. So a sum over the segments, of w or wC times a

@@ -24,13 +24,13 @@ from stochpe.io.ownership import job_folder, partial_folder, unfinished_job
 from stochpe.io.text import PathLike
 from stochpe.io.writing import digest, read_json, write_json
 from stochpe.log import count, logger
-from stochpe.segments.inputs import Catalogue
+from stochpe.segments.inputs import OpenedInputs
 from stochpe.segments.source import Header, InputOptions
 from stochpe.version import __version__
 
 
 def identify(
-    command: str, catalogue: Catalogue, options: InputOptions, **settings: object
+    command: str, opened: OpenedInputs, options: InputOptions, **settings: object
 ) -> dict[str, Any]:
     """Return all that a job's result depends on, under names that a user will recognise.
 
@@ -40,7 +40,7 @@ def identify(
     vetoes = {}
     headers = []
     times = []
-    for series in catalogue.series:
+    for series in opened.series:
         times_checksum = zlib.crc32(series.times.tobytes())
         times.append(times_checksum)
         if series.notched.any():
@@ -57,7 +57,7 @@ def identify(
         **options.model_dump(include={"true_bin_times"}, exclude_defaults=True),
         "notches": notches,
         "vetoes": vetoes,
-        "input files": _stamp_inputs(catalogue),
+        "input files": _stamp_inputs(opened),
         "what the inputs state": digest([*headers, times]),
     }
 
@@ -73,31 +73,31 @@ def _stated_in(header: Header) -> list[object]:
     ]
 
 
-def _stamp_inputs(catalogue: Catalogue) -> str:
+def _stamp_inputs(opened: OpenedInputs) -> str:
     """Return a digest of the data files' names, sizes and times of change."""
-    return digest([stamp for path in _paths(catalogue) for stamp in _stamps(path)])
+    return digest([stamp for path in _paths(opened) for stamp in _stamps(path)])
 
 
-def check_unchanged(catalogue: Catalogue, job: Mapping[str, Any]) -> None:
+def check_unchanged(opened: OpenedInputs, job: Mapping[str, Any]) -> None:
     """Refuse if the input files are no longer those of the job's identity."""
-    if _stamp_inputs(catalogue) != job["input files"]:
+    if _stamp_inputs(opened) != job["input files"]:
         raise StochpeError(
             "An input file changed while it was being read. Once the inputs are final, "
             "start afresh with --force."
         )
 
 
-def check_output(catalogue: Catalogue, out: PathLike) -> None:
+def check_output(opened: OpenedInputs, out: PathLike) -> None:
     """Refuse to write over an input."""
     target = os.path.realpath(os.path.expanduser(out))
     # Frames are too many to resolve, and an output is no frame.
-    paths = (path for path in _paths(catalogue) if not path.endswith(".gwf"))
+    paths = (path for path in _paths(opened) if not path.endswith(".gwf"))
     if any(os.path.realpath(path) == target for path in paths):
         raise StochpeError(f"{out} is one of the inputs. Choose another output.")
 
 
-def _paths(catalogue: Catalogue) -> list[str]:
-    paths = {source.path for series in catalogue.series for source in series.sources}
+def _paths(opened: OpenedInputs) -> list[str]:
+    paths = {source.path for series in opened.series for source in series.sources}
     return sorted(paths - {""})
 
 
@@ -113,9 +113,9 @@ def _stamps(path: str) -> Iterator[tuple[str, int, int]]:
         yield path, -1, -1
 
 
-def announce(catalogue: Catalogue) -> None:
+def announce(opened: OpenedInputs) -> None:
     """Say what was found, and what had to be assumed about it."""
-    for series in catalogue.series:
+    for series in opened.series:
         formats = ", ".join(dict.fromkeys(header.format for header in series.headers))
         segments = count(series.times.size, "segment")
         logger.info("%s: %s, %s (%s)", series.baseline.name, segments, series.grid, formats)

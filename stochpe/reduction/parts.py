@@ -25,7 +25,7 @@ from stochpe.physics import moments
 from stochpe.physics.moments import Sums
 from stochpe.physics.sidereal import sidereal_angle
 from stochpe.response.overlap import overlap
-from stochpe.segments.series import Series
+from stochpe.segments.series import SegmentSeries
 from stochpe.segments.stream import SegmentReader, Tally, WeightedSegments
 from stochpe.store.schema import Products, Record, frequency_chunks
 from stochpe.store.write import write_chunk
@@ -60,7 +60,7 @@ class JobPart:
         return self.bins.start <= chunk.start < self.bins.stop
 
 
-def plan_parts(series: Series) -> list[JobPart]:
+def plan_parts(series: SegmentSeries) -> list[JobPart]:
     rows = series.times.size
     width = series.grid.count
     if any(header.whole_rows for header in series.headers):
@@ -209,7 +209,7 @@ def assemble_chunk(record: Record, chunk: slice, parts: list[JobPart], folder: P
     """Add the parts' sums in their given order, compute the overlap, and write one chunk."""
     total = Sums.zeros(chunk.stop - chunk.start, record.orders_at(chunk.start))
     for part in parts:
-        total.accumulate(_read_sums(part_file(folder, part), chunk))
+        total.accumulate(read_sums(part_file(folder, part), chunk))
     frequency = record.grid.frequencies[chunk]
     products = Products(frequency, overlap(record.pair, frequency, record.lmax), total)
     note: ChunkNote = {
@@ -225,7 +225,7 @@ def chunk_note_file(folder: Path, baseline: str, chunk: slice) -> Path:
     return folder / "parts" / f"{baseline}-chunk-{chunk.start}.json"
 
 
-def _read_sums(path: Path, chunk: slice) -> Sums:
+def read_sums(path: Path, chunk: slice) -> Sums:
     try:
         with zipfile.ZipFile(path) as archive:
             member = io.BytesIO(archive.read(str(chunk.start)))

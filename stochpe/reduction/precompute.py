@@ -27,8 +27,8 @@ from stochpe.reduction.parts import (
 )
 from stochpe.reduction.tasks import run_tasks
 from stochpe.response.overlap import sidereal_orders
-from stochpe.segments.inputs import Catalogue, Inputs, open_inputs
-from stochpe.segments.series import Series
+from stochpe.segments.inputs import Inputs, OpenedInputs, open_inputs
+from stochpe.segments.series import SegmentSeries
 from stochpe.segments.source import InputOptions
 from stochpe.segments.stream import Tally
 from stochpe.store import schema, write
@@ -37,12 +37,12 @@ from stochpe.store.schema import Record
 
 def open_for_precompute(
     inputs: Inputs, out: PathLike, lmax: int, full_resolution: bool, options: InputOptions
-) -> tuple[Catalogue, dict[str, Any]]:
+) -> tuple[OpenedInputs, dict[str, Any]]:
     """Make the checks that need no cluster, and return the inputs and the job's identity."""
     check_lmax(lmax)
-    catalogue = open_inputs(inputs, options)
-    jobs.check_output(catalogue, out)
-    for series in catalogue.series:
+    opened = open_inputs(inputs, options)
+    jobs.check_output(opened, out)
+    for series in opened.series:
         header = series.headers[0]
         if header.kind == "isotropic" and (lmax > 0 or full_resolution):
             flags = "--lmax 0, and no --full-resolution" if full_resolution else "--lmax 0"
@@ -52,14 +52,14 @@ def open_for_precompute(
             )
         if full_resolution:
             check_orders(sidereal_orders(series.baseline, series.grid.end), series.baseline.name)
-    jobs.announce(catalogue)
+    jobs.announce(opened)
     identity = jobs.identify(
-        "precompute", catalogue, options, lmax=int(lmax), full_resolution=bool(full_resolution)
+        "precompute", opened, options, lmax=int(lmax), full_resolution=bool(full_resolution)
     )
-    return catalogue, identity
+    return opened, identity
 
 
-class Run:
+class Reduction:
     """One store in the making: its parts and chunks, and which of them are done.
 
     It takes up whatever an earlier attempt left in `folder`. Call `reduce`, `assemble` and `finish`
@@ -68,17 +68,17 @@ class Run:
 
     def __init__(
         self,
-        catalogue: Catalogue,
+        opened: OpenedInputs,
         lmax: int,
         full_resolution: bool,
         folder: Path,
         skip_unreadable: bool,
     ) -> None:
-        self.catalogue = catalogue
+        self.opened = opened
         self.folder = folder
         self.root = folder / "output"
-        self.parts = [part for series in catalogue.series for part in plan_parts(series)]
-        self._series = {series.baseline.name: series for series in catalogue.series}
+        self.parts = [part for series in opened.series for part in plan_parts(series)]
+        self._series = {series.baseline.name: series for series in opened.series}
         self._bare_records = {
             name: records.bare_record(series, lmax, full_resolution)
             for name, series in self._series.items()
@@ -114,14 +114,14 @@ class Run:
 
     def finish(self, drop_empty: bool = False) -> list[Record]:
         """Seal the store, and return its baselines. One with no data is refused, or dropped."""
-        unreadable = dict(self.catalogue.unreadable)
+        unreadable = dict(self.opened.unreadable)
         for part in self.parts:
             unreadable |= self._tallies[part.name].unreadable
         for path in self._chunks:
             self._seal |= self._notes[path]["seal"]
 
         finished = []
-        for record in [self._full_record(series) for series in self.catalogue.series]:
+        for record in [self._full_record(series) for series in self.opened.series]:
             if drop_empty and not record.counts["cells"]:
                 self._drop(record)
             else:
@@ -181,7 +181,7 @@ class Run:
         parts = [part for part in self.parts if part.baseline == baseline and part.covers(bins)]
         return partial(assemble_chunk, self._bare_records[baseline], bins, parts, self.folder)
 
-    def _full_record(self, series: Series) -> Record:
+    def _full_record(self, series: SegmentSeries) -> Record:
         baseline = series.baseline.name
         parts = [part for part in self.parts if part.baseline == baseline]
         tallies = [self._tallies[part.name] for part in parts]

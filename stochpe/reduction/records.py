@@ -13,10 +13,10 @@ from stochpe.errors import UnusableError
 from stochpe.log import count, logger
 from stochpe.physics.intervals import around, union
 from stochpe.physics.sidereal import GWFOLDING_FORMATS, SIDEREAL_DAY, sidereal_angle
-from stochpe.segments.series import Series
+from stochpe.segments.series import SegmentSeries
 from stochpe.segments.source import Header
 from stochpe.segments.stream import Tally, distinct_fingerprints
-from stochpe.store.schema import Input, Record, named_caveats
+from stochpe.store.schema import InputRecord, Record, named_caveats
 
 #: Each count of something left out: what it counts, and why.
 _LEFT_OUT = {
@@ -29,7 +29,7 @@ _LEFT_OUT = {
 }
 
 
-def bare_record(series: Series, lmax: int = 0, full_resolution: bool = False) -> Record:
+def bare_record(series: SegmentSeries, lmax: int = 0, full_resolution: bool = False) -> Record:
     """Return what is known before any segment is read, which is enough to lay out a store."""
     return Record(
         baseline=series.baseline.name,
@@ -41,7 +41,7 @@ def bare_record(series: Series, lmax: int = 0, full_resolution: bool = False) ->
 
 
 def full_record(
-    series: Series,
+    series: SegmentSeries,
     tallies: Sequence[Tally],
     reads_per_segment: int,
     totals: Mapping[str, int],
@@ -83,7 +83,7 @@ def full_record(
     return Record.model_validate(dict(bare or bare_record(series)) | fields)
 
 
-def _inputs(series: Series) -> list[Input]:
+def _inputs(series: SegmentSeries) -> list[InputRecord]:
     """Return one entry for each header."""
     files: dict[Header, set[str]] = {header: set() for header in series.headers}
     segments: Counter[Header] = Counter()
@@ -110,14 +110,14 @@ def _inputs(series: Series) -> list[Input]:
     ]
 
 
-def _details(series: Series, header: Header) -> dict[str, Any]:
+def _details(series: SegmentSeries, header: Header) -> dict[str, Any]:
     details = dict(header.details)
     if header.format in GWFOLDING_FORMATS:
         details["stamp_drift"] = series.drift.get(header, 0.0)
     return details
 
 
-def _sidereal_hours(series: Series, used: Bools) -> Floats:
+def _sidereal_hours(series: SegmentSeries, used: Bools) -> Floats:
     """Return the intervals of the sidereal day that have data, as (interval, 2) within 0 to 24."""
     if series.headers[0].kind == "isotropic":
         return np.empty((0, 2))

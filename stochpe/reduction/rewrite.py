@@ -22,13 +22,13 @@ from stochpe.reduction import records
 from stochpe.reduction.cluster import connect
 from stochpe.reduction.tasks import run_tasks
 from stochpe.segments.formats import dataset
-from stochpe.segments.inputs import Catalogue
-from stochpe.segments.series import Series
+from stochpe.segments.inputs import OpenedInputs
+from stochpe.segments.series import SegmentSeries
 from stochpe.segments.stream import SegmentReader, Tally
 from stochpe.store import schema, write
 
 #: A sidereal bin is at least a second long.
-_MOST_BINS = 86164
+MOST_SIDEREAL_BINS = 86164
 #: A task holds its rows of the output in memory: a complex CSD and a real weight for each cell.
 _CELLS_PER_TASK = 2**21
 _BYTES_PER_CELL = 24
@@ -40,7 +40,7 @@ _RECORDED = {"baseline", "detectors", "inputs", "caveats", "counts", "observed"}
 class OutputRows:
     """The rows of one baseline's output, and the row to which each segment goes."""
 
-    series: Series
+    series: SegmentSeries
     folded: bool
     #: Each row's length in seconds, and its time.
     duration: float
@@ -73,7 +73,7 @@ class _RowsNote(TypedDict):
     cells: int
 
 
-def _as_it_is(series: Series) -> OutputRows:
+def unchanged_rows(series: SegmentSeries) -> OutputRows:
     """Give each segment a row of its own."""
     header = series.headers[0]
     return OutputRows(
@@ -86,12 +86,14 @@ def _as_it_is(series: Series) -> OutputRows:
     )
 
 
-def _folded(series: Series, bins: int | None) -> OutputRows:
+def folded_rows(series: SegmentSeries, bins: int | None) -> OutputRows:
     """Give each of so many sidereal bins a row. By default a bin is half a segment long."""
     for header in series.headers:
         if header.kind != "unfolded":
             raise StochpeError(f"{header.label} is {header.kind} already. Give it to precompute.")
-    bins = bins or int(np.clip(round(2 * SIDEREAL_DAY / series.durations.min()), 1, _MOST_BINS))
+    bins = bins or int(
+        np.clip(round(2 * SIDEREAL_DAY / series.durations.min()), 1, MOST_SIDEREAL_BINS)
+    )
     times, row_of_segment = fold_times(series.times, bins)
     return OutputRows(
         series=series,
@@ -103,8 +105,8 @@ def _folded(series: Series, bins: int | None) -> OutputRows:
     )
 
 
-def _rewrite(
-    catalogue: Catalogue,
+def write_segments(
+    opened: OpenedInputs,
     outputs: list[OutputRows],
     job: dict[str, Any],
     out: PathLike,
@@ -113,8 +115,8 @@ def _rewrite(
     force: bool,
 ) -> None:
     """Write each baseline's rows on a cluster, or those that an earlier attempt at `job` left."""
-    jobs.check_output(catalogue, out)
-    jobs.announce(catalogue)
+    jobs.check_output(opened, out)
+    jobs.announce(opened)
     with workspace(out, job, force) as folder:
         root = folder / "output"
         seal = jobs.declare_once(folder, partial(_declare, outputs))
@@ -138,12 +140,12 @@ def _rewrite(
             tasks = (_task(output, rows, root, path) for path, (output, rows) in to_do.items())
             written = run_tasks(client, "Writing segments", tasks, len(to_do), len(notes))
         notes.update(zip(to_do, written, strict=True))
-        jobs.check_unchanged(catalogue, job)
+        jobs.check_unchanged(opened, job)
 
         notes_of = {
             output: [notes[path] for path in output.task_rows(folder)] for output in outputs
         }
-        _finish(root, notes_of, seal, catalogue.unreadable)
+        _finish(root, notes_of, seal, opened.unreadable)
     logger.info("Wrote %s", out)
 
 

@@ -21,7 +21,7 @@ from stochpe.models.model import (
 from stochpe.models.random_skies import YEAR, RandomSky, ShotNoise
 from stochpe.physics.harmonics import complex_coefficients, modes, per_degree
 from stochpe.response.overlap import Overlap
-from stochpe.response.skies import Drawn, Response, responses_of, seen_signal
+from stochpe.response.skies import Drawn, Response, model_signal, responses_of
 
 
 def injectable(model: Model, seed: int | None) -> Model:
@@ -93,7 +93,7 @@ class Injected:
         responses: list[Response] = responses_of(self.model, self.lmax, self.full_resolution)
         for number, sky in self.skies.items():
             responses[number] = Drawn(sky, responses[number].polarisation)
-        return seen_signal(self.model, responses, overlap, fixed_values(self.model))
+        return model_signal(self.model, responses, overlap, fixed_values(self.model))
 
     def describe(self) -> dict[str, Any]:
         """Return the model, with each drawn sky's own C_ℓ and its rows of ℓ, m, Re and Im Ω_ℓm."""

@@ -23,8 +23,8 @@ from stochpe.physics.coordinates import unit_vector
 from stochpe.physics.detectors import SPEED_OF_LIGHT, Baseline
 from stochpe.physics.harmonics import SphereRule, lmax_of, modes, real_basis
 from stochpe.physics.moments import (
-    EquivalentDay,
-    Reach,
+    FoldedDay,
+    HighestOrders,
     day_steps,
     day_sums,
     day_waves,
@@ -102,9 +102,9 @@ def sidereal_orders(baseline: Baseline, frequency: float) -> int:
     return int(np.ceil(x + 6 * np.cbrt(x) + 6))
 
 
-def point_reach(baseline: Baseline, frequency: float) -> Reach:
+def point_reach(baseline: Baseline, frequency: float) -> HighestOrders:
     """Return the highest orders in a point's g and in its |g|², up to this frequency."""
-    return Reach(sidereal_orders(baseline, frequency), _POWER_ORDERS)
+    return HighestOrders(sidereal_orders(baseline, frequency), _POWER_ORDERS)
 
 
 def highest_order(baseline: Baseline, frequency: float) -> tuple[int, int]:
@@ -252,7 +252,7 @@ class PointResponse:
         sums /= steps
         return sums.reshape(*g.shape[:-1], -1)
 
-    def match(self, day: EquivalentDay) -> tuple[Floats, Floats]:
+    def match(self, day: FoldedDay) -> tuple[Floats, Floats]:
         """Return x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩ for a lone direction, without forming g."""
         half = day.steps // 2
         antenna = self._antenna @ _interpolation(day.steps)
@@ -309,7 +309,7 @@ class PointResponse:
         return _unit_phase((np.pi * self._overlap.frequency)[:, np.newaxis] * delay)
 
 
-class SeenHarmonics:
+class RealHarmonicResponse:
     """The response to some real harmonics, whose ℓ are all even or all odd.
 
     As γ(−n̂) = conj(γ(n̂)), even ℓ gives the real part of the CSD and odd ℓ the imaginary part. Those

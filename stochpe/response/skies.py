@@ -24,7 +24,7 @@ from stochpe.physics.harmonics import (
     real_basis,
     real_coefficients,
 )
-from stochpe.physics.moments import EquivalentDay, Reach, central_orders, in_time, inner
+from stochpe.physics.moments import FoldedDay, HighestOrders, central_orders, in_time, inner
 from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap, PointResponse, point_reach
@@ -71,9 +71,9 @@ class Response:
         """The highest ℓ in its sky."""
         return self.lmax
 
-    def reach(self, pair: Baseline, frequency: float) -> Reach:
+    def reach(self, pair: Baseline, frequency: float) -> HighestOrders:
         """Return the highest orders in g and in |g|², up to this frequency."""
-        return Reach.of(self.lmax)
+        return HighestOrders.of(self.lmax)
 
     def by_order(self, overlap: Overlap, values: Values) -> Complexes:
         """Return `pure_by_order` for its own mixture of polarisations."""
@@ -85,7 +85,7 @@ class Response:
         shares = self.polarisation.shares(overlap.frequency, values)
         return mixed(shares, lambda mode: self.pure_on_day(overlap.of(mode), values, steps))
 
-    def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
+    def match(self, overlap: Overlap, values: Values, day: FoldedDay) -> tuple[Floats, Floats]:
         """Return x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩."""
         g = self.by_order(overlap, values)
         data_moment = central_orders(day.sums.data_moment, g.shape[1] // 2)
@@ -225,7 +225,7 @@ class ExactPoint(Response):
     def degree(self) -> float:
         return np.inf
 
-    def reach(self, pair: Baseline, frequency: float) -> Reach:
+    def reach(self, pair: Baseline, frequency: float) -> HighestOrders:
         return point_reach(pair, frequency)
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
@@ -235,7 +235,7 @@ class ExactPoint(Response):
     def pure_on_day(self, overlap: Overlap, values: Values, steps: int) -> Complexes:
         return self._point(overlap, values).on_day(steps)
 
-    def match(self, overlap: Overlap, values: Values, day: EquivalentDay) -> tuple[Floats, Floats]:
+    def match(self, overlap: Overlap, values: Values, day: FoldedDay) -> tuple[Floats, Floats]:
         if not self.polarisation.circular:
             return self._point(overlap.of(self.polarisation.kind), values).match(day)
         g = self.on_day(overlap, values, day.steps)
@@ -344,17 +344,17 @@ def describe_cut(model: Model, lmax: int, full_resolution: bool) -> dict[str, in
     return {"lmax": lmax}
 
 
-def joint_reach(responses: Sequence[Response], pair: Baseline, frequency: float) -> Reach:
+def joint_reach(responses: Sequence[Response], pair: Baseline, frequency: float) -> HighestOrders:
     """Return the moments that the sum of some responses needs, up to this frequency."""
     reaches = [response.reach(pair, frequency) for response in responses]
     orders = sorted(reach.orders for reach in reaches)
     lags = max(reach.lags for reach in reaches)
     if len(reaches) > 1:  # the product of two different responses has the sum of their orders
         lags = max(lags, orders[-1] + orders[-2])
-    return Reach(orders[-1], lags)
+    return HighestOrders(orders[-1], lags)
 
 
-def seen_signal(
+def model_signal(
     model: Model, responses: Sequence[Response], overlap: Overlap, values: Values
 ) -> Complexes:
     """Return a whole model's signal, h_m(f) = Σ s g_m over the components, as (frequency, m)."""

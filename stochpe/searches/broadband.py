@@ -20,7 +20,7 @@ from stochpe.likelihood.compression import Subband, fringe_delay
 from stochpe.log import progress
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.moments import Reach, Sums
+from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.rings import Ring, around, as_series, at_angles, healpix_rings
 from stochpe.physics.units import power_per_omega
@@ -141,9 +141,9 @@ def read_broadband(
 ) -> list[Broadband]:
     """Return each spectrum's sums, for the stores of one baseline. Noise needs all the W_k."""
 
-    def reach_of(pair: Baseline, frequency: float) -> Reach:
+    def reach_of(pair: Baseline, frequency: float) -> HighestOrders:
         orders = sidereal_orders(pair, frequency)
-        return Reach(orders, 2 * orders if for_noise else min(2 * orders, BEAM_LAGS))
+        return HighestOrders(orders, 2 * orders if for_noise else min(2 * orders, BEAM_LAGS))
 
     pair = data[0].record.pair
     bins = np.unique(np.concatenate([store.frequencies() for store in data]))

@@ -15,7 +15,7 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 from stochpe.physics.harmonics import Coefficients, lmax_of, per_degree
-from stochpe.searches.maps import Cut, best_fit, clean_sky, eigenmodes, modes_of_degree
+from stochpe.searches.maps import EigenvalueCut, best_fit, clean_sky, eigenmodes, modes_of_degree
 
 #: An ℓ that keeps less than this part of the modes that another does says nothing of shot noise.
 _LEAST_KEPT = 1e-3
@@ -46,7 +46,7 @@ class _Multipole(NamedTuple):
     projector: Floats
 
 
-def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: Cut) -> CrossPower:
+def cross_power(epochs: Iterable[tuple[Floats, Floats]], cut: EigenvalueCut) -> CrossPower:
     """Estimate C_ℓ by the equation at the top of this module.
 
     Parameters

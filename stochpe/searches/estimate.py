@@ -130,11 +130,11 @@ def lone_spectrum(model: Model, command: str) -> Signal:
         raise StochpeError("A map is made for one spectrum. Give a model with one component.")
     if signal.magnetic:
         raise StochpeError("Magnetic noise has no sky. Give a model of gravitational waves.")
-    _require_fixed(signal.wave_parameter_names, model, command)
+    require_fixed(signal.wave_parameter_names, model, command)
     return signal
 
 
-def _require_fixed(names: Collection[str], model: Model, command: str) -> None:
+def require_fixed(names: Collection[str], model: Model, command: str) -> None:
     """Refuse a model in which any of these parameters is free."""
     free = [name for name in free_names(model) if name in names]
     if free:

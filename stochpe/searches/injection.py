@@ -15,7 +15,7 @@ import numpy as np
 from stochpe.arrays import Complexes, Ints
 from stochpe.errors import StochpeError
 from stochpe.models.model import Model
-from stochpe.physics.moments import EquivalentDay, Sums, central_orders, inner, weight_matrix
+from stochpe.physics.moments import FoldedDay, Sums, central_orders, inner, weight_matrix
 from stochpe.response.injected import Injected
 from stochpe.response.overlap import Overlap
 from stochpe.store.schema import Products, Record
@@ -44,8 +44,8 @@ def with_signal(products: Products, record: Record, model: Model) -> Products:
     """
     sums = products.sums
     overlap = Overlap(record.pair, products.frequency, products.orf, record.grid.step)
-    signal = central_orders(_cut(model, record).seen(overlap), sums.reach.orders)
-    added = EquivalentDay(sums).weigh(signal)
+    signal = central_orders(signal_to_inject(model, record).seen(overlap), sums.reach.orders)
+    added = FoldedDay(sums).weigh(signal)
     data_power = sums.data_power + inner(signal, 2 * sums.data_moment + added)
     if not np.isfinite(data_power).all():
         raise StochpeError("The injected signal is not finite throughout the band. Check it.")
@@ -53,7 +53,7 @@ def with_signal(products: Products, record: Record, model: Model) -> Products:
     return products._replace(sums=sums)
 
 
-def _cut(model: Model, record: Record) -> Injected:
+def signal_to_inject(model: Model, record: Record) -> Injected:
     """Return the signal to inject, cut at the model's ℓmax or else at the store's."""
     if not record.serves(model.lmax or 0):
         raise StochpeError(
@@ -64,7 +64,7 @@ def _cut(model: Model, record: Record) -> Injected:
     return Injected(model, lmax, record.full_resolution)
 
 
-class Noise:
+class NoiseGenerator:
     """Draws noise as D = W^½ n, for white n.
 
     Diagonalising W costs orders³ in each bin, once for all draws. The Hermitian square root, unlike
@@ -117,7 +117,7 @@ def draw_many_orders(sums: Sums, random: np.random.Generator) -> Sums:
 
     # Cells with a negative weight can leave W with no Cholesky factor.
     for index in np.flatnonzero((rank == 0) & (sums.cell_count > 0)):
-        redrawn = Noise(sums.at(slice(index, index + 1))).draw(random)
+        redrawn = NoiseGenerator(sums.at(slice(index, index + 1))).draw(random)
         drawn.data_moment[index] = redrawn.data_moment[0]
         drawn.data_power[index] = redrawn.data_power[0]
     return drawn

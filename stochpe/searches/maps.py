@@ -17,7 +17,7 @@ from scipy import fft
 
 from stochpe.arrays import Bools, Floats
 from stochpe.errors import StochpeError, no_spectrum
-from stochpe.physics.gaussian import Diagonal, Sums
+from stochpe.physics.gaussian import Diagonal, DirtyMap
 from stochpe.physics.harmonics import (
     Coefficients,
     lmax_of,
@@ -57,7 +57,7 @@ _NOISE_SPACING = 0.003
 _NOISE_BLUR = 0.005
 
 
-class Cut(NamedTuple):
+class EigenvalueCut(NamedTuple):
     """Which eigenvectors of Γ are kept in the clean map."""
 
     #: Those whose eigenvalue is above this part of the largest.
@@ -66,7 +66,7 @@ class Cut(NamedTuple):
     fraction: float | None
 
     @classmethod
-    def of(cls, eigenvalue: float, fraction: float | None) -> "Cut":
+    def of(cls, eigenvalue: float, fraction: float | None) -> "EigenvalueCut":
         """Check a user's options."""
         if not 1e-14 <= eigenvalue < 1:
             raise StochpeError(
@@ -94,7 +94,7 @@ class Cut(NamedTuple):
         return by_count & (eigenvalues > _ROUNDING * eigenvalues[-1])
 
 
-class Skies(NamedTuple):
+class HarmonicMaps(NamedTuple):
     """The maps in real harmonics, each with its covariance."""
 
     dirty: Coefficients
@@ -105,7 +105,9 @@ class Skies(NamedTuple):
     vectors: Floats
 
 
-def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[xr.Dataset, Skies]:
+def solve(
+    x: Floats, fisher: Floats, lmax: int, cut: EigenvalueCut, nside: int
+) -> tuple[xr.Dataset, HarmonicMaps]:
     """Invert Γ over the modes that the cut keeps, and make the maps and C_ℓ.
 
     Parameters
@@ -164,10 +166,10 @@ def solve(x: Floats, fisher: Floats, lmax: int, cut: Cut, nside: int) -> tuple[x
         maps["c_ell_clean_upper_limit_95"] = "degree", _clean_limits(c_ell, clean)
         maps.attrs["eigenvalue_cut"] = float(eigenvalues[-n_kept] / eigenvalues[-1])
         maps.attrs["keep_fraction"] = cut.fraction
-    return maps, Skies(dirty, clean, best_fit(x, eigenvalues, vectors), vectors)
+    return maps, HarmonicMaps(dirty, clean, best_fit(x, eigenvalues, vectors), vectors)
 
 
-def eigenmodes(fisher: Floats, cut: Cut) -> tuple[Floats, Floats]:
+def eigenmodes(fisher: Floats, cut: EigenvalueCut) -> tuple[Floats, Floats]:
     """Return the rising eigenvalues of Γ, and its eigenvectors as columns.
 
     Whole days measure the modes m and −m equally well. If a cut by count falls among such equals,
@@ -184,7 +186,7 @@ def eigenmodes(fisher: Floats, cut: Cut) -> tuple[Floats, Floats]:
 
 
 def clean_sky(
-    x: Floats, eigenvalues: Floats, vectors: Floats, cut: Cut
+    x: Floats, eigenvalues: Floats, vectors: Floats, cut: EigenvalueCut
 ) -> tuple[Coefficients, Floats]:
     """Return Γ⁻¹X over the eigenvectors that are kept.
 
@@ -208,7 +210,7 @@ def clean_sky(
 
 def best_fit(x: Floats, eigenvalues: Floats, vectors: Floats) -> Coefficients:
     """Return the clean map with no cut, which is too noisy to look at."""
-    sky, _ = clean_sky(x, eigenvalues, vectors, Cut(_ROUNDING, None))
+    sky, _ = clean_sky(x, eigenvalues, vectors, EigenvalueCut(_ROUNDING, None))
     return sky
 
 
@@ -270,7 +272,7 @@ def power_limits(x: Floats, fisher: Floats, maximum: float = MAXIMUM) -> Floats:
 
 def _root_limit(x: Floats, fisher: Floats, maximum: float) -> float:
     """Return the limit on C_ℓ^½, from the X and Γ of one ℓ's modes."""
-    likelihood = Diagonal.of([(Sums(x[np.newaxis], fisher), np.ones(len(fisher)))])
+    likelihood = Diagonal.of([(DirtyMap(x[np.newaxis], fisher), np.ones(len(fisher)))])
     span = max(np.log(maximum * likelihood.eigenvalues.max() ** 0.5), 0) + _LOG_MARGIN
     log_root = np.linspace(-span, 0, int(span / _LOG_STEP)) + np.log(maximum)
     # A prior that is uniform in C_ℓ^½ grows as C_ℓ^½ on a grid in its logarithm.

@@ -31,7 +31,7 @@ from stochpe.io.writing import check_space
 from stochpe.likelihood.compression import Subband, fringe_delay, real_times
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.grid import Grid
-from stochpe.physics.moments import Reach, Sums, weight_matrix
+from stochpe.physics.moments import HighestOrders, Sums, weight_matrix
 from stochpe.physics.rings import Ring, around, as_series
 from stochpe.response.overlap import Overlap, highest_order, point_reach
 from stochpe.searches.injection import weight_root
@@ -303,9 +303,9 @@ class BinBlock:
         return _Sensitivity(fisher, asymmetry, calibration)
 
     def _read(self, grid: Grid) -> Iterator[_Chunk]:
-        def reach_of(pair: Baseline, frequency: float) -> Reach:
+        def reach_of(pair: Baseline, frequency: float) -> HighestOrders:
             reach = point_reach(pair, frequency)
-            return Reach.of(reach.orders) if self._needs_all_lags else reach
+            return HighestOrders.of(reach.orders) if self._needs_all_lags else reach
 
         edges = (grid.start - grid.step / 2, grid.end + grid.step / 2)
         for baseline in self.search.data:

@@ -15,12 +15,12 @@ from stochpe.errors import StochpeError, UnreadableError
 from stochpe.io.exclusions import by_baseline
 from stochpe.io.ownership import unfinished_job
 from stochpe.io.settings import context
-from stochpe.log import logger
+from stochpe.log import first_few, logger
 from stochpe.physics.detectors import Baseline, find_baseline
 from stochpe.segments import formats
 from stochpe.segments.formats import InputFormat, dataset, isotropic, pygwb, simulation
 from stochpe.segments.formats.simulation_settings import Simulation
-from stochpe.segments.series import Series, build_series
+from stochpe.segments.series import SegmentSeries, build_series
 from stochpe.segments.source import Header, InputOptions, InputScan, Source
 
 #: A path or pattern, a Dataset in the segment layout, or the settings of a simulation.
@@ -31,16 +31,16 @@ _MOST_FILES_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class OpenedInputs:
     """Everything that the inputs hold, found without reading their bulk."""
 
     #: One for each baseline, in the order of their names.
-    series: list[Series]
+    series: list[SegmentSeries]
     #: The files that were left out, and why.
     unreadable: dict[str, str]
 
 
-def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> Catalogue:
+def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = False) -> OpenedInputs:
     """Find all the segments of some inputs, and refuse any that cannot be added together.
 
     With `describing`, a file that does not name its baseline is accepted, as `info` needs.
@@ -70,7 +70,7 @@ def open_inputs(inputs: Inputs, options: InputOptions, *, describing: bool = Fal
     all_series = [build_series(sources_of[name], options, exclusions[name]) for name in names]
     if options.true_bin_times and not any(series.drift for series in all_series):
         logger.warning("--true-bin-times has no effect: no input has gwfolding's time stamps.")
-    return Catalogue(all_series, scan.unreadable)
+    return OpenedInputs(all_series, scan.unreadable)
 
 
 def _all_sources(inputs: Inputs, scan: InputScan) -> Iterator[Source]:
@@ -181,9 +181,7 @@ def _account_for(pattern: str, passed_over: list[str], has_data: bool, remarks: 
             f"The formats are: {', '.join(formats.NAMES)}."
         )
     if unknown:
-        names = ", ".join(Path(path).name for path in unknown[:_MOST_FILES_NAMED])
-        if len(unknown) > _MOST_FILES_NAMED:
-            names += f" and {len(unknown) - _MOST_FILES_NAMED} more"
+        names = first_few([Path(path).name for path in unknown], _MOST_FILES_NAMED)
         logger.info("Passed over in %s, as not data: %s", pattern, names)
 
 

@@ -22,7 +22,7 @@ from stochpe.segments.stream import SegmentReader
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SegmentSeries:
     """A table with one entry per segment: unfolded ones by time, then folded ones by source.
 
     It holds no spectra. A segment's *number* is its place in this table.
@@ -86,7 +86,7 @@ class Series:
             skip_unreadable=self.options.skip_unreadable,
         )
 
-    def between(self, start: float, end: float) -> "Series":
+    def between(self, start: float, end: float) -> "SegmentSeries":
         """Return the unfolded segments that lie wholly in this time, as if there were no others."""
         starts, ends = around(self.times, self.durations).T
         chosen = np.flatnonzero((starts > start - SAME_TIME) & (ends < end + SAME_TIME))
@@ -112,7 +112,9 @@ class Series:
         return union(np.concatenate([unfolded, *folded]))
 
 
-def build_series(sources: Sequence[Source], options: InputOptions, excluded: Exclusions) -> Series:
+def build_series(
+    sources: Sequence[Source], options: InputOptions, excluded: Exclusions
+) -> SegmentSeries:
     """Lay out the sources of one baseline, and refuse any that cannot be added together."""
     headers = _headers(sources)
     grid = _common_grid(headers, options.band)
@@ -140,7 +142,7 @@ def build_series(sources: Sequence[Source], options: InputOptions, excluded: Exc
     if len(excluded.vetoes) and not vetoed.any():
         excluded.remarks.assume("the vetoes touch no segment; they must be in GPS seconds")
 
-    series = Series(
+    series = SegmentSeries(
         baseline=headers[0].baseline.in_standard_order(),
         grid=grid,
         notched=notched_bins(grid, excluded.notches),
@@ -223,7 +225,7 @@ def _times(
     return times, drift
 
 
-def _neighbour_correlation(series: Series, window_r: Floats) -> Floats:
+def _neighbour_correlation(series: SegmentSeries, window_r: Floats) -> Floats:
     """Return r between neighbours, which must overlap by exactly half or not at all.
 
     `window_r` is what each segment's window would give if it did overlap.
@@ -250,7 +252,7 @@ def _neighbour_correlation(series: Series, window_r: Floats) -> Floats:
     return np.where(overlap, r, 0.0)
 
 
-def _check_folded_times(series: Series) -> None:
+def _check_folded_times(series: SegmentSeries) -> None:
     """Refuse folded data that was made of a time which some other input holds too."""
     dated = [
         (header.label, header.observed) for header in series.headers if header.observed is not None

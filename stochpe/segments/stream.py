@@ -79,7 +79,7 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class SegmentReader:
-    """Reads some segments of a series. `Series.select` makes it, and it travels to a worker."""
+    """Reads some segments of a series. `select` makes it, and it travels to a worker."""
 
     baseline: Baseline
     grid: Grid

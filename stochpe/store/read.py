@@ -33,7 +33,7 @@ from stochpe.physics.detectors import names_baseline
 from stochpe.physics.grid import Band
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import overlapping
-from stochpe.physics.moments import Reach, Sums
+from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.store import schema
 from stochpe.store.schema import Products, Record
 
@@ -98,7 +98,7 @@ class Store(Mapping[str, xr.Dataset]):
     ``orf(frequency, mode)``             γ_ℓm, the overlap's harmonics at φ = 0
     ``data_moment(frequency, order)``    Σ w C exp(−imφ), for m = −ℓmax … ℓmax
     ``weight_moment(frequency, lag)``    Σ w exp(ikφ), for k = 0 … 2ℓmax
-    ``data_power(frequency)``            Σ w |C|²
+    ``data_power(frequency)``            ``Σ w |C|²``
     ``log_weight(frequency)``            Σ ln w, with no correction for overlaps
     ``cell_count(frequency)``            The number of segments that have weight
     ``dirty_map(frequency, mode)``       Σ conj(γ_ℓm) w C, computed when it is asked for
@@ -305,13 +305,13 @@ class StoredBaseline:
         """A worker opens the arrays for itself."""
         return {name: value for name, value in vars(self).items() if name != "_arrays"}
 
-    def read(self, bins: slice, lmax: int, reach: Reach | None = None) -> Products:
+    def read(self, bins: slice, lmax: int, reach: HighestOrders | None = None) -> Products:
         """Read these bins, and only the chunks that `lmax` and `reach` need.
 
         The moments go as far as `lmax` needs, unless `reach` is given. The overlap ends at the
         store's own ℓmax, if that is lower.
         """
-        reach = reach or Reach.of(lmax)
+        reach = reach or HighestOrders.of(lmax)
         orf = self._arrays["orf"].variable[bins, : mode_count(lmax)].values
         sums = Sums(
             data_moment=self._read_moment("data_moment", bins, reach.orders),
@@ -324,7 +324,9 @@ class StoredBaseline:
 
     def read_all(self, chunk: slice) -> Products:
         """Read all that one of `schema.frequency_chunks` holds."""
-        return self.read(chunk, self.record.lmax, Reach.of(self.record.orders_at(chunk.start)))
+        return self.read(
+            chunk, self.record.lmax, HighestOrders.of(self.record.orders_at(chunk.start))
+        )
 
     def read_one(self, name: str, bins: slice = slice(None)) -> NDArray:
         """Read one of the arrays."""

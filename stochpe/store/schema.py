@@ -87,7 +87,7 @@ class Products(NamedTuple):
     sums: Sums
 
 
-class Input(TypedDict):
+class InputRecord(TypedDict):
     """One input of a baseline: a file, or a set of files with the same header."""
 
     path: str
@@ -145,7 +145,7 @@ class Record(pydantic.BaseModel):
     #: Whether it holds all the orders that any sky has. It is written only if true.
     full_resolution: bool = False
     #: One entry for each input, with its format, factors and assumptions, and the settings used.
-    inputs: list[Input] = []
+    inputs: list[InputRecord] = []
     #: The warnings about the data, which every analysis of it repeats.
     caveats: list[StoredCaveat] = []
     #: What was put in or redrawn afterwards, in order.
@@ -183,7 +183,7 @@ class Record(pydantic.BaseModel):
         return self.orders_at(self.grid.count - 1)
 
     @property
-    def sources(self) -> list[Input]:
+    def sources(self) -> list[InputRecord]:
         """The inputs, and those from which `fold` or `simulate` made any of them."""
         sources = list(self.inputs)
         for source in sources:  # which grows, as those may have been made from others in turn
@@ -191,7 +191,7 @@ class Record(pydantic.BaseModel):
         return sources
 
     @property
-    def origins(self) -> list[Input]:
+    def origins(self) -> list[InputRecord]:
         """The sources that were made from no others."""
         return [source for source in self.sources if "made_from" not in source["details"]]
 

@@ -26,7 +26,7 @@ from stochpe.physics.detectors import Baseline, names_baseline
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import overlapping, union
-from stochpe.physics.moments import Reach, Sums
+from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.store.read import (
     StoredBaseline,
     Stores,
@@ -38,7 +38,7 @@ from stochpe.store.read import (
 from stochpe.store.schema import Injection, Products, Record, named_caveats
 
 #: Returns how far a baseline's moments are needed, up to a frequency.
-ReachOf = Callable[[Baseline, float], Reach]
+ReachOf = Callable[[Baseline, float], HighestOrders]
 #: As an ℓmax, it reads none of the overlap's modes.
 NO_OVERLAP = -1
 _ALL_FREQUENCIES: Band = (0.0, np.inf)
@@ -198,8 +198,8 @@ class _FromStore:
         high = min(selected[1], asked[1])
         grid = self.record.grid
 
-        def reach(frequency: float) -> Reach:
-            return reach_of(self.record.pair, frequency) if reach_of else Reach.of(lmax)
+        def reach(frequency: float) -> HighestOrders:
+            return reach_of(self.record.pair, frequency) if reach_of else HighestOrders.of(lmax)
 
         most_orders = reach(min(high, grid.end)).orders
         for bins in self.stored.chunks((low, high), lmax, most_orders):
@@ -249,7 +249,11 @@ class InMemory:
         if not in_band.size:
             return
         bins = slice(in_band[0], in_band[-1] + 1)
-        reach = reach_of(self.record.pair, frequency[in_band[-1]]) if reach_of else Reach.of(lmax)
+        reach = (
+            reach_of(self.record.pair, frequency[in_band[-1]])
+            if reach_of
+            else HighestOrders.of(lmax)
+        )
         yield Products(frequency[bins], orf[bins, : mode_count(lmax)], sums.at(bins).up_to(reach))
 
     def describe(self) -> Provenance:
@@ -308,7 +312,7 @@ def has_full_resolution(data: Sequence[BaselineData]) -> bool:
 
 def totals_only(data: BaselineData) -> Iterator[Products]:
     """Yield chunks with no overlap, and of the moments only D₀ = Σ wC and W₀ = Σ w."""
-    return data.chunks(NO_OVERLAP, lambda pair, frequency: Reach(0, 0))
+    return data.chunks(NO_OVERLAP, lambda pair, frequency: HighestOrders(0, 0))
 
 
 def joined(chunks: Sequence[Products]) -> Products:

@@ -18,7 +18,7 @@ from stochpe.io.text import PathLike
 from stochpe.io.writing import check_space
 from stochpe.log import progress
 from stochpe.physics.harmonics import mode_count, modes
-from stochpe.physics.moments import Reach
+from stochpe.physics.moments import HighestOrders
 from stochpe.store import schema
 from stochpe.store.schema import Products, Record, Variable
 from stochpe.version import __version__
@@ -143,12 +143,12 @@ def _create_array(
 def write_chunk(root: Path, record: Record, bins: slice, products: Products) -> sealed.Seal:
     """Write one of `schema.frequency_chunks`, given all that it holds. No two share a file."""
     seal: sealed.Seal = {}
-    sums = products.sums.up_to(Reach.of(record.lmax))
+    sums = products.sums.up_to(HighestOrders.of(record.lmax))
     arrays = {"orf": products.orf, **sums._asdict()}
     for name in schema.DATA:
         seal |= sealed.write_plain(root, f"{record.baseline}/{name}", bins.start, arrays[name])
     if record.full_resolution:
-        full = products.sums.up_to(Reach.of(record.highest_order))
+        full = products.sums.up_to(HighestOrders.of(record.highest_order))
         arrays = {
             "full_data_moment": full.data_moment,
             "full_weight_moment": full.weight_moment,

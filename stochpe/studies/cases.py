@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from stochpe.arrays import Bools
-from stochpe.commands.summary import Review
+from stochpe.commands.summary import FittedModel
 from stochpe.diagnostics.models import caveats_of
 from stochpe.inference import quadrature
 from stochpe.inference.engines import Engine
 from stochpe.inference.posterior import Posterior
 from stochpe.io.writing import whole_file, write_json
-from stochpe.likelihood.projection import Projection, project
+from stochpe.likelihood.model_likelihood import ModelLikelihood, likelihood_of
 from stochpe.models.components import Values
 from stochpe.models.model import Model, describe_model, fixed_values
 from stochpe.models.priors import Priors
 from stochpe.response.injected import injectable
-from stochpe.searches.injection import Noise, with_signal
+from stochpe.searches.injection import NoiseGenerator, with_signal
 from stochpe.store.selection import InMemory, joined, select_data, settle_lmax
 
 #: What is kept of one fit, by the columns of the study's table.
@@ -65,7 +65,9 @@ def run_batch(cases: Sequence[Case], path: Path) -> list[Row]:
     """Run cases that share their stores and ℓmax, and save their rows at `path`."""
     first = cases[0]
     stored = _load(first.stores, first.lmax)
-    noises = [Noise(baseline.products.sums) for baseline in stored] if first.new_noise else []
+    noises = (
+        [NoiseGenerator(baseline.products.sums) for baseline in stored] if first.new_noise else []
+    )
     rows = []
     for case_number, case in enumerate(cases):
         random = np.random.default_rng(list(case.seed))
@@ -92,7 +94,10 @@ def _load(stores: Sequence[str], lmax: int) -> list[InMemory]:
 
 
 def _case_data(
-    case: Case, stored: Sequence[InMemory], noises: Sequence[Noise], random: np.random.Generator
+    case: Case,
+    stored: Sequence[InMemory],
+    noises: Sequence[NoiseGenerator],
+    random: np.random.Generator,
 ) -> list[InMemory]:
     """Return the stored data, or a new draw of `noises` if there are any, with the injection."""
     signal = None
@@ -115,11 +120,11 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
     else:
         engine = Engine.of("quadrature", seed, None, 1)
     engine.check(model)
-    projection = project(data, model)
+    model_likelihood = likelihood_of(data, model)
     priors = model.priors()
-    posterior = engine.run(projection, priors)
-    review = Review(posterior, projection, priors)
-    summary = review.summarise(data, engine, caveats_of(model) + review.caveats())
+    posterior = engine.run(model_likelihood, priors)
+    fitted = FittedModel(posterior, model_likelihood, priors)
+    summary = fitted.summarise(data, engine, caveats_of(model) + fitted.caveats())
 
     row = {key: summary[key] for key in ("engine", "log_bayes_factor", "log_bayes_factor_error")}
     row |= {"offset": posterior.offset, "log_evidence": posterior.log_evidence}
@@ -127,7 +132,9 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
         row |= {f"{name}_{key}": marginal[key] for key in ("median", "std", "upper_limit_95")}
     truth = fixed_values(case.injection) if case.injection else {}
     if set(priors) <= set(truth):
-        row |= percentiles(posterior, projection, priors, {name: truth[name] for name in priors})
+        row |= percentiles(
+            posterior, model_likelihood, priors, {name: truth[name] for name in priors}
+        )
     row |= {key: summary[key] for key in ("warnings", "warning_codes")}
     if case.keep_samples:
         with whole_file(samples) as temporary:
@@ -137,7 +144,9 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
     return row
 
 
-def percentiles(posterior: Posterior, projection: Projection, priors: Priors, truth: Values) -> Row:
+def percentiles(
+    posterior: Posterior, model_likelihood: ModelLikelihood, priors: Priors, truth: Values
+) -> Row:
     """Return the posterior's mass below each true value, and that where its density is higher.
 
     Over injections that are drawn from the priors, each is uniform if the analysis is right.
@@ -150,8 +159,10 @@ def percentiles(posterior: Posterior, projection: Projection, priors: Priors, tr
     row = {f"{name}_percentile": mass(samples[name] < truth[name]) for name in truth}
 
     # ln L at the truth must be measured from the same zero as the samples' is.
-    log_likelihood = projection.residual if posterior.offset else projection.ratio
-    at_truth = log_likelihood(projection.signals({**fixed_values(projection.model), **truth}))
+    log_likelihood = model_likelihood.residual if posterior.offset else model_likelihood.ratio
+    at_truth = log_likelihood(
+        model_likelihood.signals({**fixed_values(model_likelihood.model), **truth})
+    )
     at_truth += sum(priors[name].ln_prob(truth[name]) for name in truth)
     log_prior = sum(priors[name].ln_prob(samples[name]) for name in truth)
     row["joint_percentile"] = mass(posterior.log_likelihood + log_prior > at_truth)

@@ -17,7 +17,7 @@ from stochpe.io.settings import choose, spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.io.writing import read_json, write_json, writing
 from stochpe.log import logger
-from stochpe.options import Flag, Form
+from stochpe.options import Flag, Syntax
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
@@ -65,7 +65,7 @@ def study(
     *,
     settings: Annotated[
         PathLike | Mapping[str, Any] | None,
-        Flag("FILE", "Changes to the set-up. See: stochpe init study", Form.FILE),
+        Flag("FILE", "Changes to the set-up. See: stochpe init study", Syntax.FILE),
     ] = None,
     quick: Annotated[bool, Flag("", "Shrink the set-up, to try it out.")] = False,
     seed: flags.Seed = None,

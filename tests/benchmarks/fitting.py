@@ -113,16 +113,16 @@ def whole_fit(bench):
     show("pygwb / quadrature", theirs["seconds"] / integrated)
 
     from stochpe.inference.quadrature import integrate_posterior
-    from stochpe.likelihood.projection import project
+    from stochpe.likelihood.model_likelihood import likelihood_of
     from stochpe.store.selection import select_data
 
     year = store(
         bench, "year", {"detectors": ["H1", "L1"], "seed": 1, "days": 365, "folded": True}, 0
     )
-    projection, priors = project(select_data(year), model), model.priors()
+    model_likelihood, priors = likelihood_of(select_data(year), model), model.priors()
     show(
         "The quadrature itself, on 1,921 frequencies",
-        1e3 * seconds(lambda: integrate_posterior(projection, priors), 9),
+        1e3 * seconds(lambda: integrate_posterior(model_likelihood, priors), 9),
         "ms",
     )
 

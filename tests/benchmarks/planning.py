@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import inputs
 from benchmarks.bench import peak_gigabytes, seconds, show
 from stochpe.reduction import tasks
-from stochpe.reduction.parts import _read_sums, part_file, plan_parts, reduce_part
+from stochpe.reduction.parts import part_file, plan_parts, read_sums, reduce_part
 from stochpe.reduction.precompute import open_for_precompute
 from stochpe.reduction.records import bare_record
 from stochpe.reduction.tasks import tuned_process
@@ -47,14 +47,14 @@ def all_of_o3(bench):
 
     Path("/proc/self/clear_refs").write_text("5")  # forget this process's earlier peak of memory
     start, options = time.perf_counter(), InputOptions()
-    catalogue, _ = open_for_precompute(folder, bench.scratch / "never", 16, False, options)
-    plans = [(series, part) for series in catalogue.series for part in plan_parts(series)]
+    opened, _ = open_for_precompute(folder, bench.scratch / "never", 16, False, options)
+    plans = [(series, part) for series in opened.series for part in plan_parts(series)]
     planned = time.perf_counter()
     selections = (
         series.select(np.arange(part.rows.start, part.rows.stop)) for series, part in plans
     )
     largest = max(len(pickle.dumps(selection)) for selection in selections)
-    chunks = sum(len(frequency_chunks(series.grid.count)) for series in catalogue.series)
+    chunks = sum(len(frequency_chunks(series.grid.count)) for series in opened.series)
     show("Listing the files, with their sizes", listing, "s")
     show("Planning, listing included", planned - start, "s")
     show("Building every task, which overlaps the run", time.perf_counter() - planned, "s")
@@ -76,6 +76,6 @@ def all_of_o3(bench):
         "GB",
     )
     reading = seconds(
-        lambda: [_read_sums(part_file(work, part), c) for c in frequency_chunks(inputs.BINS)]
+        lambda: [read_sums(part_file(work, part), c) for c in frequency_chunks(inputs.BINS)]
     )
     show("Reading back all parts, on one core", len(plans) * reading, "s")

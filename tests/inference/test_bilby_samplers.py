@@ -14,7 +14,7 @@ from scipy.stats import ks_2samp
 import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.inference import bilby_samplers, nested
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.store.selection import select_data
 
 from helpers import GAUSSIAN, LOG_UNIFORM, command, power_law, summary, uniform
@@ -137,7 +137,9 @@ def test_a_signal_beyond_the_reach_of_a_prior_is_refused(noise, injected):
 
 def test_samples_with_no_weights_are_evaluated_anew_and_repeats_count_once(signal_store):
     """MultiNest and PolyChord give only such samples."""
-    likelihood = nested.CubeLikelihood(project(select_data(signal_store), MODEL), MODEL.priors())
+    likelihood = nested.CubeLikelihood(
+        likelihood_of(select_data(signal_store), MODEL), MODEL.priors()
+    )
     cube = np.repeat(np.random.default_rng(0).uniform(0.4, 0.6, (10, 2)), 2, axis=0)
     result = bilby.result.Result(
         search_parameter_keys=likelihood.names, samples=cube, log_evidence=1, log_evidence_err=0.1

@@ -16,7 +16,7 @@ import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.inference.engines import Engine
 from stochpe.inference.integrals import tabulate
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.store.selection import select_data
 
 from helpers import (
@@ -202,11 +202,11 @@ def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
     """ln Z is then so large that rounding spoils the sampler's own estimate."""
     store = injected(year, power_law(PLANE, 6.1, 4e-6))
     model = power_law(PLANE, 6.09, LOG_UNIFORM)
-    projection = project(select_data(store), model)
-    exact = Engine.of("quadrature", None, None, 1).run(projection, model.priors())
+    model_likelihood = likelihood_of(select_data(store), model)
+    exact = Engine.of("quadrature", None, None, 1).run(model_likelihood, model.priors())
     assert abs(exact.log_evidence) > 1e6
     runs = [
-        Engine.of("dynesty", seed, {"nlive": 30}, 1).run(projection, model.priors())
+        Engine.of("dynesty", seed, {"nlive": 30}, 1).run(model_likelihood, model.priors())
         for seed in range(6)
     ]
     gaps = np.array([run.log_evidence for run in runs]) - exact.log_evidence

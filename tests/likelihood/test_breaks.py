@@ -58,7 +58,7 @@ def test_a_break_anywhere_gives_the_sum_over_cells(observe):
     store, exact = observe(1e-5)
     one = Likelihood(store, Model(broken()))
     two = Likelihood(store, Model([broken("a"), broken("b")]))
-    choices = one._projection.form.choose(TRUTH)
+    choices = one._model_likelihood.summation.choose(TRUTH)
     assert sum(span.stop - span.start for c in choices for _, span in c.kept()) < FREQUENCY.size / 3
     for where in BREAKS:
         for alpha_1, alpha_2 in [(2 / 3, -3), (-4, 5), (25, -25)]:

@@ -91,7 +91,7 @@ def test_a_smooth_spectrum_needs_few_knots(store, over_cells, kind, formula, ran
     for values in draws(ranges, 40):
         expected = over_cells(formula, **values)
         assert likelihood.log_likelihood_ratio(values) == pytest.approx(expected, rel=1e-9)
-        choices = likelihood._projection.form.choose(values | {"delta": 2.0})
+        choices = likelihood._model_likelihood.summation.choose(values | {"delta": 2.0})
         assert sum(choice.spectra.shape[1] for choice in choices) < FREQUENCY.size / 20
     assert not likelihood.meta_data["warning_codes"]
 
@@ -150,6 +150,6 @@ def test_a_line_that_earlier_samples_may_have_missed_is_warned_of(store, over_ce
     assert found == pytest.approx(over_cells(line_in_a_corner, **values), rel=1e-9)
     assert likelihood.meta_data["warning_codes"].count("hidden-feature") == 1
 
-    assert not about_hidden_feature(in_a_fit._projection, values | {"switch": 0.3})
-    [caveat] = about_hidden_feature(in_a_fit._projection, values)
+    assert not about_hidden_feature(in_a_fit._model_likelihood, values | {"switch": 0.3})
+    [caveat] = about_hidden_feature(in_a_fit._model_likelihood, values)
     assert caveat.code == "hidden-feature"

@@ -5,10 +5,10 @@ import pytest
 
 from stochpe import Component, Likelihood, Model
 from stochpe.likelihood.filters import match
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.likelihood.terms import calibrated
 from stochpe.models.model import fixed_values, signals_of
-from stochpe.physics.moments import Reach
+from stochpe.physics.moments import HighestOrders
 from stochpe.searches.injection import with_signal
 from stochpe.store.selection import InMemory, joined, select_data
 
@@ -95,7 +95,7 @@ def in_memory(store, signal):
 @pytest.fixture(scope="module")
 def whole(noise):
     def read(one):
-        reach = Reach.of(one.record.orders_at(one.record.grid.count - 1))
+        reach = HighestOrders.of(one.record.orders_at(one.record.grid.count - 1))
         return joined(list(one.chunks(5, lambda *_: reach)))
 
     return [(one.record, read(one)) for one in select_data(noise)]
@@ -119,7 +119,10 @@ def largest_error(whole, sky, spectrum, epsilon, table, free_spectrum=True):
         )
 
     data = in_memory(whole, model(free=False) if epsilon else None)
-    projection, random = project(data, searched := model(free=True)), np.random.default_rng(0)
+    model_likelihood, random = (
+        likelihood_of(data, searched := model(free=True)),
+        np.random.default_rng(0),
+    )
     truth = {"epsilon": epsilon or 1e-8} | SKIES[sky] | SPECTRA[spectrum]
     errors = []
     for spread in (1e-5, 0.03) if epsilon else (0.2,):
@@ -127,7 +130,7 @@ def largest_error(whole, sky, spectrum, epsilon, table, free_spectrum=True):
             name: value * (1 + spread * random.normal() * (name not in fixed_values(searched)))
             for name, value in truth.items()
         }
-        found = projection.ratio(projection.signals(values))
+        found = model_likelihood.ratio(model_likelihood.signals(values))
         errors.append(abs(found - on_bins(data, searched, values)))
     return max(errors)
 
@@ -157,7 +160,7 @@ def test_the_loudest_signals_on_either_side_of_the_change_of_form(noise, injecte
     found, expected = (
         np.diff(
             [
-                one._projection.residual(
+                one._model_likelihood.residual(
                     one._signals(values | {"epsilon": epsilon * (1 + k / snr)})
                 )
                 for k in (-3, 0, 2)
@@ -186,7 +189,7 @@ def test_several_components_with_calibration_and_a_feature_that_moves(noise, inj
 
 
 def test_a_sample_touches_a_few_hundred_frequencies(noise):
-    form = Likelihood(noise, power_law("point", None))._projection.form
+    form = Likelihood(noise, power_law("point", None))._model_likelihood.summation
     for alpha in (-10, 0, 10):
         chosen = form.choose({"alpha": alpha})
         assert (

@@ -120,7 +120,7 @@ def banded_and_plain(monkeypatch):
     """Return a model's likelihood as it is, and with every sub-band kept as its bins."""
 
     def knots(likelihood):
-        choices = likelihood._projection.form.choose(defaultdict(float))
+        choices = likelihood._model_likelihood.summation.choose(defaultdict(float))
         return sum(choice.spectra.shape[1] for choice in choices)
 
     def make(store, model):
@@ -155,7 +155,7 @@ def test_a_loud_power_law_taken_by_band_keeps_its_precision(fine, injected, band
     best, sigma = amplitude(store, power_law("galactic-plane", 8))
     assert (best / sigma) ** 2 / 2 > 1e15
     model = Model(Component(sky="galactic-plane", spectrum="power-law"))
-    banded, plain = (likelihood._projection for likelihood in banded_and_plain(store, model))
+    banded, plain = (likelihood._model_likelihood for likelihood in banded_and_plain(store, model))
     assert banded.offset == plain.offset
     for steps in (0, -2, 3):
         values = {"epsilon": best + steps * sigma, "alpha": 8}

@@ -7,7 +7,7 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.likelihood.fixed_skies import FixedSkies
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.store.selection import select_data
 
 from helpers import GAUSSIAN, LOG_UNIFORM, power_law, summary, uniform
@@ -50,7 +50,9 @@ def test_it_is_the_map_that_it_stands_for(network, tmp_path, spectrum):
         likelihood = stochpe.Likelihood(network, model(contrast(file, strength)))
         found = likelihood.log_likelihood_ratio(values | {"strength": 0.8})
         assert found == pytest.approx(expected, rel=1e-5)  # healpy's own error on a constant
-    assert isinstance(project(select_data(network), model(contrast(file, None))).form, FixedSkies)
+    assert isinstance(
+        likelihood_of(select_data(network), model(contrast(file, None))).summation, FixedSkies
+    )
 
 
 def test_masked_pixels_have_the_mean_power(network, tmp_path):

@@ -7,7 +7,7 @@ from scipy.io import loadmat, savemat
 import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.likelihood.fixed_skies import FixedSkies
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.physics.detectors import find_baseline
 from stochpe.response.overlap import isotropic_overlap
 from stochpe.store.selection import select_data
@@ -129,7 +129,7 @@ def test_every_form_of_the_likelihood_agrees(noisy, file):
     expected = ratio(noisy, [plane, magnetic(file, **TRUE)])
     for others in ([plane], [sampled], [plane, component(field(), 2, 0, "b")]):
         assert ratio(noisy, [*others, free], values) == pytest.approx(expected, rel=1e-9)
-    assert isinstance(project(select_data(noisy), Model([plane, free])).form, FixedSkies)
+    assert isinstance(likelihood_of(select_data(noisy), Model([plane, free])).summation, FixedSkies)
 
 
 def test_only_the_detectors_in_use_are_sampled(noisy, file):

@@ -4,7 +4,7 @@ import pytest
 import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.physics.moments import Sums
-from stochpe.searches.injection import Noise
+from stochpe.searches.injection import NoiseGenerator
 
 from helpers import (
     amplitude,
@@ -72,7 +72,7 @@ def test_noise_for_fewer_segments_than_orders_stays_in_their_span():
     sums = Sums.zeros(3, 4)._replace(
         weight_moment=np.tile(phases, (3, 1)), cell_count=np.ones(3, int)
     )
-    noise = Noise(sums).draw(np.random.default_rng(0))
+    noise = NoiseGenerator(sums).draw(np.random.default_rng(0))
     csd = noise.data_moment[:, 4:5]
     assert_close(noise.data_moment, csd * np.exp(-1j * 0.7 * np.arange(-4, 5)), 1e-12)
     assert_close(noise.data_power, abs(csd[:, 0]) ** 2, 1e-12)

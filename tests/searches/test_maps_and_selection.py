@@ -10,7 +10,7 @@ from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.physics.harmonics import real_sky_on_pixels
 from stochpe.report.figures.skies import sky_figure
 from stochpe.searches import maps
-from stochpe.searches.injection import Noise
+from stochpe.searches.injection import NoiseGenerator
 from stochpe.store.selection import InMemory, select_data
 
 from helpers import GAUSSIAN, LOG_UNIFORM, amplitude, assert_close, point, power_law
@@ -55,7 +55,7 @@ def test_maps_agree_with_estimates(network, injected):
 def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
     def redrawn():
         return [
-            InMemory(record, chunk._replace(sums=Noise(chunk.sums).draw(random)))
+            InMemory(record, chunk._replace(sums=NoiseGenerator(chunk.sums).draw(random)))
             for record, [chunk] in data
         ]
 
@@ -63,7 +63,9 @@ def test_noise_gives_c_ell_of_zero_mean_and_the_stated_errors(network, cut):
     chosen = select_data(network, baselines="HL,LV", band=(20, 70))
     data = [(baseline.record, list(baseline.chunks(3))) for baseline in chosen]
     runs = [
-        maps.solve(*in_real_harmonics(redrawn(), power_law(), 3), 3, maps.Cut(cut, None), 1)[0]
+        maps.solve(
+            *in_real_harmonics(redrawn(), power_law(), 3), 3, maps.EigenvalueCut(cut, None), 1
+        )[0]
         for _ in range(count)
     ]
     scaled = np.array([run["c_ell"] / run["c_ell_sigma"] for run in runs])

@@ -176,7 +176,9 @@ def test_redrawn_noise_gives_exact_points_an_snr_of_unit_variance(full, injected
     group = noise["H1V1"]
     assert_close(group["data_moment"], group[FULL[0]].sel(full_order=range(-2, 3)), 0)
     assert stochpe.check(noise)["sound"]
-    [output] = stochpe.Likelihood(noise, power_law(point(2.0, 0.1)))._projection.filters.outputs
+    [output] = stochpe.Likelihood(
+        noise, power_law(point(2.0, 0.1))
+    )._model_likelihood.filters.outputs
     snr = output.x[:, 0] / np.sqrt(output.fisher[:, 0, 0] / 2)
     assert np.mean(snr**2) == pytest.approx(1, abs=4 * np.sqrt(2 / snr.size))
 

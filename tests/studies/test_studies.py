@@ -7,8 +7,8 @@ import pytest
 import stochpe
 from stochpe import StochpeError
 from stochpe.inference.quadrature import integrate_posterior
-from stochpe.likelihood.projection import project
-from stochpe.searches.injection import Noise, with_signal
+from stochpe.likelihood.model_likelihood import likelihood_of
+from stochpe.searches.injection import NoiseGenerator, with_signal
 from stochpe.store.selection import InMemory, select_data
 from stochpe.studies.cases import percentiles
 from stochpe.studies.injections import passes, uniformity
@@ -32,7 +32,7 @@ def test_the_pp_check_rejects_a_variance_that_is_wrong_by_a_factor_of_2(network,
     [products] = data.chunks(2)
     alpha, epsilon = {"prior": "gaussian", "mu": 5, "sigma": 0.5}, LOG_UNIFORM | {"minimum": 1e-8}
     model = power_law("galactic-plane", alpha, epsilon, lmax=2)
-    noise, priors, random = Noise(products.sums), model.priors(), np.random.default_rng(0)
+    noise, priors, random = NoiseGenerator(products.sums), model.priors(), np.random.default_rng(0)
     rows = []
     for _ in range(150):
         sums = noise.draw(random)
@@ -41,8 +41,12 @@ def test_the_pp_check_rejects_a_variance_that_is_wrong_by_a_factor_of_2(network,
         )
         truth = {name: prior.rescale(random.random()) for name, prior in priors.items()}
         signal = with_signal(noisy, data.record, power_law("galactic-plane", **truth, lmax=2))
-        projection = project([InMemory(data.record, signal)], model)
-        rows.append(percentiles(integrate_posterior(projection, priors), projection, priors, truth))
+        model_likelihood = likelihood_of([InMemory(data.record, signal)], model)
+        rows.append(
+            percentiles(
+                integrate_posterior(model_likelihood, priors), model_likelihood, priors, truth
+            )
+        )
     assert passes(list(uniformity(pd.DataFrame(rows)).values())) == (true_variance == 1)
 
 

@@ -30,7 +30,7 @@ _SMOOTHER = 0.5
 _HIGHEST = 4.0
 
 
-def for_polarisations(data: Sequence[BaselineData], model: Model) -> list[BaselineData]:
+def mend_for_polarisations(data: Sequence[BaselineData], model: Model) -> list[BaselineData]:
     """Return the data, with any isotropic spectrum mended if the model is not all plain tensor."""
     if all(signal.polarisation.modes == ("tensor",) for signal in signals_of(model)):
         return list(data)
@@ -38,7 +38,7 @@ def for_polarisations(data: Sequence[BaselineData], model: Model) -> list[Baseli
 
 
 @dataclass(frozen=True, eq=False)
-class Mended:
+class MendedSpectrum:
     """A `BaselineData` whose CSD is multiplied by theirs / exact."""
 
     data: BaselineData
@@ -83,10 +83,10 @@ class Mended:
 
 def _needs_mending(data: BaselineData) -> bool:
     is_spectrum = any(origin["kind"] == "isotropic" for origin in data.record.origins)
-    return is_spectrum and not isinstance(data, Mended) and data.frequencies().size > 0
+    return is_spectrum and not isinstance(data, MendedSpectrum) and data.frequencies().size > 0
 
 
-def _mend(data: BaselineData) -> Mended:
+def _mend(data: BaselineData) -> MendedSpectrum:
     pair = data.record.pair
     frequency, _, sums = joined(list(totals_only(data)))
     weight = sums.weight_moment[:, 0].real
@@ -118,7 +118,7 @@ def _mend(data: BaselineData) -> Mended:
         excess = weight[near].sum() / np.sum(weight[near] / ratio[near] ** 2) - 1
         most_excess = max(most_excess, excess)
     caveats = [*data.caveats, *inputs.about_false_weight(pair.name, most_excess)]
-    return Mended(data, frequency, ratio, caveats)
+    return MendedSpectrum(data, frequency, ratio, caveats)
 
 
 def _offset(exact: Floats, weight: Floats) -> float:

@@ -1,7 +1,7 @@
 """A model's log likelihood on some data. This is where to start reading.
 
-`project` does the sums that no sample changes, in the quickest way that the model allows. For each
-sample, that way then gives every term's A and B, and ln L − ln L_noise = Σ (2A − B).
+`likelihood_of` does the sums that no sample changes, in the quickest way that the model allows. For
+each sample, that way then gives every term's A and B, and ln L − ln L_noise = Σ (2A − B).
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,7 +15,7 @@ from stochpe.errors import StochpeError
 from stochpe.likelihood.compression import Compression
 from stochpe.likelihood.filters import Filters, match
 from stochpe.likelihood.fixed_skies import FixedSkies, template_sums
-from stochpe.likelihood.random_skies import Marginal
+from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.likelihood.sampled_skies import FixedSpectrum, LoudSkies, SampledSkies
 from stochpe.likelihood.terms import LOUD, Parabola, Term
 from stochpe.models.components import Values
@@ -44,11 +44,11 @@ class Summation(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class ModelLikelihood:
     """The likelihood of a model, in plain NumPy: ln L − ln L_noise is `ratio(signals(values))`."""
 
     filters: Filters
-    form: Summation
+    summation: Summation
 
     @property
     def model(self) -> Model:
@@ -56,7 +56,7 @@ class Projection:
 
     @property
     def terms(self) -> Sequence[Term]:
-        return self.form.terms
+        return self.summation.terms
 
     @cached_property
     def offset(self) -> float:
@@ -70,7 +70,7 @@ class Projection:
 
     def signals(self, values: Values) -> Sequence[Parabola]:
         """Return each term's A and B. This is all the work of a sample."""
-        return self.form.signals(values)
+        return self.summation.signals(values)
 
     def ratio(self, signals: Iterable[Parabola]) -> float:
         """Return ln L − ln L_noise."""
@@ -87,7 +87,11 @@ class Projection:
     @cached_property
     def on_knots(self) -> SampledSkies:
         """The summation with which a whole sky can be scanned."""
-        return self.form if isinstance(self.form, SampledSkies) else SampledSkies(self.filters)
+        return (
+            self.summation
+            if isinstance(self.summation, SampledSkies)
+            else SampledSkies(self.filters)
+        )
 
     def filters_at(self, values: Values) -> Filters:
         """Return the filters of the skies at these values, to check what they leave of the data.
@@ -95,16 +99,18 @@ class Projection:
         A random sky is a draw from its posterior, which leaves noise that does not depend on it.
         Its mean would not. The draw decides only warnings, so it is always the same one.
         """
-        if not isinstance(self.form, Marginal):
+        if not isinstance(self.summation, RandomSkies):
             return self.filters.at(values)
         values = {**fixed_values(self.model), **values}
-        return self.filters.at(values, self.form.draw_responses(values, np.random.default_rng(0)))
+        return self.filters.at(
+            values, self.summation.draw_responses(values, np.random.default_rng(0))
+        )
 
 
-def project(data: Sequence[BaselineData], model: Model) -> Projection:
+def likelihood_of(data: Sequence[BaselineData], model: Model) -> ModelLikelihood:
     """Set a model against data."""
     filters = match(data, model)
-    return Projection(filters, _quickest_summation(filters))
+    return ModelLikelihood(filters, _quickest_summation(filters))
 
 
 def _quickest_summation(filters: Filters) -> Summation:
@@ -115,7 +121,7 @@ def _quickest_summation(filters: Filters) -> Summation:
                 f"The data holds something with an SNR near {(2 * filters.excess) ** 0.5:.1g}, too "
                 "loud for a random sky to keep its precision. Use stochpe check to look for a line."
             )
-        return Marginal(filters)
+        return RandomSkies(filters)
     if sums := template_sums(filters):
         return FixedSkies(filters, sums)
     if is_very_loud:

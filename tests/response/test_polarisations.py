@@ -11,7 +11,7 @@ from scipy.signal import get_window
 import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.likelihood.fixed_skies import FixedSkies
-from stochpe.likelihood.projection import project
+from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.physics.detectors import find_baseline
 from stochpe.response.beams import products
 from stochpe.response.overlap import PHASES, antenna_product, isotropic_overlap
@@ -273,7 +273,7 @@ def test_the_cut_of_a_polarised_point_is_its_own(reduce):
 @pytest.mark.parametrize("kind", [*MIXED, {"circular": uniform(-1, 1)}])
 def test_fixed_skies_take_the_fast_path(reduce, kind):
     store = reduce(NETWORK | {"days": 1, "frequency_resolution": 0.125}, 2)
-    form = project(select_data(store), polarised(kind, "galactic-plane", GAUSSIAN)).form
+    form = likelihood_of(select_data(store), polarised(kind, "galactic-plane", GAUSSIAN)).summation
     assert isinstance(form, FixedSkies)
     assert (
         sum(choice.spectra.shape[1] for choice in form.choose({"alpha": 1, "circular": 0.3})) < 700
