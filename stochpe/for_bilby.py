@@ -134,8 +134,8 @@ class Likelihood(bilby.Likelihood):
         parameters
             The value of each of the model's free parameters, by name.
         """
-        signals = self._signals(parameters)
-        return self._perfect_fit + self._model_likelihood.residual(signals)
+        parabolas = self._parabolas(parameters)
+        return self._perfect_fit + self._model_likelihood.residual(parabolas)
 
     def log_likelihood_ratio(self, parameters: Mapping[str, float]) -> float:
         """Return ln L, less that of noise alone.
@@ -145,14 +145,14 @@ class Likelihood(bilby.Likelihood):
         parameters
             The value of each of the model's free parameters, by name.
         """
-        signals = self._signals(parameters)
-        return self._model_likelihood.ratio(signals)
+        parabolas = self._parabolas(parameters)
+        return self._model_likelihood.ratio(parabolas)
 
     def noise_log_likelihood(self) -> float:
         """Return ln L with no signal."""
         return self._model_likelihood.filters.noise_log_likelihood
 
-    def _signals(self, parameters: Mapping[str, float]) -> Sequence[Parabola]:
+    def _parabolas(self, parameters: Mapping[str, float]) -> Sequence[Parabola]:
         values = {**self._fixed, **parameters}
         self._check(values)
         if self._first is not None:
@@ -162,10 +162,10 @@ class Likelihood(bilby.Likelihood):
             freed = with_values(self._model_likelihood.model, dict.fromkeys(changed))
             self._model_likelihood = likelihood_of(self._data, freed)
             self._perfect_fit = self.noise_log_likelihood() + self._model_likelihood.offset
-        signals = self._model_likelihood.signals(values)
+        parabolas = self._model_likelihood.parabolas(values)
         if caveats := about_hidden_feature(self._model_likelihood):
             self._warn(caveats)
-        return signals
+        return parabolas
 
     def _check(self, values: Values) -> None:
         if missing := self._names.difference(values):

@@ -46,7 +46,7 @@ class Syntax(Enum):
     TOML_PAIRS = auto()
 
 
-#: What the command line reads for each form, unless a flag says otherwise.
+#: What the command line reads for each syntax, unless a flag says otherwise.
 _TYPED = {
     Syntax.FILE: Path,
     Syntax.NAMED_FILES: list[str],
@@ -63,7 +63,7 @@ class Flag:
     #: What stands for the value in the help. A switch has "".
     metavar: str
     help: str
-    form: Syntax = Syntax.PLAIN
+    syntax: Syntax = Syntax.PLAIN
     _: KW_ONLY
     #: The type that the command line reads, where Python takes more. A list repeats the flag.
     typed: Any = None
@@ -105,7 +105,7 @@ class Option:
     @property
     def typed(self) -> Any:
         """The type that the command line reads."""
-        if stated := self.flag.typed or _TYPED.get(self.flag.form):
+        if stated := self.flag.typed or _TYPED.get(self.flag.syntax):
             return stated
         python_type = get_args(self.annotation)[0]
         if get_origin(python_type) in (Union, UnionType):
@@ -118,23 +118,23 @@ class Option:
 
     @property
     def is_files(self) -> bool:
-        return self.flag.form in (Syntax.FILE, Syntax.NAMED_FILES)
+        return self.flag.syntax in (Syntax.FILE, Syntax.NAMED_FILES)
 
     def words(self, value: Any) -> list[str] | None:
         """Return the words of a command line that give a value, or None if only Python can.
 
         The value is as `as_json` returns it.
         """
-        form, flag = self.flag.form, self.spellings[0]
-        if not _is_plain(value) or (form is Syntax.FILE and isinstance(value, dict)):
+        syntax, flag = self.flag.syntax, self.spellings[0]
+        if not _is_plain(value) or (syntax is Syntax.FILE and isinstance(value, dict)):
             return None
         if value is True:
             return [flag]
 
-        if form is Syntax.NAMED_FILES:
+        if syntax is Syntax.NAMED_FILES:
             items = as_file_list(value)
         elif isinstance(value, dict):
-            write = _as_toml if form is Syntax.TOML_PAIRS else str
+            write = _as_toml if syntax is Syntax.TOML_PAIRS else str
             items = [f"{key}={write(item)}" for key, item in value.items()]
         elif isinstance(value, list):
             items = [str(item) for item in value]
@@ -143,7 +143,7 @@ class Option:
 
         if self.flag.positional:
             return [f"./{item}" if item.startswith("-") else item for item in items]
-        if form is Syntax.COMMAS:
+        if syntax is Syntax.COMMAS:
             return [flag, ",".join(items)]
         if get_origin(self.typed) is tuple:
             return [flag, *items]
@@ -165,7 +165,7 @@ def options_of(function: Callable[..., object]) -> dict[str, Option]:
 def as_json(value: object) -> Any:
     """Turn the paths, arrays and tuples in some arguments into what JSON holds.
 
-    What has no such form, such as a `Model`, stays as it is.
+    What has no such syntax, such as a `Model`, stays as it is.
     """
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -188,7 +188,7 @@ def from_json(function: Callable[..., object], table: object, folder: Path) -> d
     arguments = dict(_settings(fields).of(table))
     for name, option in options.items():
         if option.is_files:
-            arguments[name] = _absolute(arguments[name], option.flag.form, folder)
+            arguments[name] = _absolute(arguments[name], option.flag.syntax, folder)
     return arguments
 
 
@@ -228,12 +228,12 @@ def _type_in_a_table(option: Option) -> Any:
     return Path if option.default is REQUIRED else Path | None
 
 
-def _absolute(files: Any, form: Syntax, folder: Path) -> str | list[str] | None:
+def _absolute(files: Any, syntax: Syntax, folder: Path) -> str | list[str] | None:
     def place(path: str | os.PathLike[str]) -> str:
         return os.path.normpath(folder / Path(path).expanduser())
 
     files = as_json(files)
-    if form is Syntax.NAMED_FILES:
+    if syntax is Syntax.NAMED_FILES:
         items = [split_item(item) for item in as_file_list(files)]
         return [f"{name}={place(path)}" if name else place(path) for name, path in items]
     if files is None:

@@ -93,10 +93,10 @@ def _as_argument(option: "Option", typed: Any) -> Any:
     """Return what the command line read as the function takes it."""
     from stochpe.options import Syntax
 
-    if option.flag.form not in (Syntax.PAIRS, Syntax.TOML_PAIRS):
+    if option.flag.syntax not in (Syntax.PAIRS, Syntax.TOML_PAIRS):
         return typed
     pairs = _read_pairs(typed, option.spellings[0])
-    if option.flag.form is Syntax.PAIRS:
+    if option.flag.syntax is Syntax.PAIRS:
         return pairs
     return {key: _read_toml_value(text) for key, text in pairs.items()}
 

@@ -139,7 +139,7 @@ def _over_magnetic(whole: Posterior, magnetic: ModelLikelihood, engine: Engine) 
         log_bayes_factor = alone.log_bayes_factor
         error = alone.log_bayes_factor_error
     else:
-        log_bayes_factor = magnetic.ratio(magnetic.signals(fixed_values(magnetic.model)))
+        log_bayes_factor = magnetic.ratio(magnetic.parabolas(fixed_values(magnetic.model)))
         error = 0.0
     return {
         "log_bayes_factor_over_magnetic": whole.log_bayes_factor - log_bayes_factor,

@@ -267,8 +267,8 @@ def about_shot_noise(model_likelihood: ModelLikelihood, best: Values) -> list[Ca
 
     best = {**fixed_values(model_likelihood.model), **best}
     without = best | dict.fromkeys(amplitudes, 0.0)
-    log_ratio = model_likelihood.ratio(model_likelihood.signals(best))
-    log_ratio_without = model_likelihood.ratio(model_likelihood.signals(without))
+    log_ratio = model_likelihood.ratio(model_likelihood.parabolas(best))
+    log_ratio_without = model_likelihood.ratio(model_likelihood.parabolas(without))
     if log_ratio - log_ratio_without < _DETECTED_GAIN:
         return []
     text = (
@@ -386,7 +386,7 @@ def _visible_shapes(
     lmax = int(min(response.degree, max(response.lmax, 1)))
     if signal.random_sky:
         return [spectrum, *polarisation, signal.angular_power(lmax, values)]
-    few_frequencies = frequencies_of(filters.model, filters.outputs[0].sample.frequency[::16])
+    few_frequencies = frequencies_of(filters.model, filters.outputs[0].thinned.frequency[::16])
     return [spectrum, *polarisation, signal.harmonics(lmax, few_frequencies, values)]
 
 

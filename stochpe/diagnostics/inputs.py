@@ -1,7 +1,8 @@
 """Warnings about the data: its files, their factors and their times, and the stores made of it.
 
-The formats call these as they open their files. A store keeps what they return, and every
-analysis of it repeats them.
+The formats call most of these as they open their files, and test there what only they can know,
+such as a setting. A store keeps what they return, and every analysis of it repeats them. The
+warnings about using stores together, or with another polarisation, arise in the analysis.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

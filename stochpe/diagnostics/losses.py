@@ -4,7 +4,7 @@ A search with the cut response g, of a signal with the whole response G, finds
 
     amplitude = ⟨g, G⟩ / ⟨g, g⟩        SNR kept = ⟨g, G⟩ / √(⟨g, g⟩ ⟨G, G⟩)
 
-of the true ones, where ⟨a, b⟩ = Σ w s² Re conj(a) b. The sums here run over a sample of the bins.
+of the true ones, where ⟨a, b⟩ = Σ w s² Re conj(a) b. The sums here run over the thinned bins.
 """
 
 import math
@@ -94,7 +94,7 @@ def about_hidden_feature(
     if values is not None:
         for compression in compressions:
             compression.audit_next()
-        model_likelihood.signals({**fixed_values(model_likelihood.model), **values})
+        model_likelihood.parabolas({**fixed_values(model_likelihood.model), **values})
     if not any(compression.doubtful_samples for compression in compressions):
         return []
     return [
@@ -173,8 +173,8 @@ def about_turn(
 
     kept = whole = 0.0
     for output, shape, rate in zip(outputs, shapes, rates, strict=True):
-        g = response.by_order(Overlap(output.data.record.pair, output.sample.frequency), values)
-        power = output.by_sample(shape) @ abs(g) ** 2
+        g = response.by_order(Overlap(output.data.record.pair, output.thinned.frequency), values)
+        power = output.by_thinned_bin(shape) @ abs(g) ** 2
         m = np.arange(power.size) - power.size // 2
         kept += power @ np.exp(-rate * m**2)
         whole += power.sum()
@@ -259,8 +259,8 @@ def _about_random_cut(signal: Signal, filters: Filters, values: Values, lmax: in
     sensitivity = np.zeros(MAX_LMAX + 1)
     for output in filters.outputs:
         pair = output.data.record.pair
-        overlap = Overlap(pair, output.sample.frequency, mode=signal.polarisation.kind)
-        weight = output.by_sample(filters.at_bins_of(shape, output))
+        overlap = Overlap(pair, output.thinned.frequency, mode=signal.polarisation.kind)
+        weight = output.by_thinned_bin(filters.at_bins_of(shape, output))
         sensitivity += overlap.power_by_degree(weight, MAX_LMAX)
     up_to = np.cumsum(sensitivity * signal.angular_power(MAX_LMAX, values))
     whole = up_to[-1]
@@ -356,12 +356,12 @@ class SkyCut:
 
         shape = signal.shape(filters.frequencies, values)
         information = [
-            output.by_sample(filters.at_bins_of(shape, output)) for output in filters.outputs
+            output.by_thinned_bin(filters.at_bins_of(shape, output)) for output in filters.outputs
         ]
         floor = _NEGLIGIBLE * sum(by_bin.sum() for by_bin in information)
         shares = partial(signal.polarisation.shares, values=values)
         self.baselines = [
-            _SampledBaseline(output, by_bin, floor, lmax, shares)
+            _ThinnedBaseline(output, by_bin, floor, lmax, shares)
             for output, by_bin in zip(filters.outputs, information, strict=True)
             if by_bin.sum() > floor
         ]
@@ -421,8 +421,8 @@ class SkyCut:
         ]
 
 
-class _SampledBaseline:
-    """A sample of a baseline's bins, each with the s²W_k of all the bins that it stands for."""
+class _ThinnedBaseline:
+    """A baseline's thinned bins, each with the s²W_k of all the bins that it stands for."""
 
     def __init__(
         self,
@@ -433,7 +433,7 @@ class _SampledBaseline:
         shares: Callable[[Floats], Shares],
     ) -> None:
         record = output.data.record
-        frequency, orf, sums = output.sample
+        frequency, orf, sums = output.thinned
         from_here_up = np.cumsum(information[::-1])[::-1]
         used = (from_here_up > floor) & (information > 0)
         self.frequency = frequency[used]

@@ -1,6 +1,6 @@
 """The register of warnings, and how they travel with a result.
 
-Each warning is declared once, in this folder, above the function that tests for it and words it:
+Each warning is declared once, in this folder, before the functions that test for it and word it:
 
     LOUD_BINS = WarningKind("loud-bins", "Some bins lie far from the rest.")
 

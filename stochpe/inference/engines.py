@@ -1,13 +1,13 @@
 """Choosing and running an engine: quadrature, dynesty, or any other sampler that Bilby has.
 
-To add an engine, write a `Backend` and give it a row in `_BACKENDS`. A sampler that has a Bilby
+To add an engine, subclass `Backend` and give it a row in `_BACKENDS`. A sampler that has a Bilby
 plugin needs neither. Samplers are imported only when they are used, as that takes seconds.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -70,14 +70,15 @@ class Engine:
         return self if _backend(self.name).is_sampler else Engine("dynesty", 0, {})
 
 
-class Backend(Protocol):
+class Backend:
     """What an engine has to do."""
 
     #: A sampler takes a seed, and handles every model.
-    is_sampler: bool
+    is_sampler = True
 
     def check_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return the options as the engine spells them. Refuse if it cannot run with them."""
+        raise NotImplementedError
 
     def check_model(self, model: Model) -> None:
         """Refuse a model that is beyond this engine in particular."""
@@ -88,17 +89,13 @@ class Backend(Protocol):
         model_likelihood: ModelLikelihood,
         priors: Priors,
         checkpoints: Path | None,
-    ) -> Posterior: ...
+    ) -> Posterior:
+        raise NotImplementedError
 
 
-class _Dynesty:
-    is_sampler = True
-
+class _Dynesty(Backend):
     def check_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         return known_keys(options, _DYNESTY_OPTIONS)
-
-    def check_model(self, model: Model) -> None:
-        pass
 
     def run(
         self,
@@ -115,7 +112,7 @@ class _Dynesty:
         )
 
 
-class _Quadrature:
+class _Quadrature(Backend):
     is_sampler = False
 
     def check_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -137,17 +134,13 @@ class _Quadrature:
 
 
 @dataclass
-class _BilbySampler:
+class _BilbySampler(Backend):
     name: str
-    is_sampler = True
 
     def check_options(self, options: Mapping[str, Any]) -> dict[str, Any]:
         from stochpe.inference import bilby_samplers
 
         return bilby_samplers.check_options(self.name, options)
-
-    def check_model(self, model: Model) -> None:
-        pass
 
     def run(
         self,

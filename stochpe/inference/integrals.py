@@ -238,18 +238,18 @@ class Parabolas(NamedTuple):
     def of(
         cls, shapes: Sequence[Sequence[Parabola]], terms: Sequence[Term], residual: bool
     ) -> "Parabolas":
-        """Take each shape's signals at ε = 1.
+        """Take each shape's parabolas at ε = 1.
 
         Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out.
         """
         rows = np.empty((3, len(terms), len(shapes)))
-        for column, signals in enumerate(shapes):
-            for row, (term, signal) in enumerate(zip(terms, signals, strict=True)):
-                best = signal.a / signal.b if signal.b > 0 else 0.0
-                misfit = signal.a * best
+        for column, parabolas in enumerate(shapes):
+            for row, (term, parabola) in enumerate(zip(terms, parabolas, strict=True)):
+                best = parabola.a / parabola.b if parabola.b > 0 else 0.0
+                misfit = parabola.a * best
                 if residual:
-                    misfit = misfit - term.offset if signal.misfit is None else signal.misfit
-                rows[:, row, column] = best, signal.b, misfit
+                    misfit = misfit - term.offset if parabola.misfit is None else parabola.misfit
+                rows[:, row, column] = best, parabola.b, misfit
         return cls._make(rows)
 
 

@@ -56,11 +56,11 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class _AtUnitAmplitude(NamedTuple):
-    """ln L = 2εA − ε²B in a lone amplitude ε, calibration aside, with the signals at ε = 1."""
+    """ln L = 2εA − ε²B in a lone amplitude ε, calibration aside, with its terms at ε = 1."""
 
     a: float
     b: float
-    signals: Sequence[Parabola]
+    terms: Sequence[Parabola]
 
 
 class _Point(NamedTuple):
@@ -96,7 +96,7 @@ class CubeLikelihood:
         probes = prior_samples(model, _PROBES, ends=True)
         #: Values of the likelihood, which tell this data and model from any other.
         self.identity = [
-            model_likelihood.ratio(model_likelihood.signals(values)) for values in probes
+            model_likelihood.ratio(model_likelihood.parabolas(values)) for values in probes
         ]
         self._check_informative(probes)
 
@@ -126,7 +126,6 @@ class CubeLikelihood:
         self._measure = (
             model_likelihood.residual if model_likelihood.needs_residual else model_likelihood.ratio
         )
-        self._is_parabola = not (model_likelihood.needs_residual or self._calibration)
         self._remembered: dict[tuple[float, ...], _Point] = {}
 
     def __call__(self, cube: Sequence[float]) -> float:
@@ -135,13 +134,10 @@ class CubeLikelihood:
         if self.flattened and len(self._remembered) < _MOST_REMEMBERED:
             self._remembered[tuple(cube)] = _Point(values, log_weight)
         if parabola is None:
-            log_likelihood = self._measure(self.model_likelihood.signals(values))
+            log_likelihood = self._measure(self.model_likelihood.parabolas(values))
         else:
             epsilon = values[self._amplitude]
-            if self._is_parabola:
-                log_likelihood = epsilon * (2 * parabola.a - epsilon * parabola.b)
-            else:
-                log_likelihood = self._measure([term.scaled(epsilon) for term in parabola.signals])
+            log_likelihood = self._measure([term.scaled(epsilon) for term in parabola.terms])
         total = log_likelihood + log_weight
         return total if math.isfinite(total) else _IMPOSSIBLE
 
@@ -185,9 +181,9 @@ class CubeLikelihood:
         return _Point(values, log_weight, parabola)
 
     def _parabola(self, values: Mapping[str, float]) -> _AtUnitAmplitude:
-        signals = self.model_likelihood.signals({**values, self._amplitude: 1.0})
-        a, b = self.model_likelihood.products(signals)
-        return _AtUnitAmplitude(a, b, signals)
+        terms = self.model_likelihood.parabolas({**values, self._amplitude: 1.0})
+        a, b = self.model_likelihood.products(terms)
+        return _AtUnitAmplitude(a, b, terms)
 
     def _is_on_ridge(self, values: Mapping[str, float]) -> bool:
         a, b, _ = self._parabola(values)

@@ -281,12 +281,12 @@ def _climb(
         return values
 
     def cost(cube: Floats) -> float:
-        signals = model_likelihood.signals(_rescaled(values, priors, names, cube))
+        terms = model_likelihood.parabolas(_rescaled(values, priors, names, cube))
         if not solves_amplitude:
-            return -model_likelihood.ratio(signals)
-        a, b = model_likelihood.products(signals)
+            return -model_likelihood.ratio(terms)
+        a, b = model_likelihood.products(terms)
         epsilon = np.clip(a / b if b > 0 else 0.0, *Axis(priors[amplitude]).ends)
-        return -model_likelihood.ratio([epsilon * seen for seen in signals])
+        return -model_likelihood.ratio([epsilon * seen for seen in terms])
 
     cube = np.array([priors[name].cdf(values[name]) for name in names]).clip(_MARGIN, 1 - _MARGIN)
     bounds = [(_MARGIN, 1 - _MARGIN)] * cube.size

@@ -221,16 +221,16 @@ class _KnownSky(_Integrand):
 
     def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
         super().__init__(model_likelihood, priors)
-        self._signals: dict[float, Sequence[Parabola]] = {}
+        self._parabolas: dict[float, Sequence[Parabola]] = {}
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         with np.errstate(over="ignore", invalid="ignore"):
             for point in points.tolist():
-                if point not in self._signals:
-                    self._signals[point] = self.model_likelihood.signals(self.values(point))
-            signals = [self._signals[point] for point in points.tolist()]
+                if point not in self._parabolas:
+                    self._parabolas[point] = self.model_likelihood.parabolas(self.values(point))
+            by_point = [self._parabolas[point] for point in points.tolist()]
             parabolas = Parabolas.of(
-                signals, self.model_likelihood.terms, self.model_likelihood.needs_residual
+                by_point, self.model_likelihood.terms, self.model_likelihood.needs_residual
             )
         if not np.isfinite(parabolas).all():
             raise not_finite()

@@ -35,6 +35,8 @@ _WIDEST_RATIO = 2.0
 _WIDEST_HERTZ = 550.0
 #: A sub-band with no more bins than this costs little more than its knots would, and keeps them.
 _FEW_BINS = 256
+#: Where bins are cheap, this many cost no more than one test of their knots.
+_CHEAP_BINS = 2048
 #: The knots that a smooth spectrum takes in an octave.
 _KNOTS_FOR_SPECTRUM = 24
 #: A sub-band is tested at this many bins, with its ends among them. If it fails, it is cut into
@@ -208,6 +210,7 @@ class Partition:
     def __init__(self, subbands: Sequence[Subband], accuracy: Accuracy) -> None:
         self.subbands = subbands
         self.knots = np.concatenate([subband.knots for subband in subbands])
+        self.bin_count = sum(subband.bins.size for subband in subbands)
         ends = np.cumsum([subband.knots.size for subband in subbands]).tolist()
         #: Each sub-band's place among the knots.
         self.spans = [slice(start, stop) for start, stop in pairwise([0, *ends])]
@@ -259,8 +262,8 @@ class Compression:
     subbands
         The widest, which cover the band.
     bins_are_cheap
-        Whether a sample spends so little on a bin that a sub-band which is rough in most of its
-        parts is better summed bin by bin than searched further.
+        Whether a sample spends so little on a bin that a short stretch, or one that is rough in
+        most of its parts, is better summed bin by bin than searched further.
     """
 
     def __init__(
@@ -309,6 +312,8 @@ class Compression:
 
     def _refine(self, partition: Partition, spectra: Spectra, sizes: list[float]) -> list[Choice]:
         """`sizes` are each row's Σ w |Ω|² over the whole band, as far as that is known."""
+        if self._bins_are_cheap and partition.bin_count <= _CHEAP_BINS:
+            partition = partition.as_bins
         test = partition.at_every_bin if self._has_hidden_feature else partition.at_few_bins
         values = spectra(test.at)
         failed = test.failures(values, sizes, self._tolerance)

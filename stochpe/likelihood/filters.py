@@ -44,10 +44,10 @@ from stochpe.store.selection import (
     settle_model,
 )
 
-#: The sample's bins are no further apart than this part of their frequency, or this many hertz.
+#: The thinned bins are no further apart than this part of their frequency, or this many hertz.
 #: The second is a quarter of a fringe of the longest baselines.
-_SAMPLE_RATIO = 0.015
-_SAMPLE_HERTZ = 7.0
+_THINNED_RATIO = 0.015
+_THINNED_HERTZ = 7.0
 #: For each baseline's data, the responses of the random components, by their numbers.
 DrawnSkies = Mapping[BaselineData, Mapping[int, Response]]
 _T = TypeVar("_T")
@@ -68,16 +68,16 @@ class FilterOutput:
     data_power: Floats
     cell_count: Ints
     noise_log_likelihood: float
-    #: A few hundred bins across the band, with all their modes.
-    sample: Products
+    #: A few hundred bins across the band, with all their modes, for the checks.
+    thinned: Products
 
-    def by_sample(self, shape: Floats) -> Floats:
-        """Return Σ s² W₀, up to a factor, over the bins nearest to each bin of the sample."""
+    def by_thinned_bin(self, shape: Floats) -> Floats:
+        """Return Σ s² W₀, up to a factor, over the bins nearest to each thinned one."""
         information = (shape * power_per_omega(self.frequency, 100.0)) ** 2 * self.weight
-        sampled = self.sample.frequency
-        midpoints = (sampled[:-1] + sampled[1:]) / 2
+        kept = self.thinned.frequency
+        midpoints = (kept[:-1] + kept[1:]) / 2
         starts = np.append(0, np.searchsorted(self.frequency, midpoints))
-        has_weight = self.sample.sums.weight_moment[:, 0].real > 0
+        has_weight = self.thinned.sums.weight_moment[:, 0].real > 0
         return np.add.reduceat(information, starts).clip(0) * has_weight
 
     @property
@@ -223,7 +223,7 @@ def matched_filters(
     reach_of = partial(joint_reach, queries[0].responses)
     noise = []
     noise_log_likelihood = 0.0
-    samples = []
+    thinned_chunks = []
     x: list[list[Floats]] = [[] for _ in queries]
     fisher: list[list[Floats]] = [[] for _ in queries]
     for frequency, orf, sums in data.chunks(lmax if read_overlap else NO_OVERLAP, reach_of, band):
@@ -238,14 +238,14 @@ def matched_filters(
         noise.append((frequency, weight, sums.data_power, sums.cell_count))
         noise_log_likelihood += sums.noise_log_likelihood()
         few = _spread_bins(frequency)
-        samples.append(
+        thinned_chunks.append(
             Products(frequency[few], orf[few], sums.at(few).up_to(HighestOrders.of(lmax)))
         )
-    if not samples:
+    if not thinned_chunks:
         return []
 
     frequency, weight, data_power, cell_count = map(np.concatenate, zip(*noise, strict=True))
-    sample = joined(samples)
+    thinned = joined(thinned_chunks)
     return [
         FilterOutput(
             data=data,
@@ -257,7 +257,7 @@ def matched_filters(
             data_power=data_power,
             cell_count=cell_count,
             noise_log_likelihood=noise_log_likelihood,
-            sample=sample,
+            thinned=thinned,
         )
         for number, query in enumerate(queries)
     ]
@@ -285,11 +285,11 @@ def match_day(
 
 
 def _spread_bins(frequency: Floats) -> Ints:
-    """Return the bins of a sample: even in ln f up to a bend, and in f from there."""
+    """Return the thinned bins: even in ln f up to a bend, and in f from there."""
     low, high = frequency[[0, -1]]
-    bend = np.clip(_SAMPLE_HERTZ / _SAMPLE_RATIO, low, high)
-    below = low * np.exp(np.arange(0, np.log(bend / low), _SAMPLE_RATIO))
-    above = np.arange(bend, high, _SAMPLE_HERTZ)
+    bend = np.clip(_THINNED_HERTZ / _THINNED_RATIO, low, high)
+    below = low * np.exp(np.arange(0, np.log(bend / low), _THINNED_RATIO))
+    above = np.arange(bend, high, _THINNED_HERTZ)
     return np.unique(np.searchsorted(frequency, np.concatenate([below, above, [high]])))
 
 

@@ -80,7 +80,7 @@ class FixedSkies:
         self._compression = Compression(subbands, accuracy, bins_are_cheap=True)
         self.compressions = [self._compression]
 
-    def signals(self, values: Values) -> list[Parabola]:
+    def parabolas(self, values: Values) -> list[Parabola]:
         choices = self._choices.of(self.choose, values)
         amplitudes = np.array([values[name] for name in self._amplitude_names])
         return [squares.parabola(choices, amplitudes) for squares in self._squares]

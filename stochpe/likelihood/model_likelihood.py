@@ -2,6 +2,7 @@
 
 `likelihood_of` does the sums that no sample changes, in the quickest way that the model allows. For
 each sample, that way then gives every term's A and B, and ln L − ln L_noise = Σ (2A − B).
+A model with random skies has no such terms, and hands over its whole ratio as 2A.
 """
 
 from collections.abc import Iterable, Sequence
@@ -39,13 +40,13 @@ class Summation(Protocol):
     def compressions(self) -> Sequence[Compression]:
         """Those that choose knots for its samples."""
 
-    def signals(self, values: Values) -> Sequence[Parabola]:
+    def parabolas(self, values: Values) -> Sequence[Parabola]:
         """Return each term's A and B, at these values of all the parameters."""
 
 
 @dataclass(frozen=True, eq=False)
 class ModelLikelihood:
-    """The likelihood of a model, in plain NumPy: ln L − ln L_noise is `ratio(signals(values))`."""
+    """A likelihood in plain NumPy: ln L − ln L_noise is `ratio(parabolas(values))`."""
 
     filters: Filters
     summation: Summation
@@ -68,21 +69,21 @@ class ModelLikelihood:
         """Whether the ratio is too large to be precise. If not, it shows fainter signals."""
         return self.offset >= LOUD
 
-    def signals(self, values: Values) -> Sequence[Parabola]:
+    def parabolas(self, values: Values) -> Sequence[Parabola]:
         """Return each term's A and B. This is all the work of a sample."""
-        return self.summation.signals(values)
+        return self.summation.parabolas(values)
 
-    def ratio(self, signals: Iterable[Parabola]) -> float:
+    def ratio(self, parabolas: Iterable[Parabola]) -> float:
         """Return ln L − ln L_noise."""
-        return sum(map(Term.ratio, self.terms, signals))
+        return sum(map(Term.ratio, self.terms, parabolas))
 
-    def residual(self, signals: Iterable[Parabola]) -> float:
+    def residual(self, parabolas: Iterable[Parabola]) -> float:
         """Return the ratio less `offset`, precise however loud the signal."""
-        return sum(map(Term.residual, self.terms, signals))
+        return sum(map(Term.residual, self.terms, parabolas))
 
-    def products(self, signals: Sequence[Parabola]) -> tuple[float, float]:
+    def products(self, parabolas: Sequence[Parabola]) -> tuple[float, float]:
         """Return the whole A and B, which give the ratio if there is no calibration error."""
-        return sum(signal.a for signal in signals), sum(signal.b for signal in signals)
+        return sum(term.a for term in parabolas), sum(term.b for term in parabolas)
 
     @cached_property
     def on_knots(self) -> SampledSkies:

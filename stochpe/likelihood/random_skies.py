@@ -44,7 +44,11 @@ _IN_FISHER = 8 * np.pi
 
 
 class RandomSkies:
-    """A sample costs a Cholesky factorisation, and new sums too if a spectrum is free."""
+    """The integrals themselves are in `physics/gaussian.py`.
+
+    With only amplitudes free, a sample costs O(modes). Otherwise it costs a Cholesky factorisation,
+    and new sums too if a spectrum is free.
+    """
 
     def __init__(self, filters: Filters) -> None:
         model = filters.model
@@ -80,8 +84,8 @@ class RandomSkies:
     def compressions(self) -> list[Compression]:
         return self._sums.moments.compressions
 
-    def signals(self, values: Values) -> list[Parabola]:
-        """Return ln L − ln L_noise as 2A, which is all that there is to say of it."""
+    def parabolas(self, values: Values) -> list[Parabola]:
+        """Return the whole of ln L − ln L_noise as 2A, with B = 0, as it is no parabola in ε."""
         if self._stays_diagonal:
             ratio = float(self.along_amplitude(values)(values[str(self.amplitude)]))
         else:

@@ -110,7 +110,7 @@ class SampledSkies:
     def compressions(self) -> list[Compression]:
         return [compression for compression, _ in self._choosers.values()]
 
-    def signals(self, values: Values, without: int | None = None) -> list[Parabola]:
+    def parabolas(self, values: Values, without: int | None = None) -> list[Parabola]:
         """Return each baseline's term, if need be `without` one component."""
         amplitudes = np.array([[values[signal.amplitude_name]] for signal in self._signals])
         if without is not None:
@@ -240,7 +240,7 @@ class FixedSpectrum:
             self.terms.append(Term(calibration))
             self._sums.append(in_real_harmonics(data, filters.model, self._lmax))
 
-    def signals(self, values: Values) -> list[Parabola]:
+    def parabolas(self, values: Values) -> list[Parabola]:
         r = real_coefficients(self._signal.harmonics(self._lmax, self._at, values))
         r *= values[self._signal.amplitude_name] / np.sqrt(4 * np.pi)
         parabolas = []
@@ -333,7 +333,7 @@ class LoudSkies:
             self._baselines.append(baseline)
             self.terms.append(Term(filters.calibration[name], baseline.offset))
 
-    def signals(self, values: Values) -> list[Parabola]:
+    def parabolas(self, values: Values) -> list[Parabola]:
         return [
             baseline.parabola(model_signal(self._model, self._responses, baseline.overlap, values))
             for baseline in self._baselines

@@ -74,7 +74,7 @@ class Scan:
         #: A₀ and √B₀, each of shape (baseline, sample or 1).
         self.others = np.zeros((2, len(skies.terms), 1))
         if self._other_signals:
-            terms = [skies.signals(values, without=number) for values in samples]
+            terms = [skies.parabolas(values, without=number) for values in samples]
             self.others = np.array([[(t.a, np.sqrt(t.b)) for t in sample] for sample in terms]).T
 
     def _group(self, by_row: dict[int, OnKnots], samples: Sequence[Values]) -> _Group:

@@ -36,22 +36,22 @@ class Term:
     calibration: float
     offset: float = 0.0
 
-    def ratio(self, signal: Parabola) -> float:
+    def ratio(self, parabola: Parabola) -> float:
         """Return ln L − ln L_noise."""
         if not self.calibration:
-            return 2 * signal.a - signal.b
-        scale, cost = calibrated(signal.a, signal.b, self.calibration)
-        return float(scale * (2 * signal.a - scale * signal.b) + cost)
+            return 2 * parabola.a - parabola.b
+        scale, cost = calibrated(parabola.a, parabola.b, self.calibration)
+        return float(scale * (2 * parabola.a - scale * parabola.b) + cost)
 
-    def residual(self, signal: Parabola) -> float:
+    def residual(self, parabola: Parabola) -> float:
         """Return the ratio less `offset`, precise however loud the signal."""
-        if signal.misfit is None or not 0 < signal.b < np.inf:
-            return self.ratio(signal) - self.offset
+        if parabola.misfit is None or not 0 < parabola.b < np.inf:
+            return self.ratio(parabola) - self.offset
         scale, cost = 1.0, 0.0
         if self.calibration:
-            scale, cost = calibrated(signal.a, signal.b, self.calibration)
-        distance = scale - signal.a / signal.b
-        return float(signal.misfit - signal.b * distance * distance + cost)
+            scale, cost = calibrated(parabola.a, parabola.b, self.calibration)
+        distance = scale - parabola.a / parabola.b
+        return float(parabola.misfit - parabola.b * distance * distance + cost)
 
 
 def calibrated(a: Any, b: Any, sigma: float) -> tuple[Any, Any]:

@@ -108,7 +108,11 @@ class Header:
     #: The warnings about it, which every later analysis repeats.
     caveats: tuple[Caveat, ...] = ()
     #: The factors and settings behind the numbers, as JSON can hold them. They go in the store,
-    #: and a job resumes only if they are unchanged.
+    #: and a job resumes only if they are unchanged. Some keys are read again, so give them only
+    #: with these meanings: a folded input's "bias" (that on its sigma, which sets the χ² that the
+    #: checks expect), "stamp_drift" (seconds a day), "rejected_by_pygwb" (a count), "made_from"
+    #: (the inputs of `fold` or `simulate`), and a simulation's "injection", "add_noise" and
+    #: "self_noise".
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -161,7 +161,7 @@ def percentiles(
     # ln L at the truth must be measured from the same zero as the samples' is.
     log_likelihood = model_likelihood.residual if posterior.offset else model_likelihood.ratio
     at_truth = log_likelihood(
-        model_likelihood.signals({**fixed_values(model_likelihood.model), **truth})
+        model_likelihood.parabolas({**fixed_values(model_likelihood.model), **truth})
     )
     at_truth += sum(priors[name].ln_prob(truth[name]) for name in truth)
     log_prior = sum(priors[name].ln_prob(samples[name]) for name in truth)

@@ -23,6 +23,11 @@ TRUTH = {"alpha_1": 2 / 3, "alpha_2": -3.0, "break_frequency": 47.3}
 BREAKS = [0.5, 12, 20, 20.01, 25, 35, 47.3, (20 * FREQUENCY[-1]) ** 0.5, 79.9, FREQUENCY[-1], 300]
 
 
+@pytest.fixture(autouse=True)
+def compress_even_a_short_band(monkeypatch):
+    monkeypatch.setattr("stochpe.likelihood.compression._CHEAP_BINS", 0)
+
+
 def omega(epsilon, alpha_1, alpha_2, break_frequency):
     ratio = np.append(FREQUENCY, 25) / max(break_frequency, 1e-3)
     shape = ratio ** np.where(ratio < 1, alpha_1, alpha_2)

@@ -130,7 +130,7 @@ def largest_error(whole, sky, spectrum, epsilon, table, free_spectrum=True):
             name: value * (1 + spread * random.normal() * (name not in fixed_values(searched)))
             for name, value in truth.items()
         }
-        found = model_likelihood.ratio(model_likelihood.signals(values))
+        found = model_likelihood.ratio(model_likelihood.parabolas(values))
         errors.append(abs(found - on_bins(data, searched, values)))
     return max(errors)
 
@@ -161,7 +161,7 @@ def test_the_loudest_signals_on_either_side_of_the_change_of_form(noise, injecte
         np.diff(
             [
                 one._model_likelihood.residual(
-                    one._signals(values | {"epsilon": epsilon * (1 + k / snr)})
+                    one._parabolas(values | {"epsilon": epsilon * (1 + k / snr)})
                 )
                 for k in (-3, 0, 2)
             ]

@@ -159,7 +159,7 @@ def test_a_loud_power_law_taken_by_band_keeps_its_precision(fine, injected, band
     assert banded.offset == plain.offset
     for steps in (0, -2, 3):
         values = {"epsilon": best + steps * sigma, "alpha": 8}
-        found, expected = (one.residual(one.signals(values)) for one in (banded, plain))
+        found, expected = (one.residual(one.parabolas(values)) for one in (banded, plain))
         assert found == pytest.approx(expected, rel=0, abs=1e-4)
 
 

@@ -273,11 +273,11 @@ def test_the_cut_of_a_polarised_point_is_its_own(reduce):
 @pytest.mark.parametrize("kind", [*MIXED, {"circular": uniform(-1, 1)}])
 def test_fixed_skies_take_the_fast_path(reduce, kind):
     store = reduce(NETWORK | {"days": 1, "frequency_resolution": 0.125}, 2)
-    form = likelihood_of(select_data(store), polarised(kind, "galactic-plane", GAUSSIAN)).summation
-    assert isinstance(form, FixedSkies)
-    assert (
-        sum(choice.spectra.shape[1] for choice in form.choose({"alpha": 1, "circular": 0.3})) < 700
-    )
+    model = polarised(kind, "galactic-plane", GAUSSIAN)
+    summation = likelihood_of(select_data(store), model).summation
+    assert isinstance(summation, FixedSkies)
+    choices = summation.choose({"alpha": 1, "circular": 0.3})
+    assert sum(choice.spectra.shape[1] for choice in choices) < 700
 
 
 @pytest.mark.slow
