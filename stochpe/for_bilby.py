@@ -7,11 +7,12 @@ import bilby
 import numpy as np
 
 from stochpe.diagnostics.fits import IDLE_SAMPLES, about_idle, idle_parameters
-from stochpe.diagnostics.losses import about_hidden_feature, about_losses
+from stochpe.diagnostics.losses import about_losses, hidden_feature
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists
 from stochpe.io.settings import spelling_forgiven
+from stochpe.likelihood.compression import LateFeatureError
 from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.model_likelihood import likelihood_of
 from stochpe.likelihood.terms import Parabola
@@ -162,10 +163,12 @@ class Likelihood(bilby.Likelihood):
             freed = with_values(self._model_likelihood.model, dict.fromkeys(changed))
             self._model_likelihood = likelihood_of(self._data, freed)
             self._perfect_fit = self.noise_log_likelihood() + self._model_likelihood.offset
-        parabolas = self._model_likelihood.parabolas(values)
-        if caveats := about_hidden_feature(self._model_likelihood):
-            self._warn(caveats)
-        return parabolas
+        try:
+            return self._model_likelihood.parabolas(values)
+        except LateFeatureError:
+            self._warn([hidden_feature()])
+            self._model_likelihood.use_every_bin()
+            return self._model_likelihood.parabolas(values)
 
     def _check(self, values: Values) -> None:
         if missing := self._names.difference(values):

@@ -16,7 +16,7 @@ from stochpe.diagnostics.fits import (
     about_shot_noise,
     idle_parameters,
 )
-from stochpe.diagnostics.losses import about_hidden_feature, about_losses
+from stochpe.diagnostics.losses import about_losses
 from stochpe.diagnostics.posteriors import about_directions, about_posterior
 from stochpe.diagnostics.register import Caveat, warning_fields
 from stochpe.diagnostics.strength import about_strength
@@ -98,7 +98,6 @@ class FittedModel:
         return [
             *about_model(self.filters, self.best, with_calibration=True),
             *about_losses(self.filters, self.best | median),
-            *about_hidden_feature(self.model_likelihood, self.best),
             *about_idle(self.idle),
             *about_absent_noise(self.filters, bool(self.directions)),
             *about_shot_noise(self.model_likelihood, self.best),

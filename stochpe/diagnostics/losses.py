@@ -24,7 +24,6 @@ from stochpe.likelihood.filters import (
     Filters,
     magnetic_noise_is_known,
 )
-from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.limits import MAX_LMAX
 from stochpe.models import skies
 from stochpe.models.components import Signal, Values
@@ -80,30 +79,18 @@ def about_losses(filters: Filters, values: Values) -> list[Caveat]:
 
 HIDDEN_FEATURE = WarningKind(
     "hidden-feature",
-    "A function of your own has a narrow feature in frequency that showed only late, as it lies in "
-    "a small part of the prior. Earlier samples [may have missed it](method.md#the-compression-in-"
-    "frequency). Fit again with a prior that keeps to where the feature is.",
+    "Under a sampler of your own, a spectrum showed a sharp feature only late, as that lies in a "
+    "small part of the prior. Earlier samples [may have missed it](method.md#the-compression-in-"
+    "frequency). Use `fit`, which starts again, or a prior that keeps to where the feature is.",
 )
 
 
-def about_hidden_feature(
-    model_likelihood: ModelLikelihood, values: Values | None = None
-) -> list[Caveat]:
-    """Warn if samples went unaudited before a narrow feature was found. Audit `values` too."""
-    compressions = model_likelihood.summation.compressions
-    if values is not None:
-        for compression in compressions:
-            compression.audit_next()
-        model_likelihood.parabolas({**fixed_values(model_likelihood.model), **values})
-    if not any(compression.doubtful_samples for compression in compressions):
-        return []
-    return [
-        HIDDEN_FEATURE(
-            "The model has a narrow feature in frequency, which its first samples did not show. "
-            "Those before it was found may have missed it, so ln B and the posterior may be wrong "
-            "by any amount. Fit again with a prior that keeps to where the feature is."
-        )
-    ]
+def hidden_feature() -> Caveat:
+    return HIDDEN_FEATURE(
+        "The model has a sharp feature in frequency, which its first samples did not show. Those "
+        "before it was found may have missed it, so a sampler may stall, or give a wrong ln B and "
+        "posterior. Use stochpe.fit, or a prior that keeps to where the feature is."
+    )
 
 
 MAGNETIC_UNCOVERED = WarningKind(

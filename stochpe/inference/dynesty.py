@@ -7,13 +7,14 @@ checkpoint it adds the live points to the dead ones for a while. So Bilby only r
 
 import multiprocessing
 import signal
+import sys
 import tempfile
 import threading
 import time
 import warnings
 from collections import deque
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import FrameType
@@ -32,6 +33,7 @@ from stochpe.inference.checkpoint import Checkpoint
 from stochpe.inference.nested import CubeLikelihood, Samples
 from stochpe.inference.posterior import Posterior
 from stochpe.io.writing import digest
+from stochpe.likelihood.compression import LateFeatureError
 from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.log import logger
 from stochpe.models.priors import Priors
@@ -70,13 +72,22 @@ def sample(
         identity = [likelihood.identity, repr(priors), repr(decisive), seed, processes]
         checkpoint = Checkpoint(checkpoints / digest([*identity, likelihood.replaced]))
 
-    with nested.sampling(seed), _deferred_signals() as stop, _pool(likelihood, processes) as pool:
+    with (
+        nested.sampling(seed),
+        redirect_stdout(sys.stderr),  # dynesty prints there if the likelihood raises
+        _deferred_signals() as stop,
+        _pool(likelihood, processes) as pool,
+    ):
         try:
             state = _resume(checkpoint, likelihood, pool)
             if state is None:
                 state = _start(likelihood, settings, seed, pool, processes)
             _iterate(state, likelihood, settings, may_switch, checkpoint, stop)
             samples = _finish(state.sampler, likelihood)
+        except LateFeatureError:
+            if checkpoint:  # its points may have the wrong ln L
+                checkpoint.remove()
+            raise
         except (TypeError, ValueError) as error:
             if not options:
                 raise

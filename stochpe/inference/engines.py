@@ -15,11 +15,15 @@ from stochpe.errors import StochpeError
 from stochpe.inference import quadrature
 from stochpe.inference.posterior import Posterior
 from stochpe.io.settings import choose, known_keys
+from stochpe.likelihood.compression import LateFeatureError
 from stochpe.likelihood.model_likelihood import ModelLikelihood
+from stochpe.log import logger
 from stochpe.models.dependence import interdependent
 from stochpe.models.model import Model, free_names, parameters_of, signals_of
 from stochpe.models.priors import Priors
 
+#: So many of the posterior's samples are audited for a feature that the compression has missed.
+_AUDITED_SAMPLES = 16
 #: What a user may set, as Bilby and dynesty name it.
 _DYNESTY_OPTIONS = (
     *("nlive", "dlogz", "sample", "bound", "bootstrap", "enlarge", "update_interval"),
@@ -63,7 +67,18 @@ class Engine:
         self, model_likelihood: ModelLikelihood, priors: Priors, checkpoints: Path | None = None
     ) -> Posterior:
         """Fit. An engine that can resume keeps its state in the folder `checkpoints`."""
-        return _backend(self.name).run(self, model_likelihood, priors, checkpoints)
+        backend = _backend(self.name)
+        posterior = None
+        try:
+            posterior = backend.run(self, model_likelihood, priors, checkpoints)
+            model_likelihood.audit(map(posterior.sample, posterior.equal[:_AUDITED_SAMPLES]))
+        except LateFeatureError:
+            logger.info("The model has a sharp feature in frequency. Starting again, in every bin")
+            if posterior and posterior.checkpoint:
+                posterior.checkpoint.remove()
+            model_likelihood.use_every_bin()
+            return backend.run(self, model_likelihood, priors, checkpoints)
+        return posterior
 
     def as_sampler(self) -> "Engine":
         """Return an engine that handles every model: this one, or else dynesty."""

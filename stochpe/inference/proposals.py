@@ -286,7 +286,7 @@ def _climb(
             return -model_likelihood.ratio(terms)
         a, b = model_likelihood.products(terms)
         epsilon = np.clip(a / b if b > 0 else 0.0, *Axis(priors[amplitude]).ends)
-        return -model_likelihood.ratio([epsilon * seen for seen in terms])
+        return -model_likelihood.ratio([term.scaled(epsilon) for term in terms])
 
     cube = np.array([priors[name].cdf(values[name]) for name in names]).clip(_MARGIN, 1 - _MARGIN)
     bounds = [(_MARGIN, 1 - _MARGIN)] * cube.size

@@ -8,8 +8,10 @@ is cut into sub-bands. With L_j the Lagrange polynomials of a sub-band's Chebysh
 for any smooth φ. The sum over bins is then done once, and a sample needs φ only at the knots.
 
 Whether a spectrum is smooth enough is measured, for every sample, against a few of each sub-band's
-bins. A sub-band that fails is cut into smaller ones, and so on down to the bins themselves. A
-narrow line could hide between the bins that are tested, so some samples are audited in every bin.
+bins. A sub-band that fails is cut into smaller ones, and so on down to the bins themselves.
+
+Only a sharp feature, such as a narrow line, could hide between the bins that are tested. So some
+samples are audited for one, in every bin. If any has one, no later sample relies on a few bins.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +25,7 @@ from numpy.polynomial import chebyshev
 from scipy import sparse
 
 from stochpe.arrays import Complexes, Floats
+from stochpe.errors import StochpeError
 from stochpe.models.components import Frequencies, Values
 from stochpe.physics.moments import Sums, central_orders
 from stochpe.response.overlap import longest_delay
@@ -46,8 +49,10 @@ _PARTS = 4
 #: Audited are this many samples at first, any that goes beyond those so far, and one in this many.
 _FIRST_AUDITS = 32
 _AUDIT_INTERVAL = 512
-#: A few bins give only the order of the error. An audit fails at this multiple of the tolerance.
-_AUDIT_MARGIN = 1000.0
+#: A function is sharp if knots that are this many times as dense leave more than this error. One
+#: that could hide is several times narrower still.
+_AUDIT_PARTS = 8
+_AUDIT_TOLERANCE = 1e-10
 _BINS_AT_ONCE = 4096
 #: A size that overflowed would let any error pass.
 _LARGEST_SIZE = 1e300
@@ -57,6 +62,16 @@ Spectra = Callable[[Frequencies], Floats | Complexes]
 _T = TypeVar("_T")
 
 
+class LateFeatureError(StochpeError):
+    """An audit found a sharp feature among samples like those that had passed without one."""
+
+    def __str__(self) -> str:
+        return (
+            "The model has a sharp feature in frequency, which its first samples did not show, and "
+            "which others may have missed. Use a prior that keeps to where the feature is."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Subband:
     """Some bins, and knots that follow exp(2πi f delay) across them to `tolerance`."""
@@ -64,6 +79,8 @@ class Subband:
     bins: Floats
     delay: float
     tolerance: float
+    #: Whether it has knots even if its bins are few.
+    is_for_audit: bool = False
 
     @classmethod
     def across(cls, bins: Floats, delay: float, tolerance: float) -> list["Subband"]:
@@ -85,7 +102,7 @@ class Subband:
         A wave that turns by ±y across the sub-band has the Chebyshev coefficients J_n(y), which
         fall as Airy's function does from n = y on.
         """
-        if self.bins.size <= _FEW_BINS or self.tolerance == 0:
+        if self.tolerance == 0 or (self.bins.size <= _FEW_BINS and not self.is_for_audit):
             return self.bins
         low, high = self.bins[[0, -1]]
         y = np.pi * (high - low) * self.delay
@@ -262,8 +279,8 @@ class Compression:
     subbands
         The widest, which cover the band.
     bins_are_cheap
-        Whether a sample spends so little on a bin that a short stretch, or one that is rough in
-        most of its parts, is better summed bin by bin than searched further.
+        Whether a sample spends so little on a bin that a short stretch, or a rough one, is better
+        summed bin by bin than searched further.
     """
 
     def __init__(
@@ -273,21 +290,16 @@ class Compression:
         self._tolerance = accuracy.tolerance
         self._row_count = len(accuracy.weight)
         self._bins_are_cheap = bins_are_cheap
-        self._audits = _AuditPlan()
-        #: Once an audit has failed, every sample is tested in every bin.
-        self._has_hidden_feature = False
-
-    @property
-    def doubtful_samples(self) -> int:
-        """The samples that passed with no audit, before a later one showed a hidden feature."""
-        return self._audits.skipped if self._has_hidden_feature else 0
+        self._audits = _Audits(subbands, accuracy)
+        #: Once an audit has found a sharp feature, every sample is worked out in every bin.
+        self.needs_every_bin = bins_are_cheap and self._whole.bin_count <= _CHEAP_BINS
 
     def choose(
-        self, spectra: Spectra, parameters: Sequence[float], audited: Spectra | None = None
+        self, spectra: Spectra, parameters: Sequence[float], audited: Spectra
     ) -> list[Choice]:
         """Return choices that cover the band.
 
-        They depend on the sample alone, unless a hidden feature has been found.
+        They depend only on the sample, and on `needs_every_bin`.
 
         Parameters
         ----------
@@ -296,44 +308,43 @@ class Compression:
         parameters
             The values on which those depend.
         audited
-            What an audit looks at in their place, if that is cheaper and has all their features.
+            Those of their factors that might have a sharp feature, with as many rows.
+
+        Raises
+        ------
+        LateFeatureError
+            Once at most, if earlier samples are in doubt. A second call then succeeds.
         """
-        choices = self._refine(self._whole, spectra, [0.0] * self._row_count)
-        if self._has_hidden_feature or not self._audits.is_due(parameters):
-            return choices
-        if self._passes_audit(choices, audited or spectra):
-            return choices
-        self._has_hidden_feature = True
+        if not self.needs_every_bin and self._audits.is_due(parameters):
+            is_like_others = self._audits.has_skipped_the_like_of(parameters)
+            self.needs_every_bin = self._audits.finds_sharp_feature(audited, parameters)
+            if self.needs_every_bin and is_like_others:
+                raise LateFeatureError
         return self._refine(self._whole, spectra, [0.0] * self._row_count)
 
     def audit_next(self) -> None:
         """Audit the next sample, whether or not it is due."""
-        self._audits.is_forced = True
+        self._audits.countdown = 0
 
     def _refine(self, partition: Partition, spectra: Spectra, sizes: list[float]) -> list[Choice]:
         """`sizes` are each row's Σ w |Ω|² over the whole band, as far as that is known."""
-        if self._bins_are_cheap and partition.bin_count <= _CHEAP_BINS:
+        if self._bins_are_cheap and (self.needs_every_bin or partition.bin_count <= _CHEAP_BINS):
             partition = partition.as_bins
-        test = partition.at_every_bin if self._has_hidden_feature else partition.at_few_bins
+        test = partition.at_every_bin if self.needs_every_bin else partition.at_few_bins
         values = spectra(test.at)
         failed = test.failures(values, sizes, self._tolerance)
-        choices = [Choice(partition, values[:, : partition.knots.size], failed)]
+        on_knots = values[:, : partition.knots.size]
         if not failed:
-            return choices
+            return [Choice(partition, on_knots, failed)]
+        if not np.isfinite(values[:, partition.knots.size :]).all():
+            # That is at a true bin, so ln L is no number. The engines refuse it.
+            return [Choice(partition, np.full_like(on_knots, np.nan, dtype=float), set())]
         if self._bins_are_cheap and partition is not self._whole and len(failed) > _PARTS / 2:
             return self._refine(partition.as_bins, spectra, sizes)
+        choices = [Choice(partition, on_knots, failed)]
         for number in sorted(failed):
             choices += self._refine(partition.finer(number), spectra, sizes)
         return choices
-
-    def _passes_audit(self, choices: Sequence[Choice], spectra: Spectra) -> bool:
-        sizes = [0.0] * self._row_count
-        for choice in choices:
-            test = choice.partition.at_every_bin
-            failed = test.failures(spectra(test.at), sizes, _AUDIT_MARGIN * self._tolerance)
-            if not failed <= choice.failed:
-                return False
-        return True
 
 
 class Latest(Generic[_T]):
@@ -350,44 +361,75 @@ class Latest(Generic[_T]):
         return self._last[1]
 
 
-class _AuditPlan:
-    """Says which samples are to be tested in every bin.
+class _Audits:
+    """Looks at some samples in every bin, for a feature that others could hide.
 
-    A feature is at its narrowest, or first appears, towards some end of a parameter's range. So any
+    A feature is at its sharpest, or first appears, towards some end of a parameter's range. So any
     sample that goes beyond the range of those that were audited is audited too.
     """
 
-    def __init__(self) -> None:
-        self.skipped = 0
-        self.is_forced = False
+    def __init__(self, subbands: Sequence[Subband], accuracy: Accuracy) -> None:
+        self.countdown = _AUDIT_INTERVAL
+        self._has_skipped = False
         self._first: set[tuple[float, ...]] = set()
         self._ranges: list[tuple[float, float]] = []
-        self._countdown = _AUDIT_INTERVAL
+        dense = []
+        for subband in subbands:
+            if subband.is_exact:  # in which nothing can hide
+                dense.append(subband)
+            else:
+                parts = np.array_split(subband.bins, _AUDIT_PARTS)
+                dense += [Subband(bins, 0.0, ROUNDING, is_for_audit=True) for bins in parts]
+        self._dense = Partition(dense, replace(accuracy, delays=(0.0,)))
 
     def is_due(self, parameters: Sequence[float]) -> bool:
         if len(self._first) < _FIRST_AUDITS:
-            if tuple(parameters) in self._first:
-                return False
-            self._first.add(tuple(parameters))
-        elif self._countdown and not self.is_forced and self._is_within_ranges(parameters):
-            self._countdown -= 1
-            self.skipped += 1
+            return tuple(parameters) not in self._first
+        if self.countdown and self._is_within_ranges(parameters):
+            self.countdown -= 1
+            self._has_skipped = True
             return False
+        return True
 
-        self._countdown = _AUDIT_INTERVAL
-        self.is_forced = False
+    def has_skipped_the_like_of(self, parameters: Sequence[float]) -> bool:
+        return self._has_skipped and self._is_within_ranges(parameters)
+
+    def finds_sharp_feature(self, spectra: Spectra, parameters: Sequence[float]) -> bool:
+        test = self._dense.at_every_bin
+        values = spectra(test.at)
+        self._note(parameters)
+        if np.isinf(values).any():  # an overflow says nothing of the other samples
+            return False
+        if not _is_pointwise(spectra, test.at, values):
+            return True
+        largest = abs(values).max(axis=1, keepdims=True)
+        scaled = values / np.where(largest > 0, largest, 1.0)
+        return bool(test.failures(scaled, [0.0] * len(values), _AUDIT_TOLERANCE))
+
+    def _note(self, parameters: Sequence[float]) -> None:
+        self.countdown = _AUDIT_INTERVAL
+        if len(self._first) < _FIRST_AUDITS:
+            self._first.add(tuple(parameters))
         ranges = self._ranges or [(value, value) for value in parameters]
         self._ranges = [
             (min(low, value), max(high, value))
             for value, (low, high) in zip(parameters, ranges, strict=True)
         ]
-        return True
 
     def _is_within_ranges(self, parameters: Sequence[float]) -> bool:
         for value, (low, high) in zip(parameters, self._ranges, strict=True):
             if not low <= value <= high:
                 return False
         return True
+
+
+def _is_pointwise(spectra: Spectra, at: Frequencies, values: Floats | Complexes) -> bool:
+    """Say whether each value depends on its own frequency alone, and not on the array's mean."""
+    for end in (slice(None, _KNOTS_FOR_SPECTRUM), slice(-_KNOTS_FOR_SPECTRUM, None)):
+        alone = spectra(Frequencies(at.hertz[end], at.reference))
+        if not np.allclose(alone, values[:, end], rtol=_AUDIT_TOLERANCE, atol=1e-300):
+            return False
+    return True
 
 
 class _RowTest(NamedTuple):
@@ -437,7 +479,7 @@ class _Test:
     ) -> set[int]:
         """Return the sub-bands that fail, and raise each row's size to what is seen here.
 
-        What is not finite passes, and is left for the engines to refuse.
+        One with a value that is not finite fails.
         """
         failed: set[int] = set()
         for row, (weight, of_spectrum, of_power) in enumerate(self._rows):
@@ -451,12 +493,12 @@ class _Test:
 
     def _above(self, checksums: Floats | Complexes, limit: float) -> set[int]:
         """Return the sub-bands whose checksums have a sum of squares above the limit."""
-        if not np.vdot(checksums, checksums).real > limit:
+        if np.vdot(checksums, checksums).real <= limit:
             return set()
         by_subband = checksums.reshape(-1, _TESTED_BINS)
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.vecdot(by_subband, by_subband).real
-        return set(self._numbers[squares > limit].tolist())
+        return set(self._numbers[~(squares <= limit)].tolist())
 
 
 def _tested_bins(subband: Subband, accuracy: Accuracy, every_bin: bool) -> tuple[Floats, Floats]:

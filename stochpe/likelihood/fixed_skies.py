@@ -27,7 +27,7 @@ from stochpe.likelihood.compression import (
 )
 from stochpe.likelihood.filters import FilterOutput, Filters, matched_filter
 from stochpe.likelihood.terms import LOUD, Parabola, Term
-from stochpe.models.components import Frequencies, Values
+from stochpe.models.components import Frequencies, ShapeOf, Signal, Values
 from stochpe.models.model import fixed_values, free_names, signals_of
 from stochpe.response.skies import TemplateSum
 
@@ -87,13 +87,15 @@ class FixedSkies:
 
     def choose(self, values: Values) -> list[Choice]:
         parameters = [values[name] for name in self._shape_names]
-        return self._compression.choose(partial(self._spectra, values), parameters)
+        spectra = partial(self._spectra, Signal.shape, values)
+        audited = partial(self._spectra, Signal.audited_shape, values)
+        return self._compression.choose(spectra, parameters, audited)
 
-    def _spectra(self, values: Values, at: Frequencies) -> Floats:
+    def _spectra(self, shape_of: ShapeOf, values: Values, at: Frequencies) -> Floats:
         """Return each template's Ω for an ε of 1, as (template, frequency)."""
         rows = []
         for signal, (_, coefficients) in self._components:
-            shape = signal.shape(at, values)[np.newaxis]
+            shape = shape_of(signal, at, values)[np.newaxis]
             rows.append(coefficients(at, values) * shape if coefficients else shape)
         return rows[0] if len(rows) == 1 else np.concatenate(rows)
 

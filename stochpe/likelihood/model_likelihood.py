@@ -94,6 +94,19 @@ class ModelLikelihood:
             else SampledSkies(self.filters)
         )
 
+    def audit(self, samples: Iterable[Values]) -> None:
+        """Audit some samples now, which may raise `LateFeatureError`."""
+        for values in samples:
+            for compression in self.summation.compressions:
+                compression.audit_next()
+            self.parabolas({**fixed_values(self.model), **values})
+
+    def use_every_bin(self) -> None:
+        """Let no later sample rely on a few bins."""
+        for summation in (self.summation, vars(self).get("on_knots", self.summation)):
+            for compression in summation.compressions:
+                compression.needs_every_bin = True
+
     def filters_at(self, values: Values) -> Filters:
         """Return the filters of the skies at these values, to check what they leave of the data.
 

@@ -24,7 +24,7 @@ from stochpe.likelihood.compression import (
 )
 from stochpe.likelihood.filters import Filters, match_day
 from stochpe.likelihood.terms import Parabola, Term
-from stochpe.models.components import Frequencies, Signal, Values
+from stochpe.models.components import Frequencies, ShapeOf, Signal, Values
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import modes, real_basis, real_coefficients
 from stochpe.physics.moments import FoldedDay, HighestOrders, Sums, dirty_map, inner, weight_matrix
@@ -87,6 +87,8 @@ class SampledSkies:
         self._signals = signals_of(self.model)
         self._groups = groups or list(filters.by_baseline().values())
         self.terms = [Term(filters.calibration[data[0].record.baseline]) for data in self._groups]
+        for data in self._groups:
+            _require_one_bin_width(data, self.model)
         self._has_spectrum_in_moments = _has_one_fixed_spectrum(self.model)
 
         self._bins = filters.frequencies.hertz
@@ -143,16 +145,16 @@ class SampledSkies:
         varying = [number for number in among if self._signals[number].sky_varies]
         suspects = [number for number in varying if self._signals[number].sky_has_own_features]
         choices = compression.choose(
-            partial(self._spectra, among, varying, values),
+            partial(self._spectra, Signal.shape, among, varying, values),
             [values[name] for name in latest.names],
-            audited=partial(self._spectra, among, suspects, values),
+            audited=partial(self._spectra, Signal.audited_shape, among, suspects, values),
         )
         chosen = []
         for choice in choices:
             shapes = choice.spectra
             if varying:
                 at = frequencies_of(self.model, choice.partition.knots)
-                shapes = self._spectra(among, [], values, at)
+                shapes = self._spectra(Signal.shape, among, [], values, at)
             for _, run in groupby(choice.kept(), key=lambda kept: self._reach_in(kept[0])):
                 subbands, spans = zip(*run, strict=True)
                 on_knots = np.hstack([shapes.real[:, span] for span in spans])
@@ -160,14 +162,19 @@ class SampledSkies:
         return chosen
 
     def _spectra(
-        self, among: Sequence[int], with_sky: Sequence[int], values: Values, at: Frequencies
+        self,
+        shape_of: ShapeOf,
+        among: Sequence[int],
+        with_sky: Sequence[int],
+        values: Values,
+        at: Frequencies,
     ) -> Floats | Complexes:
         """Return some components' spectra. Those in `with_sky` get their skies' roughness too."""
         if self._has_spectrum_in_moments:
             return np.ones((len(among), at.hertz.size))
         rows = []
         for number in among:
-            shape = self._signals[number].shape(at, values)
+            shape = shape_of(self._signals[number], at, values)
             of_sky = self.responses[number].roughness(at, values) if number in with_sky else 1.0
             rows.append(shape * of_sky)
         spectra: Floats | Complexes = np.array(rows)
@@ -204,6 +211,19 @@ class SampledSkies:
                 baselines.append((on_knots, FoldedDay(sums)))
             self._joined[subbands] = baselines
         return self._joined[subbands]
+
+
+def _require_one_bin_width(data: Sequence[BaselineData], model: Model) -> None:
+    """A baseline's stores are added here, but magnetic noise is a mean over each one's bins."""
+    widths = sorted({store.record.grid.step for store in data})
+    name = data[0].record.baseline
+    for signal in signals_of(model):
+        measured = signal.magnetic and signal.magnetic.spectra.get(name)
+        if measured and len(widths) > 1 and widths[-1] > measured.step:
+            raise StochpeError(
+                f"The stores of {name} have bins of {widths[0]:g} and of {widths[-1]:g} Hz. "
+                "Beside a sampled or random sky, magnetic noise needs one width. Reduce them alike."
+            )
 
 
 def _has_one_fixed_spectrum(model: Model) -> bool:
@@ -329,6 +349,7 @@ class LoudSkies:
         self._baselines = []
         self.terms = []
         for name, data in filters.by_baseline().items():
+            _require_one_bin_width(data, self._model)
             baseline = _LoudBaseline(data, filters.responses, filters.excess)
             self._baselines.append(baseline)
             self.terms.append(Term(filters.calibration[name], baseline.offset))

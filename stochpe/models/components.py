@@ -4,7 +4,7 @@ P_ℓm(f) = s(f) P̄_ℓm(f),      with s ∝ Ω_GW(f) / f³ and P̄₀₀ = 1 a
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from stochpe.models.magnetic import MagneticNoise, parse_magnetic
 from stochpe.models.priors import NAME, Parameter, describe_parameter, follow_ties, parse_parameter
 from stochpe.models.random_skies import RandomSky, ShotNoise
 from stochpe.models.skies import Contrast
+from stochpe.models.spectra import KINKED
 from stochpe.physics.harmonics import lmax_of, mode_count
 from stochpe.physics.polarisation import Mode, Shares
 
@@ -297,6 +298,12 @@ class Signal:
             )
         return shape[:-1] * (at_reference / shape[-1])
 
+    def audited_shape(self, at: Frequencies, values: Values) -> Floats:
+        """Return `shape`, or 1 for a spectrum whose only sharp feature is a known kink."""
+        if self.spectrum.origin["kind"] in KINKED:
+            return np.ones(at.hertz.size)
+        return self.shape(at, values)
+
     def omega(self, at: Frequencies, values: Values) -> Floats:
         """Return Ω_GW(f), integrated over the sky."""
         return self.shape(at, values, values[self.amplitude_name])
@@ -364,6 +371,10 @@ class Signal:
             return project()
         batches = np.array_split(frequency, math.ceil(frequency.size / _FREQUENCIES_AT_ONCE))
         return np.concatenate([project(frequency=batch[:, None, None]) for batch in batches])
+
+
+#: `Signal.shape`, or `Signal.audited_shape`.
+ShapeOf = Callable[[Signal, Frequencies, Values], Floats]
 
 
 def parse_component(table: Mapping[str, Any], folder: Path) -> Component:

@@ -96,5 +96,8 @@ SPECTRA: dict[str, Callable[..., object]] = {
     "millisecond-pulsars": millisecond_pulsars,
     "table": read_spectrum,
 }
+#: These have one kink, which the compression finds, and no other sharp feature. Any spectrum that
+#: is not listed here is audited for one, and if it has one is worked out in every bin.
+KINKED = {"broken-power-law"}
 #: These have no narrow peak to move, so quadrature may begin with a coarse scan of a parameter.
 BROAD = {"power-law", "broken-power-law", "smooth-broken-power-law", "millisecond-pulsars", "table"}

@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 
+import stochpe
 from stochpe import Component, Likelihood, Model
-from stochpe.diagnostics.losses import about_hidden_feature
 from stochpe.physics.detectors import DETECTORS, Baseline
 
-from helpers import GPS, brute_force_overlap, direct_weights, power_of_omega, random_segments
+from helpers import (
+    GPS,
+    brute_force_overlap,
+    direct_weights,
+    power_of_omega,
+    random_segments,
+    summary,
+    uniform,
+)
 
 FREQUENCY = np.arange(20, 320, 1 / 32)
 
@@ -23,6 +31,16 @@ def with_line(frequency, centre, width, height):
 def line_in_a_corner(frequency, switch):
     """A line that only a small part of the prior has, and not at either end of it."""
     return with_line(frequency, 47.3, 0.02, 1e3 * (0.5 < switch < 0.501))
+
+
+def top_hat(frequency, start):
+    """It hides between the knots at only a few of its places."""
+    return 1 + 30 * ((frequency > start) & (frequency < start + 2))
+
+
+def scaled_by_its_array(frequency, centre, by_mean):
+    bump = np.exp(-(((frequency - centre) / 10) ** 2))
+    return 1 + 20 * bump / (bump.mean() if by_mean else bump.max())
 
 
 def jagged(frequency, alpha):
@@ -57,8 +75,8 @@ def over_cells(cells):
     weight, csd = direct_weights(cells)[0], cells["csd"].values
 
     def ratio(spectrum, epsilon, **parameters):
-        shape = spectrum(FREQUENCY, **parameters) / spectrum(np.array([25.0]), **parameters)
-        signal = epsilon * shape * per_omega
+        shape = spectrum(np.append(FREQUENCY, 25), **parameters)
+        signal = epsilon * shape[:-1] / shape[-1] * per_omega
         return np.sum(weight * (2 * (signal.conj() * csd).real - abs(signal) ** 2))
 
     return ratio
@@ -119,11 +137,14 @@ def test_a_smooth_function_is_seldom_called_on_every_bin(store):
         (with_line, {"centre": (30, 300), "width": (0.02, 0.05), "height": (0, 1e3)}),
         (with_line, {"centre": (30, 300), "width": (0.02, 3), "height": (0, 1e3)}),
         (jagged, {"alpha": (-2, 4)}),
+        (top_hat, {"start": (26, 120)}),
+        (scaled_by_its_array, {"centre": (40, 80), "by_mean": (0, 0)}),
+        (scaled_by_its_array, {"centre": (40, 80), "by_mean": (1, 1)}),
     ],
 )
 def test_a_rough_spectrum_gives_the_sum_over_cells(store, over_cells, spectrum, ranges):
     likelihood = likelihood_of(store, spectrum)
-    for values in draws(ranges, 100):
+    for values in draws(ranges, 300):
         expected = over_cells(spectrum, **values)
         assert likelihood.log_likelihood_ratio(values) == pytest.approx(expected, rel=1e-9)
 
@@ -137,19 +158,60 @@ def test_a_line_that_narrows_or_appears_late_is_seen_at_once(store, over_cells, 
     values |= {"centre": 47.3} | late
     expected = over_cells(with_line, **values)
     assert likelihood.log_likelihood_ratio(values) == pytest.approx(expected, rel=1e-9)
+    assert "hidden-feature" not in likelihood.meta_data["warning_codes"]
+
+
+@pytest.mark.parametrize("sky", ["isotropic", {"kind": "galactic-plane", "width_deg": None}])
+def test_only_a_bin_that_has_data_can_make_the_likelihood_no_number(reduce, cells, tmp_path, sky):
+    def with_hole(frequency, low, high):
+        return np.where((frequency > low) & (frequency < high), np.nan, 1.0)
+
+    (notch := tmp_path / "notch.txt").write_text("40, 46\n")
+    model = Model(Component(sky=sky, spectrum=with_hole))
+    likelihood = Likelihood(reduce(cells, 2), model, notch=notch)
+    values = {"epsilon": 1e-5, "width_deg": 10}
+    for low in range(400, 440):  # which uses up the first audits, with no hole in the band
+        whole = likelihood.log_likelihood_ratio(values | {"low": low, "high": 0})
+    for low in (0, 1000):
+        likelihood.log_likelihood_ratio(values | {"low": low, "high": -low})
+    likelihood.log_likelihood_ratio(values | {"low": 999, "high": 1000})
+    assert likelihood.log_likelihood_ratio(values | {"low": 41, "high": 45}) == pytest.approx(whole)
+    assert np.isnan(likelihood.log_likelihood_ratio(values | {"low": 319.9, "high": 330}))
 
 
 def test_a_line_that_earlier_samples_may_have_missed_is_warned_of(store, over_cells):
-    likelihood, in_a_fit = (likelihood_of(store, line_in_a_corner) for _ in range(2))
+    likelihood = likelihood_of(store, line_in_a_corner)
     for values in [*draws({"switch": (0, 0.4)}, 50), *draws({"switch": (0.6, 1)}, 50)]:
         likelihood.log_likelihood_ratio(values)
-        in_a_fit.log_likelihood_ratio(values)
     assert "hidden-feature" not in likelihood.meta_data["warning_codes"]
     for values in draws({"switch": (0.5, 0.501)}, 520):
         found = likelihood.log_likelihood_ratio(values)
     assert found == pytest.approx(over_cells(line_in_a_corner, **values), rel=1e-9)
     assert likelihood.meta_data["warning_codes"].count("hidden-feature") == 1
 
-    assert not about_hidden_feature(in_a_fit._model_likelihood, values | {"switch": 0.3})
-    [caveat] = about_hidden_feature(in_a_fit._model_likelihood, values)
-    assert caveat.code == "hidden-feature"
+
+def line_at_the_best_fit(frequency, switch):
+    """In noise, the posterior closes in on 0.5, and only there is the line."""
+    rise = 3e5 * (switch - 0.5) ** 2 * np.log(frequency / 25) ** 2
+    return rise + with_line(frequency, 32.6, 0.03, 100 * (abs(switch - 0.5) < 0.003))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_a_fit_that_finds_a_line_late_starts_again(store, over_cells, processes, caplog, capfd):
+    spectrum = {"kind": line_at_the_best_fit, "switch": uniform(0, 1)}
+    model = Model(Component(sky="isotropic", spectrum=spectrum, epsilon=1e-5))
+    result = stochpe.fit(store, model, seed=1, sampler_options={"nlive": 100}, processes=processes)
+    assert "Starting again" in caplog.text
+    assert not capfd.readouterr().out
+
+    # ln L is even about 0.5. It is highest just outside the line's range, and falls steeply there.
+    expected = -np.inf
+    for distance in (np.linspace(0, 0.00299999, 300), 0.003 + np.geomspace(1e-12, 0.01, 600)):
+        ratios = np.array(
+            [over_cells(line_at_the_best_fit, 1e-5, switch=0.5 + d) for d in distance]
+        )
+        integral = 2 * np.trapezoid(np.exp(ratios - ratios.max()), distance)
+        expected = np.logaddexp(expected, ratios.max() + np.log(integral))
+    fit = summary(result)
+    assert abs(fit["log_bayes_factor"] - expected) < 3 * fit["log_bayes_factor_error"]

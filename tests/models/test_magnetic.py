@@ -132,6 +132,18 @@ def test_every_form_of_the_likelihood_agrees(noisy, file):
     assert isinstance(likelihood_of(select_data(noisy), Model([plane, free])).summation, FixedSkies)
 
 
+def test_a_sampled_sky_refuses_stores_whose_bins_differ(reduce, file):
+    run = {"detectors": ["H1", "L1"], "days": 0.1, "band": [20, 40]}
+    stores = [
+        reduce(run | {"seed": step, "start": 1.3e9 + 1e5 * step, "frequency_resolution": step})
+        for step in (1, 2)
+    ]
+    sampled = component({"kind": "galactic-plane", "width_deg": None}, 1, 1e-8, "a")
+    with pytest.raises(StochpeError, match="bins of 1 and of 2 Hz"):
+        stochpe.Likelihood(stores, Model([sampled, magnetic(file, **TRUE)]))
+    stochpe.Likelihood(stores, Model(sampled))
+
+
 def test_only_the_detectors_in_use_are_sampled(noisy, file):
     model = Model(magnetic(file, kappa=uniform(0, 2), beta=1))
     result = stochpe.fit(noisy, model, baselines="HL", seed=1, sampler_options={"nlive": 50})
