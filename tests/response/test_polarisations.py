@@ -12,6 +12,7 @@ import stochpe
 from stochpe import Component, Model, StochpeError
 from stochpe.likelihood.fixed_skies import FixedSkies
 from stochpe.likelihood.model_likelihood import likelihood_of
+from stochpe.models.model import fixed_values
 from stochpe.physics.detectors import find_baseline
 from stochpe.response.beams import products
 from stochpe.response.overlap import PHASES, antenna_product, isotropic_overlap
@@ -276,7 +277,7 @@ def test_fixed_skies_take_the_fast_path(reduce, kind):
     model = polarised(kind, "galactic-plane", GAUSSIAN)
     summation = likelihood_of(select_data(store), model).summation
     assert isinstance(summation, FixedSkies)
-    choices = summation.choose({"alpha": 1, "circular": 0.3})
+    choices = summation.choose(fixed_values(model) | {"alpha": 1, "circular": 0.3})
     assert sum(choice.spectra.shape[1] for choice in choices) < 700
 
 
