@@ -1,7 +1,10 @@
 import itertools
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
+import dask
+import distributed  # noqa: F401  (its defaults must be there before any is changed)
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -18,6 +21,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+#: Dask's watch on itself would take a tenth of a core throughout the tests.
+QUIET_WHEN_IDLE = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 @pytest.fixture(scope="session")
@@ -30,8 +38,10 @@ def reference():
 @pytest.fixture(scope="session")
 def client():
     """A real cluster of two worker processes. It has no keys, so that commands can join it."""
-    with local_cluster(2, security=None) as cluster, join(cluster) as client:
-        yield client
+    with ExitStack() as stack:
+        with dask.config.set(QUIET_WHEN_IDLE):
+            cluster = stack.enter_context(local_cluster(2, security=None))
+        yield stack.enter_context(join(cluster))
 
 
 @pytest.fixture(scope="session")

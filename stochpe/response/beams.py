@@ -21,6 +21,7 @@ _ERROR = 3e-3
 #: The pixels whose corners `snr_between_pixels` tries.
 _TRIED_PIXELS = 40
 _GOLDEN = 0.618034
+_PAIRS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,21 +114,23 @@ def products(baselines: Sequence[Weights], source: Floats, tried: Floats) -> Flo
     total = np.zeros((3, source.shape[1]))
     for weights in baselines:
         weight = day_weights(weights.moment[:, : BEAM_LAGS + 1], steps).ravel()
-        for column, (ra, dec) in enumerate(np.stack([source.T, tried.T], axis=-1)):
-            g, other = _on_day(weights, ra, dec, steps).reshape(2, -1)
+        for first in range(0, source.shape[1], _PAIRS_AT_ONCE):
+            pairs = slice(first, first + _PAIRS_AT_ONCE)
+            g = _on_day(weights, source[:, pairs], steps)
+            other = _on_day(weights, tried[:, pairs], steps)
             weighed = weight * g
-            total[:, column] += (
-                inner(g, weighed),
-                inner(other, weighed),
-                inner(other, weight * other),
-            )
+            total[0, pairs] += inner(g, weighed)
+            total[1, pairs] += inner(other, weighed)
+            total[2, pairs] += inner(other, weight * other)
     return total
 
 
-def _on_day(weights: Weights, ra: Floats, dec: Floats, steps: int) -> Complexes:
+def _on_day(weights: Weights, directions: Floats, steps: int) -> Complexes:
+    """Return g, with a row for each direction that runs over the bands and their steps."""
     overlap = Overlap(weights.pair, weights.frequency)
     shares = weights.shares(weights.frequency)
-    return mixed(shares, lambda mode: overlap.of(mode).towards(ra, dec).on_day(steps))
+    g = mixed(shares, lambda mode: overlap.of(mode).towards(*directions).on_day(steps))
+    return g.reshape(len(g), -1)
 
 
 def snr_between_pixels(baselines: Sequence[Weights], nside: int) -> float:

@@ -34,6 +34,8 @@ from helpers import (
 )
 
 PLANE = "galactic-plane"
+#: Enough for a posterior that is compared with the truth within its width.
+FEW_POINTS = {"nlive": 200}
 CALIBRATION = {"HL": 0.148, "HV": 0.123, "LV": 0.108}
 #: α, then ln B and the limit for a log-uniform prior, and the limits for a uniform one without and
 #: with calibration errors.
@@ -381,7 +383,9 @@ def test_a_broken_power_law_is_recovered(year, injected):
         )
         for values, epsilon in [(truth, 3e-7), (priors, LOG_UNIFORM)]
     )
-    found = summary(stochpe.fit(injected(year, injection), model, seed=1))
+    found = summary(
+        stochpe.fit(injected(year, injection), model, seed=1, sampler_options=FEW_POINTS)
+    )
     assert_recovers(found, truth | {"epsilon": 3e-7})
     assert found["parameters"]["break_frequency"]["std"] < 2
 
@@ -394,7 +398,9 @@ def test_two_components_are_recovered_where_one_is_biased(year, injected):
         )
 
     store, truth = injected(year, both(1e-7, 3e-8)), {"cbc_epsilon": 1e-7, "disc_epsilon": 3e-8}
-    found = summary(stochpe.fit(store, both(LOG_UNIFORM, LOG_UNIFORM), seed=1))
+    found = summary(
+        stochpe.fit(store, both(LOG_UNIFORM, LOG_UNIFORM), seed=1, sampler_options=FEW_POINTS)
+    )
     assert_recovers(found, truth)
     for name, estimate in stochpe.estimate(store, both(None, None))["parameters"].items():
         assert found["parameters"][name]["std"] / estimate["sigma"] == pytest.approx(1, abs=0.1)
@@ -421,7 +427,12 @@ def test_a_dipole_across_zero_right_ascension_is_recovered(network, injected):
     priors = {"strength": uniform(0, 1), "ra_deg": uniform(0, 360), "dec_deg": {"prior": "cosine"}}
     store = injected(network, power_law({"kind": "dipole", **truth}, 0, 1e-6))
     found = summary(
-        stochpe.fit(store, power_law({"kind": "dipole", **priors}, 0, LOG_UNIFORM), seed=1)
+        stochpe.fit(
+            store,
+            power_law({"kind": "dipole", **priors}, 0, LOG_UNIFORM),
+            seed=1,
+            sampler_options=FEW_POINTS,
+        )
     )
     ra = found["parameters"]["ra_deg"]
     assert ra["std"] < 5

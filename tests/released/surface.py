@@ -146,7 +146,7 @@ def later_results(folder, **cluster):
     direction = {"ra_deg": {"prior": "uniform", "minimum": 0, "maximum": 360}}
     direction["dec_deg"] = {"prior": "cosine"}
     few = {"seed": 1, "sampler_options": {"nlive": 50}}
-    stochpe.fit(store, model(SKIES[0] | direction), folder / "direction", **few)
+    stochpe.fit(store, model(SKIES[0] | direction), folder / "direction", band=(20, 24), **few)
 
     found = keys(stochpe.info(store), "full info") | {
         f"radiometer[{one}]" for one in maps.variables
