@@ -4,7 +4,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import dask
-import distributed  # noqa: F401  (its defaults must be there before any is changed)
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -38,6 +37,9 @@ def reference():
 @pytest.fixture(scope="session")
 def client():
     """A real cluster of two worker processes. It has no keys, so that commands can join it."""
+    # Its defaults must be there before any is changed. Imported earlier, it would silence caplog.
+    import distributed  # noqa: F401
+
     with ExitStack() as stack:
         with dask.config.set(QUIET_WHEN_IDLE):
             cluster = stack.enter_context(local_cluster(2, security=None))
