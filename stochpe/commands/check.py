@@ -53,6 +53,7 @@ from stochpe.report.writer import Report
 from stochpe.response.overlap import Overlap
 from stochpe.response.skies import joint_reach, model_signal
 from stochpe.searches.estimate import best_amplitudes
+from stochpe.store.provenance import data_fields
 from stochpe.store.schema import Products
 from stochpe.store.selection import nothing_left, select_data, standing_caveats
 
@@ -146,7 +147,7 @@ def check(
         **warning_fields(caveats + faults),
         "baselines": described,
         "fit": fit_summary,
-        "data": [baseline.describe() for baseline in data],
+        **data_fields(data),
         "versions": versions(),
     }
     if folder:

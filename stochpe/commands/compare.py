@@ -40,7 +40,7 @@ from stochpe.report.writer import Report
 from stochpe.store.selection import BaselineData, select_data, settle_lmax, standing_caveats
 
 #: What is the same for every model, and so stands once in the summary.
-_COMMON = ("data", "engine", "seed", "versions", "log_noise_evidence")
+_COMMON = ("data", "data_digest", "engine", "seed", "versions", "log_noise_evidence")
 #: A difference in ln B below this is no evidence, however precisely it is known.
 _NO_EVIDENCE = 1.0
 #: The highest of several ln B is often above that in noise, and seldom above this.

@@ -22,6 +22,7 @@ from stochpe.report.repeat import Call
 from stochpe.report.tables.posteriors import estimate_table
 from stochpe.response.skies import ExactPoint
 from stochpe.searches.estimate import best_amplitudes, require_fixed
+from stochpe.store.provenance import data_fields
 from stochpe.store.selection import select_data, settle_lmax, standing_caveats
 
 if TYPE_CHECKING:  # it imports Matplotlib, which is needed only with `out`
@@ -92,7 +93,7 @@ def estimate(
         "hubble_constant": model.hubble_constant,
         "lmax": settle_lmax(data, model.lmax),
         "exact_points": any(isinstance(response, ExactPoint) for response in filters.responses),
-        "data": [baseline.describe() for baseline in data],
+        **data_fields(data),
         **warning_fields(caveats),
         "versions": versions(),
     }

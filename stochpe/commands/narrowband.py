@@ -55,6 +55,7 @@ from stochpe.searches.narrowband import (
     snr_map,
 )
 from stochpe.searches.peaks import Draws
+from stochpe.store.provenance import data_fields
 from stochpe.store.selection import nothing_left, select_data, standing_caveats
 
 _ZARR = "all-sky.zarr"
@@ -199,7 +200,7 @@ def narrowband(
             "significant_snr": trials.snr_at(SIGNIFICANT),
             "candidates": list_candidates(search, loudest, flagged, trials),
             **noise.model_dump(),
-            "data": [baseline.describe() for baseline in data],
+            **data_fields(data),
             **warning_fields(caveats),
             "versions": versions(),
         }

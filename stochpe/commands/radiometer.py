@@ -38,6 +38,7 @@ from stochpe.report.writer import Card, Report, unit_cards
 from stochpe.searches.broadband import UNITS, Maps, PointSearch, read_broadband
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.peaks import Draws, Peak
+from stochpe.store.provenance import data_fields
 from stochpe.store.selection import (
     BaselineData,
     by_name,
@@ -191,7 +192,7 @@ def radiometer(
         "nside": nside,
         "prior": "flat in epsilon, from 0 up",
         **noise.model_dump(),
-        "data": [baseline.describe() for baseline in data],
+        **data_fields(data),
         **warning_fields(caveats),
         "versions": versions(),
     }

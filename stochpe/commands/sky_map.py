@@ -32,6 +32,7 @@ from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power
 from stochpe.searches.maps import PRIOR
 from stochpe.searches.peaks import Draws, map_peak
 from stochpe.store.mend_spectra import mend_for_polarisations
+from stochpe.store.provenance import data_fields
 from stochpe.store.selection import (
     in_epochs,
     nothing_left,
@@ -169,7 +170,7 @@ def sky_map(
         "clean_peak": clean_peak,
         "neighbour_correlation": correlation,
         **noise.model_dump(),
-        "data": [baseline.describe() for baseline in data],
+        **data_fields(data),
         **warning_fields(caveats),
     }
     if folder:

@@ -37,6 +37,7 @@ from stochpe.models.model import (
 )
 from stochpe.models.priors import Priors, state_prior
 from stochpe.response.skies import describe_cut
+from stochpe.store.provenance import data_fields
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
 from stochpe.version import __version__
 
@@ -130,7 +131,7 @@ class FittedModel:
             "reference_frequency": model.reference_frequency,
             **warning_fields(caveats),
             "model": describe_model(model) | cut,
-            "data": [baseline.describe() for baseline in data],
+            **data_fields(data),
             "engine": engine.name,
             "sampler_options": posterior.settings,
             "seed": engine.seed,

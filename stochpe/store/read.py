@@ -301,6 +301,16 @@ class StoredBaseline:
         name = self.record.baseline
         return sealed.open_group(self.root, name, self._seal, create_default_indexes=False)
 
+    @property
+    def chunk_stamps(self) -> sealed.Seal:
+        """The checksums of its numbers, which do not depend on where it is or came from."""
+        inside = f"{self.record.baseline}/"
+        return {
+            key: stamp
+            for key, stamp in self._seal.items()
+            if key.startswith(inside) and not key.endswith("zarr.json")
+        }
+
     def __getstate__(self) -> dict[str, object]:
         """A worker opens the arrays for itself."""
         return {name: value for name, value in vars(self).items() if name != "_arrays"}

@@ -18,6 +18,7 @@ from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import FileLists, about_notches, as_file_list, by_baseline, notched_bins
 from stochpe.io.settings import Settings
+from stochpe.io.writing import digest
 from stochpe.log import logger
 from stochpe.models.components import Signal
 from stochpe.models.model import Model, check_extent, random_signals
@@ -51,6 +52,8 @@ class Provenance(TypedDict, total=False):
 
     store: str
     baseline: str
+    #: Of its numbers, and of which bins are used.
+    digest: str
     band: list[float]
     bins_notched_here: int
     live_time: float | None
@@ -213,9 +216,11 @@ class _FromStore:
     def describe(self) -> Provenance:
         bins = self.record.grid.bins_in(self.band)
         grid = self.record.grid.part(bins)
+        used = bins.start + np.flatnonzero(~self.notched[bins])
         return {
             "store": str(self.stored.root),
             "baseline": self.record.baseline,
+            "digest": digest([self.stored.chunk_stamps, used.tolist()]),
             "band": [grid.start, grid.end],
             "bins_notched_here": int(self.notched[bins].sum()),
             "live_time": self.record.live_time,
