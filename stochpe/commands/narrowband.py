@@ -35,12 +35,12 @@ from stochpe.options import Flag, validated
 from stochpe.physics.rings import Ring, healpix_rings
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.tasks import run_tasks
-from stochpe.report.figures.data import limit_figure, loudest_figure
+from stochpe.report.figures.narrowband import limit_figure, loudest_figure
 from stochpe.report.figures.skies import sky_figure
 from stochpe.report.page import RADIOMETER
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Summary
-from stochpe.report.tables.maps import candidates_table, strain_limits_table
+from stochpe.report.tables.radiometer import candidates_table, strain_limits_table
 from stochpe.report.writer import Report
 from stochpe.searches.narrowband import (
     Directions,

@@ -33,7 +33,8 @@ from stochpe.report.page import RADIOMETER
 from stochpe.report.repeat import Call
 from stochpe.report.symbols import FLUX_UNIT, OMEGA
 from stochpe.report.tables import Summary
-from stochpe.report.tables.maps import sky_limits_table, spectra_peaks_table, spectrum_text
+from stochpe.report.tables.maps import spectrum_text
+from stochpe.report.tables.radiometer import sky_limits_table, spectra_peaks_table
 from stochpe.report.writer import Card, Report, unit_cards
 from stochpe.searches.broadband import UNITS, Maps, PointSearch, read_broadband
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model

@@ -21,7 +21,7 @@ from stochpe.reduction.cluster import LOOPBACK, check_versions, join
 from stochpe.report.figures.data import store_figure
 from stochpe.report.figures.skies import sky_figure
 from stochpe.report.tables.data import info_table, jobs_table
-from stochpe.report.tables.maps import spectra_peaks_table
+from stochpe.report.tables.radiometer import spectra_peaks_table
 from stochpe.searches.estimate import isotropic_sensitivity
 from stochpe.service.jobs import ACTIVE
 from stochpe.service.submit import cancel, status, submit

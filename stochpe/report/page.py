@@ -64,8 +64,8 @@ def of_engine(name: str) -> list[Citation]:
 class Page:
     """A page to which parts are added in order, and which is then written once."""
 
-    def __init__(self, title: str) -> None:
-        self._title = escape(title)
+    def __init__(self, title: Text) -> None:
+        self.title = title
         self._parts: list[str] = []
 
     def heading(self, text: str) -> None:
@@ -106,10 +106,11 @@ class Page:
         """The warnings go before all else."""
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-            f'<link rel="icon" href="data:,"><title>{self._title}</title><style>{_STYLE}</style>'
+            f'<link rel="icon" href="data:,"><title>{escape(plain(self.title))}</title>'
+            f"<style>{_STYLE}</style>"
         )
         said = [f'<p class="warning"><b>Warning.</b> {escape(text)}</p>' for text in warnings]
-        body = "\n".join([f"<h1>{self._title}</h1>", *said, *self._parts])
+        body = "\n".join([f"<h1>{html(self.title)}</h1>", *said, *self._parts])
         path.write_text(
             f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>\n',
             encoding="utf-8",

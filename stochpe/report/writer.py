@@ -3,6 +3,7 @@
 import json
 import shutil
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,27 @@ class Report:
         self._call = call
         self._free_name = free_name
         self._citations = [METHOD]
+        self._setting: Text = ""
+        self._model: list[Text | Table] = []
+
+    @property
+    def data_name(self) -> str:
+        """What a title calls the data."""
+        names = list(dict.fromkeys(Path(entry["store"]).name for entry in self.summary["data"]))
+        return " and ".join(names) if len(names) <= 2 else f"{len(names):,} stores"
+
+    def introduce(self, title: Text, setting: Text = "") -> None:
+        """Say which analysis this is, before any table is written.
+
+        `setting` is whole sentences, with the choices that every table's numbers depend on. Each
+        caption gets it, and then what the data was.
+        """
+        self.page.title = title
+        self._setting = setting
+
+    def model(self, *parts: Text | Table) -> None:
+        """Add paragraphs and tables to the section that says what was assumed and done."""
+        self._model += parts
 
     def path(self, name: str) -> Path:
         return self.folder / self._free_name(name)
@@ -61,6 +83,8 @@ class Report:
 
     def table(self, name: str, table: Table) -> Path:
         """Write a table as CSV and as LaTeX, and return the CSV file."""
+        if self._setting:
+            table = replace(table, caption=(table.caption, " ", self._setting))
         records = pd.json_normalize([dict(record) for record in table.records], sep="_")
         csv = self.csv(name, records)
         tex = self.path(f"{name}.tex")
@@ -112,6 +136,13 @@ class Report:
         """Say what was used, how to repeat the run and what to cite, and write the page."""
         page = self.page
         summary = self.summary
+        if self._model:
+            page.heading("Model")
+        for part in self._model:
+            if isinstance(part, Table):
+                page.table(part)
+            else:
+                page.paragraph(part)
         page.heading("To repeat this run")
         page.code(self._call.seeded(summary.get("seed")).text())
         if "data" in summary:
