@@ -39,16 +39,27 @@ def exact(value: float, digits: int = 10) -> Symbol:
     )
 
 
-def limit(value: float) -> Symbol:
-    """Write a limit to two digits, as papers do. A terminal shows three."""
-    short = number(value, 2)
-    return Symbol(number(value, 3).plain, short.html, short.latex)
+def limit(value: float, error: float = 0.0) -> Symbol:
+    """Write a limit to two digits, as papers do, or three for a terminal.
+
+    No digit lies beyond the first of its sampling `error`.
+    """
+    most = _digits_within(value, error)
+    short = number(value, min(most, 2))
+    return Symbol(number(value, min(most, 3)).plain, short.html, short.latex)
 
 
-def below(value: float) -> Symbol:
+def below(value: float, error: float = 0.0) -> Symbol:
     """Write a limit after a "<"."""
-    bound = limit(value)
+    bound = limit(value, error)
     return Symbol(f"< {bound.plain}", f"&lt;&nbsp;{bound.html}", f"<{bound.latex}")
+
+
+def sampling_error(value: float, error: float) -> Symbol:
+    """Write a limit's error to one digit, after a "±", and with the limit's power of ten."""
+    place, power = _place_and_power(value, error, 1)
+    side = _rounded(error, place, power)
+    return _times_ten_to(Symbol(f"± {side}", f"±&nbsp;{side}", rf"\pm{side}"), power)
 
 
 def with_error(value: float, error: float, digits: int = 2) -> Symbol:
@@ -88,6 +99,14 @@ def interval(low: float, median: float, high: float) -> Symbol:
         f"{middle.latex}^{{+{up}}}_{{-{down}}}",
     )
     return _times_ten_to(whole, power, brackets=True)
+
+
+def _digits_within(value: float, error: float) -> int:
+    """Return how many digits of a value reach the first of its error."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return _DIGITS
+    place, _ = _place_and_power(value, error, 1)
+    return max(Decimal(value).adjusted() - place + 1, 1)
 
 
 def _place_and_power(value: float, error: float, digits: int) -> tuple[int, int]:
