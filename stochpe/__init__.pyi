@@ -17,6 +17,7 @@ from .commands.precompute import precompute as precompute
 from .commands.precompute import precompute_epochs as precompute_epochs
 from .commands.radiometer import radiometer as radiometer
 from .commands.sky_map import sky_map as sky_map
+from .commands.spectrum import spectrum as spectrum
 from .errors import StochpeError as StochpeError
 from .examples import init as init
 from .for_bilby import Likelihood as Likelihood

@@ -87,6 +87,12 @@ _COMMANDS = [
         "It writes a Bilby result and a report. If it is interrupted, the same command resumes.",
         job="results",
     ),
+    Command(
+        "spectrum",
+        "Give Omega(f) and its sigma in every bin, for one fixed sky.\n\n"
+        "It needs no model of the spectrum, and others can refit its file with no store.",
+        job="results",
+    ),
     Command("compare", "Rank models by their Bayes factors.", job="results"),
     Command("scan-lmax", "Give the Bayes factor at each lmax, and the best lmax.", job="results"),
     Command(
