@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from stochpe.io.exclusions import FileLists
 from stochpe.io.text import PathLike
-from stochpe.models.model import CalibrationErrors, ModelLike
+from stochpe.models.model import CalibrationErrors, ModelLike, StatedDate
 from stochpe.options import REQUIRED, Flag, Syntax
 from stochpe.physics import grid
 from stochpe.store import read
@@ -157,5 +157,14 @@ Polarisation = Annotated[
 Draws = Annotated[int, Flag("N", "Draws of noise for the p-values, or 0 for none.")]
 Calibration = Annotated[
     CalibrationErrors | None,
-    Flag("H1L1=X", "A baseline's calibration error, for the limits. Repeatable.", Syntax.PAIRS),
+    Flag(
+        "[STORE:]H1L1=X",
+        "A baseline's calibration error, in all stores or one, for the limits. Repeatable.",
+        Syntax.PAIRS,
+    ),
+]
+Precess = Annotated[bool, Flag("", "Take positions as J2000, and turn them to the data's date.")]
+Date = Annotated[
+    StatedDate | None,
+    Flag("DATE", "For --precess, such as 2019-10-01. [default: the data's own]", typed=str),
 ]

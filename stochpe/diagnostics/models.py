@@ -1,4 +1,4 @@
-"""Warnings about a model's values: angles that seem to be in radians, and negative power."""
+"""Warnings about a model's values: angles, negative power, calibration and dates."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,16 @@ from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.models.model import Model, parameters_of, signals_of
 from stochpe.models.priors import FAR_TAIL, Parameter, is_free, share_outside
 from stochpe.models.skies import Contrast, dipole
+from stochpe.physics.dates import day_of
 
 #: As 6.28 and 1.57 are, a bound is this near to a multiple of π/2, for its size.
 _NEAR = 1e-3
 #: A prior in radians has no more than this part in tails beyond their range.
 _MOST_IN_TAILS = 0.2
 _IN_DEGREES = "Angles are in degrees, not radians"
+#: The most that precession moves any direction, in radians a year.
+_PRECESSION_RATE = math.radians(50.3 / 3600)
+_LOSS_WORTH_SAYING = 0.01
 
 
 def caveats_of(model: Model) -> list[Caveat]:
@@ -131,3 +135,59 @@ def _spans_radians(low: float, high: float) -> bool:
         return False
     quarter_turns = [bound / (math.pi / 2) for bound in (low, high)]
     return all(math.isclose(turns, round(turns), rel_tol=_NEAR) for turns in quarter_turns)
+
+
+UNUSED_CALIBRATION = WarningKind(
+    "unused-calibration",
+    "An entry of the [calibration](models.md#calibration) table names a store that is not in use. "
+    "That is sound for a subset of the runs. Otherwise correct the name, or give the store.",
+)
+
+
+def about_unused_calibration(keys: Sequence[str], stores: str) -> list[Caveat]:
+    """Warn of the entries that fit none of the stores, whose names are listed in `stores`."""
+    if not keys:
+        return []
+    return [
+        UNUSED_CALIBRATION(
+            f"The calibration of {', '.join(keys)} plays no part, as the stores in use are "
+            f"{stores}. Unless you mean to leave that run out, correct its name or give its store."
+        )
+    ]
+
+
+ONE_DATE = WarningKind(
+    "one-date",
+    "Positions are [precessed](models.md#precession) to one date, but the data is from so many "
+    "years away that over 1% of a source's signal may be lost. Check any date that you gave, or "
+    "analyse the runs apart.",
+)
+
+
+def about_one_date(year: float, years_away: float, wavenumber: float) -> list[Caveat]:
+    """Warn if precession moves a source through a part of its beam, between the data's dates.
+
+    A source that is δ from where it is sought has its phase changed by k δ cos θ, for a baseline
+    at an angle θ to that shift. It loses ½ (kδ)² ⟨cos² θ⟩, and the mean is at most about ½.
+
+    Parameters
+    ----------
+    year : float
+        The one to which positions are turned.
+    years_away : float
+        The rms of the years between that and the data.
+    wavenumber : float
+        k = 2πf |b| / c, at the frequency that matters.
+    """
+    shift = _PRECESSION_RATE * years_away
+    loss = -math.expm1(-((wavenumber * shift) ** 2) / 4)
+    if loss <= _LOSS_WORTH_SAYING:
+        return []
+    return [
+        ONE_DATE(
+            f"Positions are precessed to {day_of(year)}, but the data is {years_away:.2g} years "
+            f"from then, as an rms. A source moves by up to {math.degrees(shift):.2g}° in that "
+            f"time, which can lose {loss:.0%} of its signal. Check any date that you gave, or "
+            "analyse the runs apart."
+        )
+    ]

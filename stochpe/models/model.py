@@ -5,6 +5,7 @@ changed copies of it, through the functions here.
 """
 
 import copy
+import datetime
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -31,9 +32,41 @@ from stochpe.models.priors import (
     share_outside,
     unit_points,
 )
+from stochpe.physics.dates import year_of
 
-#: The fractional error of each baseline that is named.
-CalibrationErrors = dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]]
+
+def _flattened(table: object, store: str = "") -> object:
+    """Turn {"o3": {"H1L1": x}} into {"o3:H1L1": x}. TOML nests at each dot of "o3.zarr" too."""
+    if not isinstance(table, Mapping):
+        return table
+    flat: dict[object, object] = {}
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            entries = _flattened(value, f"{store}.{key}" if store else str(key))
+        else:
+            entries = {f"{store}:{key}" if store else key: value}
+        assert isinstance(entries, dict)
+        if twice := flat.keys() & entries.keys():
+            raise StochpeError(f"The calibration table has {twice.pop()} twice. Keep one entry.")
+        flat |= entries
+    return flat
+
+
+def _checked_date(date: object) -> object:
+    """Refuse what is no date. One of TOML's or Python's becomes text, which JSON can hold."""
+    if isinstance(date, datetime.date):
+        date = date.isoformat()
+    if isinstance(date, str | int | float):
+        year_of(date)
+    return date
+
+
+#: The fractional error of each baseline, "H1L1", or each store's baseline, "o3:H1L1".
+CalibrationErrors = Annotated[
+    dict[str, Annotated[float, pydantic.Field(ge=0, lt=1)]], pydantic.BeforeValidator(_flattened)
+]
+#: A day, a year or a GPS time.
+StatedDate = Annotated[str | float, pydantic.BeforeValidator(_checked_date)]
 
 
 class _ModelSettings(Settings):

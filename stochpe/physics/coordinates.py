@@ -1,11 +1,10 @@
-"""Directions on the sky, and the rotations between J2000 coordinate systems."""
+"""Directions on the sky, the rotations between J2000 coordinate systems, and precession."""
+
+from functools import lru_cache
 
 import numpy as np
 
 from stochpe.arrays import Floats
-
-#: The annual precession of the equinox in right ascension (m) and declination (n), in arcseconds.
-_PRECESSION_RATES = (46.124, 20.043)
 
 
 def unit_vector(longitude: Floats | float, latitude: Floats | float) -> Floats:
@@ -43,22 +42,47 @@ def angles(direction: Floats) -> tuple[Floats, Floats]:
     return longitude, latitude
 
 
-def precessed(ra: float, dec: float, year: float) -> tuple[float, float]:
-    """Return a J2000 direction on the equator and equinox of a year, to first order in the time.
+@lru_cache(maxsize=16)
+def precession(year: float) -> Floats:
+    """Return the rotation from J2000 to the mean equator and equinox of a date, by IAU 2006.
 
-        Δα = (m + n sin α tan δ) T,      Δδ = n T cos α,      T = year − 2000
+    That is the frame in which the Earth turns by the mean sidereal time. Nutation and aberration,
+    each of up to 20″, are left out.
 
     Parameters
     ----------
-    ra, dec : float, in radians
+    year : float
+        The date, as a Julian year.
+
+    Returns
+    -------
+    (3, 3) array
+        `direction @ precession(year)` is a J2000 unit vector in the frame of that date.
+    """
+    import erfa
+
+    _, matrix, _ = erfa.bp06(*erfa.epj2jd(year))
+    return np.asarray(matrix.T)
+
+
+def precessed(ra: Floats | float, dec: Floats | float, year: float) -> tuple[Floats, Floats]:
+    """Return J2000 directions on the mean equator and equinox of a Julian year.
+
+    Parameters
+    ----------
+    ra, dec : arrays that broadcast together, in radians
     year : float
 
     Returns
     -------
-    ra, dec : float, in radians
+    ra, dec : arrays, in radians
     """
-    m_t, n_t = np.radians(np.array(_PRECESSION_RATES) / 3600) * (year - 2000)
-    return ra + m_t + n_t * np.sin(ra) * np.tan(dec), dec + n_t * np.cos(ra)
+    return angles(unit_vector(ra, dec) @ precession(year))
+
+
+def unprecessed(ra: Floats | float, dec: Floats | float, year: float) -> tuple[Floats, Floats]:
+    """Return directions of a Julian year in J2000: the inverse of `precessed`."""
+    return angles(unit_vector(ra, dec) @ precession(year).T)
 
 
 def _axes(pole_ra_deg: float, pole_dec_deg: float, celestial_pole_longitude_deg: float) -> Floats:

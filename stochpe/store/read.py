@@ -251,6 +251,11 @@ def _epochs_in(path: PathLike) -> list[Path]:
     return [root / name for name in attributes["stores"]]
 
 
+def folder_of_epochs(store: Path) -> Path | None:
+    """Return the folder of epochs of which a store is one, if there is any."""
+    return store.parent if store in _epochs_in(store.parent) else None
+
+
 def is_store(path: PathLike) -> bool:
     """Say whether a path is meant as a store, sound or not."""
     root = Path(path).expanduser()

@@ -1,0 +1,47 @@
+"""Dates, as Julian years: 2000.0 is noon on 1 January 2000, and each year has 365.25 days."""
+
+import datetime
+
+from stochpe.arrays import Floats
+from stochpe.errors import StochpeError
+
+_SECONDS_IN_A_YEAR = 365.25 * 86400
+_GPS_AT_J2000 = 630763148.816
+_J2000 = datetime.datetime(2000, 1, 1, 12)
+#: A date that is stated must lie within these years.
+_EARLIEST, _LATEST = 1990, 2100
+
+
+def year_at(gps: Floats) -> Floats:
+    """Return the years of GPS times, which are in seconds."""
+    return 2000 + (gps - _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
+
+
+def year_of(date: str | float) -> float:
+    """Return the year of a date as a user states it: "2019-10-01", 2019.75, or a GPS time."""
+    try:
+        number = float(date)
+    except ValueError:
+        year = _year_of_day(str(date).strip())
+    else:
+        year = number if number <= _LATEST else 2000 + (number - _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
+    if year is None or not _EARLIEST <= year <= _LATEST:
+        raise StochpeError(
+            f"{date!r:.40} is not a date from {_EARLIEST} to {_LATEST}. Give a day such as "
+            "2019-10-01, a year such as 2019.75, or a GPS time."
+        )
+    return year
+
+
+def _year_of_day(text: str) -> float | None:
+    try:
+        moment = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        return None
+    return 2000 + (moment - _J2000).total_seconds() / _SECONDS_IN_A_YEAR
+
+
+def day_of(year: float) -> str:
+    """Return the day on which a year falls, such as "2019-10-01"."""
+    moment = _J2000 + datetime.timedelta(seconds=(year - 2000) * _SECONDS_IN_A_YEAR)
+    return moment.date().isoformat()
