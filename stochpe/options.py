@@ -131,6 +131,9 @@ class Option:
         if value is True:
             return [flag]
 
+        if isinstance(value, list) and value and isinstance(value[0], list):  # a flag for each pair
+            return [word for pair in value for word in (flag, *map(str, pair))]
+
         if syntax is Syntax.NAMED_FILES:
             items = as_file_list(value)
         elif isinstance(value, dict):

@@ -23,7 +23,7 @@ import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,8 @@ from stochpe.log import first_few
 
 SUMMARY = "summary.json"
 LEDGER = ".stochpe-files.json"
+#: The attribute of a Zarr output that records the call which made it.
+CALL_ATTRIBUTE = "call"
 #: The format of the only Zarr directory that a folder of results holds: `narrowband`'s maps.
 ALL_SKY_FORMAT = "stochpe-all-sky"
 
@@ -86,6 +88,7 @@ class Ledger:
     names: dict[str, list[str]]
     #: By the name of each file. An earlier release's files have none.
     checksums: dict[str, str]
+    _owned: dict[str, bool] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def of(cls, folder: Path) -> "Ledger":
@@ -96,7 +99,12 @@ class Ledger:
         return cls(folder, content, checksums if isinstance(checksums, dict) else {})
 
     def owns(self, name: str) -> bool:
-        """Say whether a file of this name is there, just as stochpe wrote it."""
+        """Say whether a file of this name is as stochpe wrote it. Each is read only once."""
+        if name not in self._owned:
+            self._owned[name] = self._is_as_written(name)
+        return self._owned[name]
+
+    def _is_as_written(self, name: str) -> bool:
         path = self.folder / name
         if path.is_symlink() or not path.exists():
             return False
@@ -161,8 +169,11 @@ def set_aside(path: Path) -> Path:
 
 
 def _checksum(path: Path) -> str:
-    if path.is_dir():  # a Zarr directory, whose seal holds the checksums
+    if (path / "zarr.json").exists():  # whose seal holds the checksums
         return digest([root_attributes(path), sorted(_files_in(path))])
+    if path.is_dir():  # the copies of a run's inputs
+        files = {name: path / name for name in _files_in(path)}
+        return digest({name: file.is_file() and _checksum(file) for name, file in files.items()})
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
@@ -228,14 +239,16 @@ def _files_in(root: Path) -> Iterator[str]:
 
 
 @contextmanager
-def workspace(out: PathLike, job: Mapping[str, Any], force: bool) -> Iterator[Path]:
+def workspace(
+    out: PathLike, job: Mapping[str, Any], force: bool, call: Mapping[str, object] | None = None
+) -> Iterator[Path]:
     """Yield the folder of `job`, new or as an earlier run left it, then publish its `output`.
 
     `job` holds everything that the output depends on. If the block raises, any old output stays,
     and so do the finished parts, unless the inputs have proved unusable and so must change.
 
     A job that can be resumed keeps its finished work in the folder `parts`. One that has no such
-    folder starts afresh, with no `output`.
+    folder starts afresh, with no `output`. `call` is the record from which it can be rerun.
     """
     out = Path(out).expanduser().resolve()
     partial = partial_folder(out)
@@ -248,6 +261,8 @@ def workspace(out: PathLike, job: Mapping[str, Any], force: bool) -> Iterator[Pa
             folder = _claim(partial, _as_saved(job), force)
             yield folder
             (folder / _BEGUN).stat()  # which fails if another run has taken the folder
+            if call:
+                _add_call(folder / "output", call)
             _check_replaceable(out, force)  # something may have been put there meanwhile
             _publish(folder / "output", out, replaced)
         except BaseException as error:
@@ -388,6 +403,13 @@ def _note_failure(error: BaseException, folder: Path, out: Path) -> None:
     elif isinstance(error, StochpeError):
         with suppress(OSError):
             write_json(partial / "error.json", str(error))
+
+
+def _add_call(root: Path, call: Mapping[str, object]) -> None:
+    """The root's attributes are outside the seal, and every release passes over a new one."""
+    metadata = json.loads((root / "zarr.json").read_bytes())
+    metadata["attributes"][CALL_ATTRIBUTE] = call
+    write_json(root / "zarr.json", metadata)
 
 
 def _publish(output: Path, out: Path, replaced: Path) -> None:

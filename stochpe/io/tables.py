@@ -23,7 +23,15 @@ from numpy.typing import NDArray
 from stochpe.arrays import Bools, Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.io.settings import context
-from stochpe.io.text import ZIP_MARK, PathLike, as_text, read_bytes, read_head
+from stochpe.io.text import (
+    UNPACKING_ERRORS,
+    ZIP_MARK,
+    PathLike,
+    as_text,
+    open_unpacked,
+    read_bytes,
+    read_head,
+)
 
 MAX_TABLE_BYTES = 400_000_000
 #: Titles and comments are looked for in this many characters at the top of a text.
@@ -379,7 +387,11 @@ def read_fits(file: Path) -> FitsTable:
     from astropy.io import fits
 
     try:
-        with warnings.catch_warnings(action="ignore"), fits.open(file, memmap=False) as hdus:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            open_unpacked(file, MAX_TABLE_BYTES) as content,
+            fits.open(content, memmap=False) as hdus,
+        ):
             tables = [hdu for hdu in hdus if type(hdu) in (fits.BinTableHDU, fits.TableHDU)]
             if not tables:
                 has_image = any(hdu.header.get("NAXIS") for hdu in hdus)
@@ -399,8 +411,8 @@ def read_fits(file: Path) -> FitsTable:
         EOFError,
         AttributeError,
         AssertionError,
-        zlib.error,
         fits.VerifyError,
+        *UNPACKING_ERRORS,
     ) as error:
         raise StochpeError(f"It cannot be read as FITS: {error}. Check the file.") from None
 

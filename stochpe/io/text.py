@@ -14,10 +14,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from io import BufferedReader
-from pathlib import Path
 from typing import IO, Any
 
 from stochpe.errors import StochpeError
+from stochpe.io.kept import open_input
 
 PathLike = str | os.PathLike[str]
 
@@ -28,7 +28,7 @@ _COMPRESSIONS: list[tuple[bytes, Callable[..., Any]]] = [
     (b"BZh[1-9]1AY&SY", bz2.open),
     (b"\xfd7zXZ", lzma.open),
 ]
-_UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+UNPACKING_ERRORS = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 #: Folders, and what macOS adds to a zip.
 _ZIP_CLUTTER = re.compile(r"/$|^__MACOSX/")
 #: UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -58,21 +58,34 @@ def read_text(path: PathLike, what: str, max_bytes: int) -> str:
 
 def read_bytes(path: PathLike, what: str, max_bytes: int) -> bytes:
     """Return a file's content, unpacked, if that is no larger than `max_bytes`."""
-    data = read_head(path, what, max_bytes + 1)
-    if len(data) > max_bytes:
-        raise StochpeError(
-            f"The {what} {path} is larger than the limit of {max_bytes / 1e6:g} MB. "
-            "Check that it is the right file."
-        )
+    with _refusing(path, what), open_unpacked(path, max_bytes + 1) as content:
+        data = content.read(max_bytes + 1)
+        if len(data) > max_bytes:
+            raise StochpeError(
+                f"The {what} {path} is larger than the limit of {max_bytes / 1e6:g} MB. "
+                "Check that it is the right file."
+            )
     return data
 
 
 def read_head(path: PathLike, what: str, count: int) -> bytes:
     """Return the first `count` bytes of a file's content, unpacked."""
+    with _refusing(path, what), open_unpacked(path, None) as content:
+        return content.read(count)
+
+
+@contextmanager
+def open_unpacked(path: PathLike, most: int | None) -> Iterator[IO[bytes]]:
+    """Open a file's content. `most` is as for `open_input`."""
+    with open_input(path, most) as file, _unpacked(file) as content:
+        yield content
+
+
+@contextmanager
+def _refusing(path: PathLike, what: str) -> Iterator[None]:
     try:
-        with Path(path).expanduser().open("rb") as file, _unpacked(file) as content:
-            return content.read(count)
-    except (OSError, ValueError, EOFError, RuntimeError, *_UNPACKING_ERRORS) as error:
+        yield
+    except (OSError, ValueError, EOFError, RuntimeError, *UNPACKING_ERRORS) as error:
         if cause := getattr(error, "strerror", None):
             problem = f"cannot be opened: {cause}. Check the path"
         else:

@@ -14,6 +14,7 @@ from typing import Any
 
 from stochpe import version
 from stochpe.errors import StochpeError
+from stochpe.io.kept import aside
 from stochpe.io.text import read_text
 from stochpe.limits import MAX_SETTINGS_BYTES
 from stochpe.log import count, logger
@@ -215,7 +216,8 @@ def tls_security(key_file: Path) -> Any:
 def _read_connection(path: str) -> tuple[str, Any]:
     """Read the connection file of `stochpe cluster`, or Dask's own scheduler file."""
     try:
-        stated = json.loads(read_text(path, "scheduler file", MAX_SETTINGS_BYTES))
+        with aside():
+            stated = json.loads(read_text(path, "scheduler file", MAX_SETTINGS_BYTES))
         address = str(stated["address"])
         key_file = Path(path).resolve().parent / stated["keys"] if stated.get("keys") else None
     except (ValueError, KeyError, TypeError):

@@ -37,12 +37,13 @@ def write_store(
     products: Callable[[Record, slice], Products],
     unreadable: Mapping[str, str],
     force: bool,
+    call: Mapping[str, object] | None = None,
 ) -> None:
     """Write a whole store from this process. `products` gives a baseline's chunk of bins."""
     chunks = [
         (record, bins) for record in records for bins in schema.frequency_chunks(record.grid.count)
     ]
-    with workspace(out, {"command": "write a store"}, force) as folder:
+    with workspace(out, {"command": "write a store"}, force, call) as folder:
         root = folder / "output"
         check_space(folder, sum(map(bytes_needed, records)))
         zarr.open_group(root, mode="w", zarr_format=3)
