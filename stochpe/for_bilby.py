@@ -118,12 +118,13 @@ class Likelihood(bilby.Likelihood):
         self._first: list[Values] | None = [] if left_open - set(amplitude_names(model)) else None
         # Bilby reuses an old result with the same label unless this differs.
         self.meta_data: dict[str, Any] = {
-            "model": repr(model),
+            "model": repr(filters.model),
             "data": [self._perfect_fit, self._model_likelihood.offset],
             "warnings": [],
             "warning_codes": [],
         }
-        self._warn(standing_caveats(self._data, model) + _before_sampling(filters))
+        standing = [*standing_caveats(self._data, model), *filters.calibration.caveats]
+        self._warn(standing + _before_sampling(filters))
         if self._model_likelihood.offset > _LOUDEST_RATIO:
             logger.warning("The signal is very loud. Give bilby.run_sampler use_ratio=False.")
 

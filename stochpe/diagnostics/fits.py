@@ -101,7 +101,8 @@ def about_model(filters: Filters, values: Values, with_calibration: bool) -> lis
     """Check what a model leaves of the data, at these values of its free parameters."""
     snr_names = [f"the SNR of {signal.amplitude_name}" for signal in signals_of(filters.model)]
     fits = best_fit(filters, values, with_calibration)
-    return about_fit(fits, snr_names, count_parameters(filters.model))
+    caveats = about_fit(fits, snr_names, count_parameters(filters.model))
+    return [*filters.calibration.caveats, *caveats] if with_calibration else caveats
 
 
 def best_fit(filters: Filters, values: Values, with_calibration: bool) -> list[Fitted]:
@@ -121,9 +122,9 @@ def best_fit(filters: Filters, values: Values, with_calibration: bool) -> list[F
     if not with_calibration:
         return fits
 
-    for baseline, error in filters.calibration.items():
-        # A baseline has one factor, in however many stores it is.
-        indices = [i for i, fit in enumerate(fits) if fit.output.data.record.baseline == baseline]
+    factors = [filters.calibration.factor_of(fit.output.data) for fit in fits]
+    for name, error in filters.calibration.items():
+        indices = [i for i, factor in enumerate(factors) if factor == name]
         if not (error and indices):
             continue
         with_data, with_itself = _inner_products([fits[i] for i in indices])

@@ -17,6 +17,7 @@ import numpy as np
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.diagnostics.inputs import FALSE_WEIGHT
+from stochpe.diagnostics.models import about_one_date
 from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.io.sky_files import TabulatedSky
 from stochpe.likelihood.filters import (
@@ -27,7 +28,7 @@ from stochpe.likelihood.filters import (
 from stochpe.limits import MAX_LMAX
 from stochpe.models import skies
 from stochpe.models.components import Signal, Values
-from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
+from stochpe.models.model import Model, fixed_values, frequencies_of, precessed_to, signals_of
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.moments import (
     central_orders,
@@ -40,8 +41,9 @@ from stochpe.physics.moments import (
 )
 from stochpe.physics.polarisation import Mode, Shares, mixed
 from stochpe.physics.sidereal import GWFOLDING_FORMATS, SIDEREAL_DAY, drift_in_a_day
-from stochpe.response.overlap import Overlap, highest_order
+from stochpe.response.overlap import Overlap, highest_order, longest_delay
 from stochpe.response.skies import ExactPoint, Response
+from stochpe.store.dates import dates_of, is_dated
 from stochpe.store.schema import InputRecord
 from stochpe.store.selection import has_full_resolution, settle_lmax
 
@@ -70,11 +72,31 @@ def about_losses(filters: Filters, values: Values) -> list[Caveat]:
         caveats += [caveat for caveat in output.data.caveats if caveat.code == FALSE_WEIGHT.code]
     caveats += about_cut(filters, values)
     caveats += _about_uncovered(filters, values)
+    caveats += _about_dates(filters, values)
     for signal, response in zip(signals_of(filters.model), filters.responses, strict=True):
         shape = signal.shape(filters.frequencies, values)
         shapes = [filters.at_bins_of(shape, output) for output in filters.outputs]
         caveats += about_turn(filters.outputs, shapes, response, values, signal.sky_name)
     return caveats
+
+
+def _about_dates(filters: Filters, values: Values) -> list[Caveat]:
+    """Warn if the one date of a precessed model is too far from the data's, for its finest sky."""
+    equinox = precessed_to(filters.model)
+    dated = [output.data for output in filters.outputs if is_dated(output.data.record)]
+    if equinox is None or not dated or not (dates := dates_of(dated)):
+        return []
+    wavenumbers = []
+    for signal, response in zip(signals_of(filters.model), filters.responses, strict=True):
+        shape = signal.shape(filters.frequencies, values)
+        total = squared = 0.0
+        for output in filters.outputs:
+            information = output.by_thinned_bin(filters.at_bins_of(shape, output))
+            delay = longest_delay(output.data.record.pair)
+            total += information.sum()
+            squared += information @ (2 * np.pi * output.thinned.frequency * delay) ** 2
+        wavenumbers.append(min(np.sqrt(squared / total), response.degree) if total else 0.0)
+    return about_one_date(equinox, dates.distance_from(equinox), max(wavenumbers))
 
 
 HIDDEN_FEATURE = WarningKind(

@@ -12,7 +12,7 @@ from stochpe.diagnostics.losses import about_turn
 from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.diagnostics.residuals import neighbour_correlation
 from stochpe.likelihood.filters import matched_filter
-from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
+from stochpe.models.model import Model, fixed_values, frequencies_of, precessed_to, signals_of
 from stochpe.models.skies import isotropic, point
 from stochpe.physics.harmonics import lmax_of
 from stochpe.response.skies import Template
@@ -62,11 +62,14 @@ def about_map(
     [signal] = signals_of(model)
     values = fixed_values(model)
     tested = _skies_to_test(maps)
+    equinox = precessed_to(model)
 
     fits = []
     for baseline in data:
         skies = [*tested.values(), np.sqrt(4 * np.pi) * best_fits[baseline.origin]]
-        templates = [Template(sky, lmax_of(sky.size), signal.polarisation) for sky in skies]
+        templates = [
+            Template(sky, lmax_of(sky.size), signal.polarisation, equinox) for sky in skies
+        ]
         output = matched_filter(
             baseline, templates, values, model.hubble_constant, read_overlap=False
         )

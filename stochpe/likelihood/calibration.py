@@ -65,6 +65,9 @@ class Calibration(Mapping[str, float]):
     def factor_of(self, data: BaselineData) -> str:
         return self._entry_of(data).factor
 
+    def error_of(self, data: BaselineData) -> float:
+        return self._entry_of(data).error
+
     def key_of(self, data: BaselineData) -> str:
         """Return its factor's name as the table has it, or "" if the table does not."""
         return self._entry_of(data).key
@@ -176,5 +179,6 @@ def _refuse_if_meant_for(
 
 def _names(folders: Sequence[Path]) -> str:
     """List the stores and the folders of epochs, but not every epoch."""
-    outer = [folder for folder in folders if folder.parent not in folders]
+    known = set(folders)
+    outer = [folder for folder in folders if folder.parent not in known]
     return ", ".join(folder.name.removesuffix(_SUFFIX) for folder in outer)

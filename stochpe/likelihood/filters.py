@@ -13,6 +13,7 @@ import numpy as np
 
 from stochpe.arrays import Bools, Floats, Ints
 from stochpe.errors import StochpeError
+from stochpe.likelihood.calibration import Calibration, calibration_of
 from stochpe.models.components import Frequencies, Values
 from stochpe.models.magnetic import MagneticNoise, names_of
 from stochpe.models.model import (
@@ -32,6 +33,7 @@ from stochpe.physics.sidereal import SIDEREAL_DAY
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap
 from stochpe.response.skies import Response, Template, joint_reach, responses_of
+from stochpe.store.dates import at_date_of
 from stochpe.store.mend_spectra import mend_for_polarisations
 from stochpe.store.schema import Products
 from stochpe.store.selection import (
@@ -104,8 +106,7 @@ class Filters:
     outputs: Sequence[FilterOutput]
     #: Whether each component's sky must be worked out for every sample.
     sampled: Sequence[bool]
-    #: Each baseline's calibration error.
-    calibration: Mapping[str, float]
+    calibration: Calibration
 
     @property
     def lmax(self) -> int:
@@ -129,11 +130,15 @@ class Filters:
     def by_baseline(self) -> dict[str, list[BaselineData]]:
         return by_name(output.data for output in self.outputs)
 
+    def by_factor(self) -> dict[str, list[BaselineData]]:
+        """Return each baseline's data, but apart for each store that has its own calibration."""
+        return self.calibration.by_factor(output.data for output in self.outputs)
+
     def by_calibration(self) -> list[tuple[float, list[FilterOutput]]]:
-        """Group the baselines, but keep apart each one that has a calibration error of its own."""
+        """Group the baselines, but keep apart those of each calibration factor that has an error."""
         groups: dict[tuple[str, float], list[FilterOutput]] = {}
         for output in self.outputs:
-            name = output.data.record.baseline
+            name = self.calibration.factor_of(output.data)
             error = self.calibration[name]
             groups.setdefault((name if error else "", error), []).append(output)
         return [(error, outputs) for (_, error), outputs in groups.items()]
@@ -142,7 +147,8 @@ class Filters:
         """Return them with the sampled skies as they are at these values, and any random ones."""
         if not any(self.sampled):
             return self
-        return match([output.data for output in self.outputs], self.model, values, drawn)
+        data = [output.data for output in self.outputs]
+        return _match(data, self.model, self.calibration, values, drawn)
 
     def at_bins_of(self, values: Floats, output: FilterOutput) -> Floats:
         """Return the rows, of some for every frequency with data, at which this baseline has it."""
@@ -162,19 +168,20 @@ class Query(NamedTuple):
     hubble_constant: float
 
 
-def match(
+def match(data: Sequence[BaselineData], model: Model) -> Filters:
+    """Match a model's skies against all the data. A sampled or a random one counts as isotropic."""
+    return _match(data, at_date_of(data, model), calibration_of(data, model.calibration))
+
+
+def _match(
     data: Sequence[BaselineData],
     model: Model,
+    calibration: Calibration,
     values: Values | None = None,
     drawn: DrawnSkies | None = None,
 ) -> Filters:
-    """Match a model's skies against all the data.
-
-    Without `values` for its parameters, a sampled or a random sky counts as isotropic.
-    """
     data = mend_for_polarisations(data, model)
     responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
-    calibration = calibration_widths(data, model.calibration)
     free = set(free_names(model))
     sampled = [
         bool(signal.random_sky) or not free.isdisjoint(signal.sky_parameter_names)
@@ -294,13 +301,18 @@ def _spread_bins(frequency: Floats) -> Ints:
 
 
 def for_data(model: Model, data: Sequence[BaselineData]) -> Model:
-    """Check a model against data, and sample nothing that belongs to a baseline that it lacks."""
+    """Check a model against data, give it their date, and sample nothing that they lack."""
     settle_model(data, model)
+    model = at_date_of(data, model)
+    used = set(map(calibration_of(data, model.calibration).key_of, data))
     model = with_values(model, dict.fromkeys(_idle_couplings(model, data), 0.0))
-    if names := sampled_calibration(model):
-        used = _by_baseline(data, {key: key for key in names}, None).values()
-        model.calibration = {key: model.calibration[key] for key in names if key in used}
-    return model
+    if not sampled_calibration(model):
+        return model
+    # An entry for a store that is not in use stays in the table, to be warned of.
+    kept = [key for key in model.calibration if key in used or ":" in key]
+    model.calibration = {key: model.calibration[key] for key in kept}
+    idle = [name for key, name in sampled_calibration(model).items() if key not in used]
+    return with_values(model, dict.fromkeys(idle, 1.0))
 
 
 def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
@@ -319,11 +331,6 @@ def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
             else:
                 idle |= couplings
     return idle - needed
-
-
-def calibration_names(data: Sequence[BaselineData], model: Model) -> dict[str, str | None]:
-    """Return the parameter of each baseline whose calibration is sampled."""
-    return _by_baseline(data, sampled_calibration(model), None)
 
 
 def calibration_widths(

@@ -21,13 +21,12 @@ from stochpe.likelihood.compression import (
     Accuracy,
     Choice,
     Compression,
-    Latest,
     Partition,
     Subband,
 )
 from stochpe.likelihood.filters import FilterOutput, Filters, matched_filter
 from stochpe.likelihood.terms import LOUD, Parabola, Term
-from stochpe.models.components import Frequencies, ShapeOf, Signal, Values
+from stochpe.models.components import Frequencies, Latest, ShapeOf, Signal, Values
 from stochpe.models.model import fixed_values, free_names, signals_of
 from stochpe.response.skies import TemplateSum
 

@@ -5,7 +5,7 @@ Fisher matrix Γ. The other components enter through c = (1, their amplitudes), 
 quadratic. Even and odd ℓ have independent noise, so each *parity* is integrated apart.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from typing import NamedTuple
@@ -14,18 +14,20 @@ import numpy as np
 
 from stochpe.arrays import Complexes, Floats, Ints
 from stochpe.errors import StochpeError
-from stochpe.likelihood.compression import Compression, Latest, Subband
-from stochpe.likelihood.filters import DrawnSkies, Filters, calibration_names, match_day
+from stochpe.likelihood.compression import Compression, Subband
+from stochpe.likelihood.filters import DrawnSkies, Filters, match_day
 from stochpe.likelihood.sampled_skies import OnKnots, SampledSkies
 from stochpe.likelihood.terms import Parabola, Term
 from stochpe.limits import MAX_FISHER_NUMBERS
-from stochpe.models.components import Signal, Values
+from stochpe.models.components import Latest, Signal, Values
 from stochpe.models.model import (
     Model,
     fixed_values,
     free_names,
     lone_field,
     parameters_of,
+    precessed_to,
+    sampled_calibration,
     signals_of,
 )
 from stochpe.physics import gaussian
@@ -35,6 +37,7 @@ from stochpe.physics.harmonics import Coefficients, mode_count, modes
 from stochpe.physics.moments import central_orders, day_steps, day_weights, in_time
 from stochpe.physics.polarisation import Mode
 from stochpe.response.overlap import RealHarmonicResponse
+from stochpe.response.precession import real_to_j2000
 from stochpe.response.skies import Drawn, Response
 from stochpe.store.selection import BaselineData, Epoch, in_epochs, settle_lmax, years_of
 
@@ -63,12 +66,20 @@ class RandomSkies:
         self.rates = np.zeros((len(self.epochs), len(self.columns.signals)))
         for number in np.flatnonzero(self.columns.is_shot_noise):
             self.rates[:, number] = 1 / years_of(self.epochs, self.columns.signals[number])
-        factor_of_baseline = calibration_names(data, model)
+        names = sampled_calibration(model)
+        parameter_of = {
+            baseline: names.get(filters.calibration.key_of(baseline)) for baseline in data
+        }
         #: The parameter of each calibration factor, or None for a factor of 1.
-        self._factors = list(dict.fromkeys(factor_of_baseline.values()))
+        self._factors = list(dict.fromkeys(parameter_of.values()))
 
         self._check_size()
-        self._sums = _ColumnSums(filters, self.columns, self._groups(factor_of_baseline))
+        groups = [
+            _Group(stores, (number, self._factors.index(parameter_of[stores[0]])))
+            for number, epoch in enumerate(self.epochs)
+            for stores in filters.calibration.by_factor(epoch.data).values()
+        ]
+        self._sums = _ColumnSums(filters, self.columns, groups)
         self._among_columns: Latest[list[Floats]] = Latest(_summed_names(self.columns.signals))
         self._with_others: Latest[list[Floats]] = Latest(_summed_names(signals_of(model)))
 
@@ -143,7 +154,8 @@ class RandomSkies:
             for number, signal, sky in zip(columns.numbers, columns.signals, skies, strict=True):
                 per_amplitude = sky / (values[signal.amplitude_name] or 1.0)
                 real = columns.as_sky(per_amplitude, columns.lmax)
-                responses[number] = Drawn(real, self._responses[number].polarisation)
+                polarisation = self._responses[number].polarisation
+                responses[number] = Drawn(real, polarisation, columns.equinox)
             drawn.update(dict.fromkeys(epoch.data, responses))
         return drawn
 
@@ -211,13 +223,6 @@ class RandomSkies:
         scaled = self._of_fields(variances * is_scaled)
         return integral, Diagonal.of(list(zip(remaining, scaled, strict=True)))
 
-    def _groups(self, factor_of_baseline: Mapping[str, str | None]) -> list["_Group"]:
-        return [
-            _Group(data, (number, self._factors.index(factor_of_baseline[baseline])))
-            for number, epoch in enumerate(self.epochs)
-            for baseline, data in epoch.by_baseline().items()
-        ]
-
     def _check_size(self) -> None:
         in_one_matrix = sum(parity.size**2 for parity in self.columns.parities)
         size = in_one_matrix * len(self.epochs) * len(self._factors)
@@ -284,6 +289,7 @@ class SkyColumns:
     """The coefficients of a model's random skies.
 
     Skies of one spectrum and polarisation share theirs. The even ℓ come first, and then the odd.
+    They are in the frame of the data's date, as no rotation changes a random sky's prior.
     """
 
     def __init__(self, model: Model, lmax: int) -> None:
@@ -293,6 +299,7 @@ class SkyColumns:
         self.signals = [signals[number] for number in self.numbers]
         self.is_shot_noise = np.array([signal.is_shot_noise for signal in self.signals])
         self.lmax = max(signal.highest_ell(lmax) for signal in self.signals)
+        self.equinox = precessed_to(model)
         ell, _ = modes(self.lmax)
 
         fixed = fixed_values(model)
@@ -338,10 +345,13 @@ class SkyColumns:
         return np.asarray(amplitudes**2 * (power[:, self._ell] * self._has_part))
 
     def as_sky(self, by_column: Floats, lmax: int) -> Floats:
-        """Add the columns, which run along the first axis, into a sky up to any higher ℓmax."""
+        """Add the columns, which run along the first axis, into a sky up to any higher ℓmax.
+
+        It is in J2000 if the model is precessed.
+        """
         sky = np.zeros((mode_count(lmax), *by_column.shape[1:]))
         np.add.at(sky, self.harmonics, by_column)
-        return sky
+        return sky if self.equinox is None else real_to_j2000(lmax, self.equinox) @ sky
 
 
 class _Group(NamedTuple):

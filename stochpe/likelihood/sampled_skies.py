@@ -17,20 +17,20 @@ from stochpe.likelihood.compression import (
     ROUNDING,
     Accuracy,
     Compression,
-    Latest,
     Subband,
     fringe_delay,
     gather,
 )
 from stochpe.likelihood.filters import Filters, match_day
 from stochpe.likelihood.terms import Parabola, Term
-from stochpe.models.components import Frequencies, ShapeOf, Signal, Values
-from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
+from stochpe.models.components import Frequencies, Latest, ShapeOf, Signal, Values
+from stochpe.models.model import Model, fixed_values, frequencies_of, precessed_to, signals_of
 from stochpe.physics.harmonics import modes, real_basis, real_coefficients
 from stochpe.physics.moments import FoldedDay, HighestOrders, Sums, dirty_map, inner, weight_matrix
 from stochpe.physics.polarisation import mixed
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap, overlap
+from stochpe.response.precession import real_to_j2000
 from stochpe.response.skies import Response, joint_reach, model_signal
 from stochpe.store.selection import NO_OVERLAP, BaselineData, joined
 
@@ -71,7 +71,8 @@ class SampledSkies:
     Parameters
     ----------
     groups
-        The data that is to be kept apart, each group of one baseline. By default, the baselines.
+        The data that is to be kept apart, each group of one baseline and one calibration factor.
+        By default there are no more groups than that needs.
     to_rounding
         Whether to be as exact as floats allow, and not only to 0.01 in ln L.
     """
@@ -85,8 +86,8 @@ class SampledSkies:
         self.model = filters.model
         self.responses = filters.responses
         self._signals = signals_of(self.model)
-        self._groups = groups or list(filters.by_baseline().values())
-        self.terms = [Term(filters.calibration[data[0].record.baseline]) for data in self._groups]
+        self._groups = groups or list(filters.by_factor().values())
+        self.terms = [Term(filters.calibration.error_of(data[0])) for data in self._groups]
         for data in self._groups:
             _require_one_bin_width(data, self.model)
         self._has_spectrum_in_moments = _has_one_fixed_spectrum(self.model)
@@ -113,7 +114,7 @@ class SampledSkies:
         return [compression for compression, _ in self._choosers.values()]
 
     def parabolas(self, values: Values, without: int | None = None) -> list[Parabola]:
-        """Return each baseline's term, if need be `without` one component."""
+        """Return each group's term, if need be `without` one component."""
         amplitudes = np.array([[values[signal.amplitude_name]] for signal in self._signals])
         if without is not None:
             amplitudes[without] = 0
@@ -277,7 +278,7 @@ def in_real_harmonics(
     """Return the dirty map and the Fisher matrix for one fixed spectrum, summed over the data.
 
     They give ln L − ln L_noise = r·X − ½ r·Γr, for a sky whose Ω_GW(f_ref, n̂) per steradian has
-    the coefficients r in real harmonics.
+    the coefficients r in real harmonics. Those are J2000's if the model is precessed.
 
     Returns
     -------
@@ -307,6 +308,8 @@ def in_real_harmonics(
                 fisher[rows] += orf[:, rows].conj().T @ (weights[:, order + lmax, m + lmax] * orf)
             dirty += dirty_map(orf, m, sums.data_moment).sum(axis=0)
     basis = real_basis(lmax)
+    if (equinox := precessed_to(model)) is not None:
+        basis = basis @ real_to_j2000(lmax, equinox).T
     return 2 * (basis.conj().T @ dirty).real, 2 * (basis.conj().T @ fisher @ basis).real
 
 
@@ -337,8 +340,8 @@ def _scaled_on_bins(
 class LoudSkies:
     """For a signal so loud that only a residual in each bin keeps its precision.
 
-    There is one term for each baseline, so that all its stores share one calibration factor. A
-    sample costs O(bins × orders²).
+    There is one term for each calibration factor, which may act on several stores. A sample
+    costs O(bins × orders²).
     """
 
     compressions: Sequence[Compression] = ()
@@ -348,7 +351,7 @@ class LoudSkies:
         self._responses = filters.responses
         self._baselines = []
         self.terms = []
-        for name, data in filters.by_baseline().items():
+        for name, data in filters.by_factor().items():
             _require_one_bin_width(data, self._model)
             baseline = _LoudBaseline(data, filters.responses, filters.excess)
             self._baselines.append(baseline)

@@ -2,21 +2,30 @@
 
 A sky that turns rigidly with its right ascension α has g_m(α) = g_m(0) exp(−imα). Every sum in
 the likelihood is then a Fourier series in α, whose coefficients cost about one sample.
+
+That holds on the rings of the data's date. A precessed model's rings are J2000's, which are tilted
+from those by a tenth of a degree, and are interpolated between a few of them.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.likelihood.compression import real_times
 from stochpe.likelihood.sampled_skies import OnKnots, SampledSkies
 from stochpe.models.components import Values
-from stochpe.models.model import signals_of
+from stochpe.models.model import precessed_to, signals_of
+from stochpe.physics.coordinates import precessed
 from stochpe.physics.moments import FoldedDay, central_orders, day_sums
 from stochpe.physics.rings import as_series
 from stochpe.response.overlap import Overlap, antenna_degree, longest_delay
+
+#: The relative error of a ring that is interpolated.
+_TOLERANCE = 1e-12
 
 
 class _Group(NamedTuple):
@@ -52,7 +61,8 @@ class Scan:
         self._other_signals = list(signals_of(skies.model))
         self._other_responses = list(skies.responses)
         signal = self._other_signals.pop(number)
-        self._response = self._other_responses.pop(number)
+        self._response = self._other_responses.pop(number).unprecessed()
+        self.equinox = precessed_to(skies.model)
         self._ra, self._dec = signal.direction_names
         self._sky_names = [
             name for name in signal.sky_parameter_names if name not in signal.direction_names
@@ -108,8 +118,22 @@ class Scan:
         fringes = 2 * np.pi * np.sqrt(mean_square.clip(0))
         return np.minimum(fringes + degree, self._response.degree + 1)
 
+    @cached_property
+    def fastest_wavenumber(self) -> float:
+        """The most that any of its sums turns with direction, in radians a radian."""
+        overlaps = [overlap for group in self._groups for overlap, _ in group.baselines]
+        fastest = 0.0
+        for overlap in overlaps:
+            top = overlap.frequency[-1]
+            fringes = 2 * np.pi * top * longest_delay(overlap.pair)
+            fastest = max(fastest, fringes + 2 * antenna_degree(overlap.pair, top))
+        return min(fastest, 2 * self._response.degree)
+
     def series(self, dec_deg: float) -> Complexes:
-        """Return the coefficients of exp(imα) for m ≥ 0, as (x, c or F; baseline; sample; m)."""
+        """Return the coefficients of exp(imα) for m ≥ 0, as (x, c or F; baseline; sample; m).
+
+        Both angles are those of the data's date, even if the model is precessed.
+        """
         series = np.zeros((3, *self._shape, self._orders + 1), np.complex128)
         responses: dict[tuple[object, ...], tuple[Complexes, Complexes]] = {}
         for group in self._groups:
@@ -151,6 +175,18 @@ class Rings:
 
     def __call__(self, dec_deg: float, ra_deg: Floats) -> list[Floats]:
         """Return x, c and F, each of shape (baseline, sample, right ascension)."""
+        if self._scan.equinox is None:
+            return self._on_ring_of_date(dec_deg, ra_deg)
+        of_date = precessed(np.radians(ra_deg), np.radians(dec_deg), self._scan.equinox)
+        ra_of_date = np.degrees(of_date[0])
+        rings, shares = _rings_around(of_date[1], self._scan.fastest_wavenumber)
+        total = sum(
+            share * np.array(self._on_ring_of_date(ring, ra_of_date))
+            for ring, share in zip(np.degrees(rings), shares, strict=True)
+        )
+        return list(np.asarray(total))
+
+    def _on_ring_of_date(self, dec_deg: float, ra_deg: Floats) -> list[Floats]:
         every_series = self._scan.series(dec_deg)
         if not self._apart:
             every_series = every_series.sum(axis=1, keepdims=True)
@@ -164,6 +200,36 @@ class Rings:
             orders = np.flatnonzero(series.any(axis=(0, 1))).max(initial=0) + 1
             on_ring.append(series[..., :orders].view(np.float64) @ self._waves[: 2 * orders])
         return on_ring
+
+
+def _rings_around(dec: Floats, wavenumber: float) -> tuple[Floats, Floats]:
+    """Return a few declinations, between which a function is interpolated to some others.
+
+    Over a range ±h, n Chebyshev nodes leave a wave exp(ikδ) with an error below 2 (kh/2)ⁿ / n!.
+
+    Parameters
+    ----------
+    dec : (n_direction,) array, in radians
+    wavenumber : float
+        The largest k.
+
+    Returns
+    -------
+    rings : (n_ring,) array, in radians
+    shares : (n_ring, n_direction) array
+        Each ring's part in each direction.
+    """
+    middle = (dec.max() + dec.min()) / 2
+    half_range = np.ptp(dec) / 2
+    count = 1
+    error = wavenumber * half_range
+    while error > _TOLERANCE:
+        count += 1
+        error *= wavenumber * half_range / (2 * count)
+    nodes = chebyshev.chebpts1(count)
+    at_nodes = chebyshev.chebvander(nodes, count - 1)
+    wanted = chebyshev.chebvander((dec - middle) / (half_range or 1.0), count - 1)
+    return middle + half_range * nodes, np.linalg.solve(at_nodes.T, wanted.T)
 
 
 def _as_series(conjugate: Complexes, moment: Complexes) -> Complexes:

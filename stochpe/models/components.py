@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -32,6 +32,21 @@ KINDS: dict[str, Mode] = {"tensor": "tensor", "vector": "vector", "scalar": "sca
 _HIGHEST_ELL: dict[object, int] = {skies.isotropic: 0, skies.dipole: 1}
 #: A sky that is a function of direction and frequency is projected at this many at once.
 _FREQUENCIES_AT_ONCE = 128
+_T = TypeVar("_T")
+
+
+class Latest(Generic[_T]):
+    """The last result of a function of the named values, which is kept until they change."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = names
+        self._last: tuple[list[float], _T] | None = None
+
+    def of(self, function: Callable[[Values], _T], values: Values) -> _T:
+        key = [values[name] for name in self.names]
+        if self._last is None or self._last[0] != key:
+            self._last = key, function(values)
+        return self._last[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +65,8 @@ class Component:
     epsilon
         A value: Ω_GW at the model's reference frequency, integrated over the sky.
     name
-        Of letters, digits and underscores. In a model of several components each needs one, which
-        then prefixes its parameters' names.
+        A letter from a to z, and then letters, digits and underscores. In a model of several
+        components each needs one, which then prefixes its parameters' names.
     polarisation, polarization
         "tensor", which is the default, "vector" or "scalar".
     circular
@@ -431,7 +446,10 @@ def as_signals(components: Sequence[Component]) -> list[Signal]:
         name = component.name
         with context(f"component {number}"):
             if (several or name is not None) and not NAME.fullmatch(str(name or "")):
-                raise StochpeError("It needs a name of letters, digits and underscores.")
+                raise StochpeError(
+                    "It needs a name of letters, digits and underscores, which starts with one of "
+                    "the 26 letters from a to z, in either case."
+                )
             signals.append(_signal(component, f"{name}_" if several else ""))
     names = [signal.prefix + name for signal in signals for name, _ in signal.stated]
     if repeated := sorted({name for name in names if names.count(name) > 1}):

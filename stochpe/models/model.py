@@ -74,6 +74,8 @@ class _ModelSettings(Settings):
     reference_frequency: pydantic.PositiveFloat = 25.0
     hubble_constant: HubbleConstant = 67.9
     calibration: CalibrationErrors = {}
+    precess: bool = False
+    date: StatedDate | None = None
 
 
 class Model:
@@ -94,12 +96,17 @@ class Model:
         H₀, which relates Ω_GW to the strain's power.
     calibration : mapping of str to float, optional
         For each baseline named, the fractional 1σ error of its calibration, to be integrated out.
-        Beside a random sky it is sampled instead, as a parameter such as `calibration_H1L1`.
+        Beside a random sky it is sampled instead, as a parameter such as `calibration_H1L1`. A key
+        such as "o3:H1L1" gives the store o3.zarr an error and a factor of its own.
+    precess : bool
+        Take the skies as J2000, and turn them to the data's date. Results stay in J2000.
+    date : str or float, optional
+        The date for `precess`, in place of the data's own: "2019-10-01", 2019.75 or a GPS time.
 
     Attributes
     ----------
-    lmax, reference_frequency, hubble_constant, calibration
-        As they were given. The last is always a dictionary.
+    lmax, reference_frequency, hubble_constant, calibration, precess, date
+        As they were given. `calibration` is always a flat dictionary.
 
     Raises
     ------
@@ -123,7 +130,9 @@ class Model:
         lmax: int | None = None,
         reference_frequency: float = 25.0,
         hubble_constant: float = 67.9,
-        calibration: Mapping[str, float] | None = None,
+        calibration: Mapping[str, float | Mapping[str, float]] | None = None,
+        precess: bool = False,
+        date: str | float | datetime.date | None = None,
     ) -> None:
         settings = _ModelSettings.of(
             {
@@ -131,12 +140,20 @@ class Model:
                 "reference_frequency": reference_frequency,
                 "hubble_constant": hubble_constant,
                 "calibration": calibration or {},
+                "precess": precess,
+                "date": date,
             }
         )
         self.lmax = settings.lmax
         self.reference_frequency = settings.reference_frequency
         self.hubble_constant = settings.hubble_constant
         self.calibration: dict[str, float] = settings.calibration
+        self.precess = settings.precess
+        self.date = settings.date
+        if self.date is not None and not self.precess:
+            raise StochpeError("date is for precession. Add precess = true, or leave it out.")
+        #: The Julian year to which the skies are turned, once that is known.
+        self._equinox = None if self.date is None else year_of(self.date)
         if isinstance(components, Component):
             components = [components]
         self._signals = as_signals(components)
@@ -146,6 +163,7 @@ class Model:
         _check_random_skies(self)
         _check_breaks(self)
         _check_priors(self)
+        _check_calibration(self)
 
     @classmethod
     def read(cls, path: PathLike) -> "Model":
@@ -216,11 +234,13 @@ def parse_model(table: object, folder: Path) -> Model:
 
 def describe_model(model: Model) -> dict[str, Any]:
     """Return the model with its defaults filled in, laid out like a model file."""
+    precession = {"precess": True, "date": model.date, "equinox": model._equinox}
     return {
         "lmax": model.lmax,
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
         "calibration": model.calibration,
+        **(precession if model.precess else {}),
         "component": [signal.describe() for signal in model._signals],
     }
 
@@ -242,6 +262,17 @@ def frequencies_of(model: Model, hertz: Floats) -> Frequencies:
     return Frequencies(hertz, model.reference_frequency)
 
 
+def awaits_date(model: Model) -> bool:
+    """Say whether a model is to be precessed to a date that only its data can give."""
+    return model.precess and model._equinox is None
+
+
+def precessed_to(model: Model) -> float | None:
+    """Return the Julian year to which a model's skies are turned, or None if they are not."""
+    assert not awaits_date(model), "`at_date_of` gives a model its data's date"
+    return model._equinox
+
+
 # Its parameters, by their full names
 
 
@@ -250,8 +281,8 @@ def parameters_of(model: Model) -> dict[str, Parameter]:
     parameters: dict[str, Parameter] = {}
     for signal in model._signals:
         parameters |= signal.parameters
-    for baseline, name in sampled_calibration(model).items():
-        error = model.calibration[baseline]
+    for key, name in sampled_calibration(model).items():
+        error = model.calibration[key]
         parameters[name] = Gaussian(prior="gaussian", mu=1, sigma=error, minimum=0)
     return parameters | model._overrides
 
@@ -283,11 +314,14 @@ def sampled_calibration(model: Model) -> dict[str, str]:
     """Return the parameter of each entry in the calibration table that has no closed form."""
     if not random_signals(model):
         return {}
-    return {
-        baseline: "calibration_" + "".join(filter(str.isalnum, baseline))
-        for baseline, error in model.calibration.items()
-        if error
-    }
+    return {key: _calibration_name(key) for key, error in model.calibration.items() if error}
+
+
+def _calibration_name(key: str) -> str:
+    """Return "calibration_H1L1" for "H1-L1", and "calibration_o3_H1L1" for "o3.zarr:H1L1"."""
+    store, _, baseline = key.rpartition(":")
+    words = ["calibration", store.removesuffix(".zarr"), baseline]
+    return "_".join("".join(filter(str.isalnum, word)) for word in words if word)
 
 
 def marginal_priors(model: Model) -> Priors:
@@ -318,6 +352,12 @@ def _bilby_priors(model: Model) -> dict[str, Any]:
 def at_lmax(model: Model, lmax: int) -> Model:
     changed = copy.copy(model)
     changed.lmax = lmax
+    return changed
+
+
+def at_equinox(model: Model, year: float) -> Model:
+    changed = copy.copy(model)
+    changed._equinox = year
     return changed
 
 
@@ -407,6 +447,17 @@ def _check_breaks(model: Model) -> None:
             raise StochpeError(
                 f"{name} {fault}, but a frequency cannot be negative. Give it in Hz, not as a "
                 "logarithm, and give a prior a minimum."
+            )
+
+
+def _check_calibration(model: Model) -> None:
+    """Refuse two entries whose sampled factors would be one parameter."""
+    keys: dict[str, str] = {}
+    for key, name in sampled_calibration(model).items():
+        if keys.setdefault(name, key) != key:
+            raise StochpeError(
+                f"The calibration entries {keys[name]} and {key} would both be sampled as {name}. "
+                "Keep one, or rename a store."
             )
 
 

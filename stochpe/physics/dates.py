@@ -2,6 +2,8 @@
 
 import datetime
 
+import numpy as np
+
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 
@@ -12,9 +14,9 @@ _J2000 = datetime.datetime(2000, 1, 1, 12)
 _EARLIEST, _LATEST = 1990, 2100
 
 
-def year_at(gps: Floats) -> Floats:
+def year_at(gps: Floats | float) -> Floats:
     """Return the years of GPS times, which are in seconds."""
-    return 2000 + (gps - _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
+    return 2000 + np.subtract(gps, _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
 
 
 def year_of(date: str | float) -> float:
@@ -24,7 +26,7 @@ def year_of(date: str | float) -> float:
     except ValueError:
         year = _year_of_day(str(date).strip())
     else:
-        year = number if number <= _LATEST else 2000 + (number - _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
+        year = number if number <= _LATEST else float(year_at(number))
     if year is None or not _EARLIEST <= year <= _LATEST:
         raise StochpeError(
             f"{date!r:.40} is not a date from {_EARLIEST} to {_LATEST}. Give a day such as "

@@ -159,11 +159,6 @@ class SphereRule:
 def rotate(coefficients: Complexes, axes: Floats) -> Complexes:
     """Return the equatorial P_ℓm of a sky, given its P_ℓm in a tilted system.
 
-    Each ℓ turns by exp(−iα J_z) exp(−iβ J_y) exp(−iγ J_z), for the system's Euler angles. J_y is
-    J_x turned by 90° about z, and J_x has real eigenvectors V, so this is
-
-        exp(−im(α + π/2)) V exp(−imβ) Vᵀ exp(−im(γ − π/2))
-
     Parameters
     ----------
     coefficients : (n_mode,) complex array
@@ -174,19 +169,36 @@ def rotate(coefficients: Complexes, axes: Floats) -> Complexes:
     -------
     (n_mode,) complex array
     """
+    degrees = range(lmax_of(coefficients.size) + 1)
+    multipoles = [coefficients[ell**2 : mode_count(ell)] for ell in degrees]
+    return np.concatenate([_rotate_multipole(multipole, axes) for multipole in multipoles])
+
+
+def rotation_matrix(lmax: int, axes: Floats) -> sparse.csr_array:
+    """Return the matrix that does what `rotate` does, for a rotation that many skies share."""
+    blocks = [_rotate_multipole(np.eye(2 * ell + 1), axes).T for ell in range(lmax + 1)]
+    return sparse.csr_array(sparse.block_diag(blocks))
+
+
+def _rotate_multipole(multipole: Complexes | Floats, axes: Floats) -> Complexes:
+    """Turn the coefficients of one ℓ, which run along the last axis.
+
+    They turn by exp(−iα J_z) exp(−iβ J_y) exp(−iγ J_z), for the system's Euler angles. J_y is J_x
+    turned by 90° about z, and J_x has real eigenvectors V, so this is
+
+        exp(−im(α + π/2)) V exp(−imβ) Vᵀ exp(−im(γ − π/2))
+    """
     alpha = np.arctan2(axes[2, 1], axes[2, 0])
-    beta = np.arccos(axes[2, 2])
-    gamma = np.arctan2(axes[1, 2], -axes[0, 2])
-    rotated = []
-    for ell in range(lmax_of(coefficients.size) + 1):
-        m = np.arange(-ell, ell + 1)
-        vectors = _eigenvectors_of_j_x(ell)
-        multipole = coefficients[ell**2 : mode_count(ell)]
-        multipole = multipole * np.exp(-1j * m * (gamma - np.pi / 2))
-        multipole = vectors @ (np.exp(-1j * m * beta) * (multipole @ vectors))
-        multipole = multipole * np.exp(-1j * m * (alpha + np.pi / 2))
-        rotated.append(multipole)
-    return np.concatenate(rotated)
+    beta = np.arctan2(np.hypot(axes[2, 0], axes[2, 1]), axes[2, 2])
+    # As β tends to 0, α and γ are lost in rounding, but their sum is not.
+    gamma = np.arctan2(axes[0, 1] - axes[1, 0], axes[0, 0] + axes[1, 1]) - alpha
+
+    ell = multipole.shape[-1] // 2
+    m = np.arange(-ell, ell + 1)
+    vectors = _eigenvectors_of_j_x(ell)
+    turned = multipole * np.exp(-1j * m * (gamma - np.pi / 2))
+    turned = (np.exp(-1j * m * beta) * (turned @ vectors)) @ vectors.T
+    return np.asarray(turned * np.exp(-1j * m * (alpha + np.pi / 2)))
 
 
 @cache

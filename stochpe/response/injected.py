@@ -15,6 +15,7 @@ from stochpe.models.model import (
     describe_model,
     fixed_values,
     free_names,
+    precessed_to,
     signals_of,
     with_signals,
 )
@@ -92,7 +93,7 @@ class Injected:
         """Return the signal h_m(f)."""
         responses: list[Response] = responses_of(self.model, self.lmax, self.full_resolution)
         for number, sky in self.skies.items():
-            responses[number] = Drawn(sky, responses[number].polarisation)
+            responses[number] = Drawn(sky, responses[number].polarisation, precessed_to(self.model))
         return model_signal(self.model, responses, overlap, fixed_values(self.model))
 
     def describe(self) -> dict[str, Any]:

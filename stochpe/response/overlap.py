@@ -232,6 +232,8 @@ class PointResponse:
 
     def at(self, overlap: Overlap) -> "PointResponse":
         """Return the same for other frequencies of this baseline and mode, at almost no cost."""
+        if overlap is self._overlap:
+            return self
         moved = copy.copy(self)
         moved._overlap = overlap
         return moved

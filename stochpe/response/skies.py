@@ -13,9 +13,10 @@ import numpy as np
 from stochpe.arrays import Complexes, Floats
 from stochpe.io.magnetometers import Magnetometers
 from stochpe.models import skies
-from stochpe.models.components import TENSOR, Frequencies, Polarisation, Signal, Values
+from stochpe.models.components import TENSOR, Frequencies, Latest, Polarisation, Signal, Values
 from stochpe.models.magnetic import MagneticNoise
-from stochpe.models.model import Model, frequencies_of, signals_of
+from stochpe.models.model import Model, frequencies_of, precessed_to, signals_of
+from stochpe.physics.coordinates import precessed
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.harmonics import (
     complex_coefficients,
@@ -28,6 +29,7 @@ from stochpe.physics.moments import FoldedDay, HighestOrders, central_orders, in
 from stochpe.physics.polarisation import Mode, mixed
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import Overlap, PointResponse, point_reach
+from stochpe.response.precession import sky_of_date
 
 #: A sampled sky up to this ℓ, such as a dipole, is taken as a sum of real harmonics.
 _HIGHEST_ELL_AS_TEMPLATES = 1
@@ -116,6 +118,10 @@ class Response:
         """Return its sky as a sum of a few fixed ones, whatever its parameters, if it is one."""
         return None
 
+    def unprecessed(self) -> "Response":
+        """Return the response whose sky's parameters are in the frame of the data's date."""
+        return self
+
     def pure(self, mode: Mode) -> Self:
         """Return the same sky with just this polarisation."""
         changed = copy.copy(self)
@@ -131,10 +137,16 @@ class Response:
 
 
 class Template(Response):
-    """The response g_m = Σ_ℓ γ_ℓm P̄_ℓm to given coefficients."""
+    """The response g_m = Σ_ℓ γ_ℓm P̄_ℓm to given coefficients, precessed to any `equinox`."""
 
-    def __init__(self, sky: Complexes, lmax: int, polarisation: Polarisation = TENSOR) -> None:
-        self._sky = sky
+    def __init__(
+        self,
+        sky: Complexes,
+        lmax: int,
+        polarisation: Polarisation = TENSOR,
+        equinox: float | None = None,
+    ) -> None:
+        self._sky = sky_of_date(sky, equinox)
         self.lmax = lmax
         self.polarisation = polarisation
 
@@ -145,26 +157,39 @@ class Template(Response):
 class Drawn(Template):
     """A random sky, known by its real coefficients over ε. Its total is 4π times its rms."""
 
-    def __init__(self, real: Floats, polarisation: Polarisation) -> None:
+    def __init__(
+        self, real: Floats, polarisation: Polarisation, equinox: float | None = None
+    ) -> None:
         sky = np.sqrt(4 * np.pi) * complex_coefficients(real)
-        super().__init__(sky, lmax_of(real.size), polarisation)
+        super().__init__(sky, lmax_of(real.size), polarisation, equinox)
         self.total = float(np.linalg.norm(sky))
 
 
 class InHarmonics(Response):
-    """A component whose sky is cut at `lmax`."""
+    """A component whose sky is cut at `lmax`, and precessed to any `equinox`."""
 
-    def __init__(self, signal: Signal, lmax: int, reference_frequency: float) -> None:
+    def __init__(
+        self, signal: Signal, lmax: int, reference_frequency: float, equinox: float | None
+    ) -> None:
         self.lmax = lmax
         self.polarisation = signal.polarisation
         self._signal = signal
         self._reference_frequency = reference_frequency
-        self._names = signal.pattern_parameter_names
+        self._equinox = equinox
         self._varies = "frequency" in signal.sky.inputs
-        self._last: tuple[list[float], Floats, Complexes] | None = None
+        #: The last sky is kept, as every sub-band and baseline asks for it in turn.
+        self._latest: Latest[Complexes] = Latest(signal.pattern_parameter_names)
+        self._latest_frequency: Floats | None = None
 
     def pure_by_order(self, overlap: Overlap, values: Values) -> Complexes:
-        return overlap.with_sky(self._sky(overlap.frequency, values), self.lmax)
+        if self._varies and overlap.frequency is not self._latest_frequency:
+            self._latest = Latest(self._latest.names)
+            self._latest_frequency = overlap.frequency
+        sky = self._latest.of(partial(self._sky, overlap.frequency), values)
+        return overlap.with_sky(sky, self.lmax)
+
+    def unprecessed(self) -> "InHarmonics":
+        return InHarmonics(self._signal, self.lmax, self._reference_frequency, None)
 
     def roughness(self, at: Frequencies, values: Values) -> Complexes | float:
         of_polarisation = super().roughness(at, values)
@@ -183,7 +208,7 @@ class InHarmonics(Response):
             coefficients = self._of_real_harmonics
         else:
             return None
-        templates = [Template(part, self.lmax, self.polarisation) for part in parts]
+        templates = [Template(part, self.lmax, self.polarisation, self._equinox) for part in parts]
         return TemplateSum(templates, coefficients)
 
     def _of_contrast(self, sky: skies.Contrast, at: Frequencies, values: Values) -> Floats:
@@ -197,29 +222,29 @@ class InHarmonics(Response):
         return column
 
     def _sky(self, frequency: Floats, values: Values) -> Complexes:
-        """Return P̄_ℓm. The last is kept, as every sub-band and baseline asks for it in turn."""
-        key = [values[name] for name in self._names]
-        if self._last:
-            last_key, last_frequency, sky = self._last
-            if last_key == key and (last_frequency is frequency or not self._varies):
-                return sky
+        """Return P̄_ℓm, in the frame of the data's date."""
         at = Frequencies(frequency, self._reference_frequency)
-        sky = self._signal.harmonics(self.lmax, at, values)
-        self._last = key, frequency, sky
-        return sky
+        return sky_of_date(self._signal.harmonics(self.lmax, at, values), self._equinox)
 
 
 class ExactPoint(Response):
-    """A point source with no cut in ℓ. `names` are the parameters of its direction."""
+    """A point source with no cut in ℓ. `names` are the parameters of its direction.
+
+    With an `equinox`, that direction is J2000, and is precessed to it.
+    """
 
     power_has_fringes = False
 
     def __init__(
-        self, polarisation: Polarisation = TENSOR, names: Sequence[str] = ("ra_deg", "dec_deg")
+        self,
+        polarisation: Polarisation = TENSOR,
+        names: Sequence[str] = ("ra_deg", "dec_deg"),
+        equinox: float | None = None,
     ) -> None:
         self.polarisation = polarisation
         self._names = names
-        self._last: dict[tuple[str, Mode], tuple[list[float], PointResponse]] = {}
+        self._equinox = equinox
+        self._latest: dict[tuple[str, Mode], Latest[PointResponse]] = {}
 
     @property
     def degree(self) -> float:
@@ -241,16 +266,21 @@ class ExactPoint(Response):
         g = self.on_day(overlap, values, day.steps)
         return inner(g, day.data), inner(g, day.weight * g)
 
+    def unprecessed(self) -> "ExactPoint":
+        return ExactPoint(self.polarisation, self._names)
+
     def _point(self, overlap: Overlap, values: Values) -> PointResponse:
         """The last direction's geometry is kept, as every sub-band asks for it in turn."""
-        direction = [values[name] for name in self._names]
-        last = self._last.get((overlap.pair.name, overlap.mode))
-        if last and last[0] == direction:
-            return last[1].at(overlap)
-        skies.check_declination(direction[1])
-        point = overlap.towards(*np.radians(direction))
-        self._last[overlap.pair.name, overlap.mode] = direction, point
-        return point
+        latest = self._latest.setdefault((overlap.pair.name, overlap.mode), Latest(self._names))
+        return latest.of(partial(self._towards, overlap), values).at(overlap)
+
+    def _towards(self, overlap: Overlap, values: Values) -> PointResponse:
+        ra_deg, dec_deg = (values[name] for name in self._names)
+        skies.check_declination(dec_deg)
+        ra, dec = np.radians([ra_deg, dec_deg])
+        if self._equinox is not None:
+            ra, dec = precessed(ra, dec, self._equinox)
+        return overlap.towards(ra, dec)
 
 
 class Magnetic(Response):
@@ -319,6 +349,7 @@ def _mixture(count: int) -> Complexes:
 
 def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Response]:
     """Return each component's response, for data that has this ℓmax. A random sky is its mean."""
+    equinox = precessed_to(model)
 
     def response_of(signal: Signal) -> Response:
         if signal.magnetic:
@@ -326,8 +357,8 @@ def responses_of(model: Model, lmax: int, full_resolution: bool) -> list[Respons
         if signal.random_sky:
             return Drawn(np.zeros(mode_count(signal.highest_ell(lmax))), signal.polarisation)
         if full_resolution and is_uncut(signal, model):
-            return ExactPoint(signal.polarisation, signal.direction_names)
-        return InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency)
+            return ExactPoint(signal.polarisation, signal.direction_names, equinox)
+        return InHarmonics(signal, signal.highest_ell(lmax), model.reference_frequency, equinox)
 
     return [response_of(signal) for signal in signals_of(model)]
 

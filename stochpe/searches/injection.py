@@ -14,10 +14,11 @@ import numpy as np
 
 from stochpe.arrays import Complexes, Ints
 from stochpe.errors import StochpeError
-from stochpe.models.model import Model
+from stochpe.models.model import Model, at_equinox, awaits_date
 from stochpe.physics.moments import FoldedDay, Sums, central_orders, inner, weight_matrix
 from stochpe.response.injected import Injected
 from stochpe.response.overlap import Overlap
+from stochpe.store.dates import dates_in, is_dated, no_date
 from stochpe.store.schema import Products, Record
 
 #: Eigenvectors of W with less than this part of the largest eigenvalue hold only rounding error.
@@ -54,12 +55,19 @@ def with_signal(products: Products, record: Record, model: Model) -> Products:
 
 
 def signal_to_inject(model: Model, record: Record) -> Injected:
-    """Return the signal to inject, cut at the model's ℓmax or else at the store's."""
+    """Return the signal to inject, cut at the model's ℓmax or else at the store's.
+
+    One that is to be precessed, and states no date, gets this baseline's.
+    """
     if not record.serves(model.lmax or 0):
         raise StochpeError(
             f"The injection has lmax {model.lmax}, but {record.baseline} was made with lmax "
             f"{record.lmax}. Lower it, or precompute again with --lmax {model.lmax}."
         )
+    if awaits_date(model):
+        if not is_dated(record):
+            raise no_date(record.baseline)
+        model = at_equinox(model, dates_in(record).mean)
     lmax = record.lmax if model.lmax is None else model.lmax
     return Injected(model, lmax, record.full_resolution)
 

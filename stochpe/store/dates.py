@@ -7,7 +7,9 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
+from stochpe.models.model import Model, at_equinox, awaits_date
 from stochpe.physics.dates import year_at, year_of
+from stochpe.store.schema import Record
 from stochpe.store.selection import BaselineData, nothing_left, totals_only
 
 
@@ -29,9 +31,9 @@ def dates_of(data: Sequence[BaselineData]) -> Dates | None:
     as it does in a search. A store does not say how its weight is spread over its own times, so
     that is taken as even.
     """
-    if not all(map(is_dated, data)):
+    if not all(is_dated(baseline.record) for baseline in data):
         return None
-    each = [dates_in(np.array(baseline.record.observed)) for baseline in data]
+    each = [dates_in(baseline.record) for baseline in data]
     if len(set(each)) == 1:  # the weights then cancel, and need not be read
         return each[0]
     means, spreads = np.transpose(each)
@@ -41,12 +43,13 @@ def dates_of(data: Sequence[BaselineData]) -> Dates | None:
     return _mixture(means, spreads, weights)
 
 
-def is_dated(data: BaselineData) -> bool:
-    return data.record.dated and bool(data.record.observed)
+def is_dated(record: Record) -> bool:
+    return record.dated and bool(record.observed)
 
 
-def dates_in(intervals: Floats) -> Dates:
-    """Return the dates of some GPS intervals, of shape (n_interval, 2)."""
+def dates_in(record: Record) -> Dates:
+    """Return the dates of one store's baseline, which must be dated."""
+    intervals = np.array(record.observed)
     start, end = year_at(intervals).T
     seconds = intervals[:, 1] - intervals[:, 0]
     return _mixture((start + end) / 2, (end - start) / np.sqrt(12), seconds)
@@ -73,12 +76,22 @@ def equinox_of(
         if date is not None:
             raise StochpeError("--date is for --precess. Give both, or neither.")
         return None
-    if date is not None:
-        return year_of(date)
+    return _mean_date(data) if date is None else year_of(date)
+
+
+def at_date_of(data: Sequence[BaselineData], model: Model) -> Model:
+    """Return a model with the data's mean date, if it is to be precessed and states none."""
+    return at_equinox(model, _mean_date(data)) if awaits_date(model) else model
+
+
+def _mean_date(data: Sequence[BaselineData]) -> float:
     if dates := dates_of(data):
         return dates.mean
-    undated = next(baseline for baseline in data if not is_dated(baseline))
-    raise StochpeError(
-        f"Precession needs the data's date, which {undated.label} does not state. Give the middle "
-        "of the run, as --date 2019-10-01 beside --precess, or as date = 2019-10-01 in a model."
+    raise no_date(next(baseline.label for baseline in data if not is_dated(baseline.record)))
+
+
+def no_date(label: str) -> StochpeError:
+    return StochpeError(
+        f"Precession needs the data's date, which {label} does not state. Give the middle of the "
+        "run, as date = 2019-10-01 beside a model's precess, or as --date beside --precess."
     )

@@ -23,7 +23,7 @@ from stochpe.io.settings import read_toml
 from stochpe.io.text import decode
 from stochpe.physics import wishart
 from stochpe.physics.detectors import Baseline, Detector
-from stochpe.physics.intervals import around, overlapping, union
+from stochpe.physics.intervals import around, union
 from stochpe.physics.moments import mean_csd
 from stochpe.physics.sidereal import SIDEREAL_DAY, fold_times, sidereal_angle
 from stochpe.response.overlap import Overlap, overlap
@@ -63,8 +63,7 @@ def _sources(simulation: Simulation, path: str) -> Iterator["SimulatedSource"]:
     """Draw when each detector observes, and yield each baseline's sources."""
     settings = simulation.settings
     length = settings.segment_duration
-    all_times = settings.start + length * (np.arange(settings.segment_count) + 0.5)
-    all_times = all_times[~overlapping(around(all_times, length), np.array(settings.gaps))]
+    all_times = settings.segment_times()
     observing = {
         detector: _is_observing(simulation, detector, all_times)
         for detector in simulation.detectors

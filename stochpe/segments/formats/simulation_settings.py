@@ -29,9 +29,11 @@ from stochpe.errors import StochpeError, suggest
 from stochpe.io.columns import FREQUENCY, ColumnChoice, Columns, read_columns
 from stochpe.io.settings import Settings, context, known_keys
 from stochpe.limits import MAX_FREQUENCIES, MAX_LMAX, MAX_SEGMENTS, check_orders
-from stochpe.models.model import Model, parse_model, signals_of
+from stochpe.models.model import Model, at_equinox, awaits_date, parse_model, signals_of
+from stochpe.physics.dates import year_at
 from stochpe.physics.detectors import DETECTORS, Baseline, Detector, find_detectors
 from stochpe.physics.grid import Grid
+from stochpe.physics.intervals import around, overlapping
 from stochpe.response.injected import Injected, injectable
 from stochpe.response.overlap import sidereal_orders
 from stochpe.response.skies import is_uncut
@@ -91,6 +93,11 @@ class SimulationSettings(Settings):
     @property
     def segment_count(self) -> int:
         return int(self.days * 86400 / self.segment_duration + 1e-9)
+
+    def segment_times(self) -> Floats:
+        """Return the GPS time at the middle of each segment that is in no gap."""
+        times = self.start + self.segment_duration * (np.arange(self.segment_count) + 0.5)
+        return times[~overlapping(around(times, self.segment_duration), np.array(self.gaps))]
 
     @pydantic.model_validator(mode="after")
     def _check(self) -> "SimulationSettings":
@@ -194,6 +201,10 @@ def _parse_injection(
     if not isinstance(model, Model):
         model = parse_model(model, folder)
     model = injectable(model, settings.seed)
+    if awaits_date(model):
+        times = settings.segment_times()
+        middle = times.mean() if times.size else settings.start  # a run of none is refused later
+        model = at_equinox(model, float(year_at(middle)))
     lmax = _injection_lmax(model)
     if any(is_uncut(signal, model) for signal in signals_of(model)):
         for first, second in combinations(detectors, 2):
