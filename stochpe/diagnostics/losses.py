@@ -94,7 +94,7 @@ def _about_dates(filters: Filters, values: Values) -> list[Caveat]:
             information = output.by_thinned_bin(filters.at_bins_of(shape, output))
             delay = longest_delay(output.data.record.pair)
             total += information.sum()
-            squared += information @ (2 * np.pi * output.thinned.frequency * delay) ** 2
+            squared += float(information @ (2 * np.pi * output.thinned.frequency * delay) ** 2)
         wavenumbers.append(min(np.sqrt(squared / total), response.degree) if total else 0.0)
     return about_one_date(equinox, dates.distance_from(equinox), max(wavenumbers))
 

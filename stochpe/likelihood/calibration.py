@@ -12,6 +12,7 @@ from typing import NamedTuple, TypedDict
 from stochpe.diagnostics.models import about_unused_calibration
 from stochpe.diagnostics.register import Caveat
 from stochpe.errors import StochpeError
+from stochpe.io.kept import known_as
 from stochpe.physics.detectors import DETECTORS, find_baseline
 from stochpe.store.read import folder_of_epochs
 from stochpe.store.selection import BaselineData
@@ -141,7 +142,7 @@ def _folders_of(origin: str) -> list[Path]:
     """Return a store's own folder, and then any folder of epochs that holds it."""
     store = Path(origin)
     epochs = folder_of_epochs(store)
-    return [store, epochs] if epochs else [store]
+    return [known_as(store), known_as(epochs)] if epochs else [known_as(store)]
 
 
 def _folder_named(entry: _Entry, folders: Sequence[Path]) -> Path | None:

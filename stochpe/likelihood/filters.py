@@ -135,7 +135,7 @@ class Filters:
         return self.calibration.by_factor(output.data for output in self.outputs)
 
     def by_calibration(self) -> list[tuple[float, list[FilterOutput]]]:
-        """Group the baselines, but keep apart those of each calibration factor that has an error."""
+        """Group the baselines, but keep apart each calibration factor that has an error."""
         groups: dict[tuple[str, float], list[FilterOutput]] = {}
         for output in self.outputs:
             name = self.calibration.factor_of(output.data)

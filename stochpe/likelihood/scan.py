@@ -229,7 +229,8 @@ def _rings_around(dec: Floats, wavenumber: float) -> tuple[Floats, Floats]:
     nodes = chebyshev.chebpts1(count)
     at_nodes = chebyshev.chebvander(nodes, count - 1)
     wanted = chebyshev.chebvander((dec - middle) / (half_range or 1.0), count - 1)
-    return middle + half_range * nodes, np.linalg.solve(at_nodes.T, wanted.T)
+    shares = np.asarray(np.linalg.solve(at_nodes.T, wanted.T), np.float64)
+    return middle + half_range * nodes, shares
 
 
 def _as_series(conjugate: Complexes, moment: Complexes) -> Complexes:

@@ -3,7 +3,6 @@
 A function's signature is its schema. To add a kind of sky, write the function and list it here.
 """
 
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import numpy as np
 from stochpe.diagnostics.register import Caveat
 from stochpe.errors import StochpeError
 from stochpe.io import sky_files, spectrum_files
+from stochpe.io.kept import checksum_of
 from stochpe.io.settings import choose, context, known_keys
 from stochpe.models import skies
 from stochpe.models.fingerprint import fingerprint
@@ -116,7 +116,7 @@ def _find_function(
     function = function(**settings | files)
     origin = {"kind": kind, **settings}
     for key, path in files.items():
-        checksum = hashlib.sha256(path.read_bytes()).hexdigest()
+        checksum = checksum_of(path)
         origin |= {key: str(path), f"{key}_sha256".removeprefix("file_"): checksum}
     return function, {key: table[key] for key in table if key in parameters}, origin
 

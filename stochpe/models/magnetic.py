@@ -4,7 +4,6 @@ In units of an isotropic Ω, a baseline gets κ₁κ₂ · 1e-46 · (f / 10 Hz)^
 the real part of the magnetometers' cross-spectrum after the isotropic search's filter.
 """
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from stochpe.arrays import Floats
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
 from stochpe.io.columns import ColumnChoice
+from stochpe.io.kept import checksum_of
 from stochpe.io.magnetometers import Magnetometers, read_matlab, read_text_spectrum
 from stochpe.io.settings import HubbleConstant, Settings, context, known_keys
 from stochpe.models.factors import Factor
@@ -79,7 +79,7 @@ def parse_magnetic(given: object) -> tuple[Factor, Factor]:
         raise StochpeError("One baseline is given twice. Keep one.")
 
     origin = {
-        "files": {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files},
+        "files": {str(path): checksum_of(path) for path in files},
         "baselines": list(by_baseline),
         "hubble_constant": hubble_constant,
     }

@@ -32,6 +32,7 @@ from stochpe.models.priors import (
     share_outside,
     unit_points,
 )
+from stochpe.options import as_json
 from stochpe.physics.dates import year_of
 
 
@@ -157,6 +158,8 @@ class Model:
         if isinstance(components, Component):
             components = [components]
         self._signals = as_signals(components)
+        #: A copy of each component as it was stated, for the record of a result.
+        self._stated = [as_json(vars(component)) for component in components]
         #: What `with_values` has put in place of the components' own parameters.
         self._overrides: dict[str, Parameter] = {}
         _check_circular(self)
@@ -243,6 +246,12 @@ def describe_model(model: Model) -> dict[str, Any]:
         **(precession if model.precess else {}),
         "component": [signal.describe() for signal in model._signals],
     }
+
+
+def model_table(model: Model) -> dict[str, Any]:
+    """Return what `parse_model` makes the same model from, if it holds only plain data."""
+    settings = {key: value for key, value in describe_model(model).items() if key != "equinox"}
+    return settings | {"component": model._stated}
 
 
 # Its components
