@@ -35,9 +35,20 @@ def html(text: Text) -> str:
     return render(text, escape, lambda symbol: symbol.html)
 
 
+def joined(texts: Iterable[Text], separator: str = " ") -> Text:
+    """Put a separator between those of some texts that are not empty."""
+    parts = [part for text in texts if text for part in (separator, text)]
+    return tuple(parts[1:])
+
+
 def table_html(header: Sequence[Text], rows: Iterable[Sequence[Text]]) -> str:
+    """The last cell of a row that is short spans the columns that remain."""
+
     def row(cells: Sequence[Text], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html(cell)}</{tag}>" for cell in cells) + "</tr>"
+        *others, last = map(html, cells)
+        span = f' colspan="{len(header) - len(others)}"' if len(cells) < len(header) else ""
+        start = "".join(f"<{tag}>{cell}</{tag}>" for cell in others)
+        return f"<tr>{start}<{tag}{span}>{last}</{tag}></tr>"
 
     body = "".join(row(cells, "td") for cells in rows)
     return f"<table>{row(header, 'th')}{body}</table>"

@@ -25,6 +25,7 @@ from stochpe.diagnostics.residuals import (
     name_lines,
 )
 from stochpe.diagnostics.survey import Survey, survey
+from stochpe.display import joined
 from stochpe.inference import quadrature
 from stochpe.inference.engines import Engine
 from stochpe.io.exclusions import FileLists, as_file_list, split_item
@@ -46,8 +47,11 @@ from stochpe.models.model import (
     random_signals,
 )
 from stochpe.options import Flag, Syntax
+from stochpe.report import numbers, prose
 from stochpe.report.figures.data import Checked, check_figure
 from stochpe.report.repeat import Call
+from stochpe.report.symbols import parameter
+from stochpe.report.tables import Summary
 from stochpe.report.tables.data import check_table
 from stochpe.report.writer import Report
 from stochpe.response.overlap import Overlap
@@ -249,8 +253,28 @@ def _write_notches(
     report.path(_NOTCHES).write_text("\n".join([start, *rows]) + "\n", "utf-8")
 
 
+def _introduce(report: Report, fit: Summary | None) -> None:
+    if fit is None:
+        report.introduce(f"Check of {report.data_name}")
+        report.model("No signal is taken off, so the data is tested as noise alone.")
+        return
+    model = fit["model"]
+    best = joined(
+        [
+            (parameter(name), " = ", numbers.number(value, 4))
+            for name, value in fit["parameters"].items()
+        ],
+        ", ",
+    )
+    taken_off = "The model's best fit is taken off first", (": ", best) if best else "", "."
+    title = f"Check of {report.data_name}, less the best fit of {prose.model_name(model)}"
+    report.introduce(title, joined([taken_off, prose.model_setting(model, None)]))
+    report.model(*prose.model_section(model, None), taken_off)
+
+
 def _write_report(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools]) -> None:
     fit = report.summary["fit"]
+    _introduce(report, fit)
     report.page.paragraph(report.summary["verdict"])
     report.table("baselines", check_table(report.summary))
     panels = []

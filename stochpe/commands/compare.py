@@ -24,6 +24,7 @@ from stochpe.limits import check_lmax
 from stochpe.log import progress
 from stochpe.models.model import Model, ModelLike, as_model, at_lmax, marginal_priors, signals_of
 from stochpe.options import Flag, Syntax
+from stochpe.report import prose
 from stochpe.report.figures.posteriors import lmax_figure, ranking_figure
 from stochpe.report.page import of_engine
 from stochpe.report.repeat import Call
@@ -40,7 +41,15 @@ from stochpe.report.writer import Report
 from stochpe.store.selection import BaselineData, select_data, settle_lmax, standing_caveats
 
 #: What is the same for every model, and so stands once in the summary.
-_COMMON = ("data", "data_digest", "engine", "seed", "versions", "log_noise_evidence")
+_COMMON = (
+    "data",
+    "data_digest",
+    "data_notices",
+    "engine",
+    "seed",
+    "versions",
+    "log_noise_evidence",
+)
 #: A difference in ln B below this is no evidence, however precisely it is known.
 _NO_EVIDENCE = 1.0
 #: The highest of several ln B is often above that in noise, and seldom above this.
@@ -285,24 +294,44 @@ def _verdict(rows: Sequence[Summary], key: str) -> dict[str, Any]:
 
 def _write_comparison(report: Report) -> None:
     fits = report.summary["models"]
+    title = f"Comparison of {len(fits)} models on {report.data_name}"
+    report.introduce(title, prose.models_setting(fits))
+    for fit in fits:
+        report.model(
+            f"The model “{fit['name']}”:", *prose.model_section(fit["model"], fit["priors"])
+        )
     report.page.paragraph(best_model_line(report.summary))
     report.table("ranking", comparison_table(report.summary))
     report.figure("compare", ranking_figure(fits), "How far each model is behind the highest.")
-    _write_fits(report, fits, "name", "Model")
+    _write_fits(report, fits, "name", "Model", prose.models_setting(fits, with_priors=False))
 
 
 def _write_scan(report: Report) -> None:
     fits = report.summary["scan"]
+    model, priors = fits[-1]["model"], fits[-1]["priors"]
+    title = "Scan in ", LMAX, f" of {prose.model_name(model)}, fitted to {report.data_name}"
+    cuts = "The sky is cut at each ", LMAX, f" from {fits[0]['lmax']} to {fits[-1]['lmax']}."
+
+    def setting(stated: prose.Priors) -> Text:
+        return prose.model_setting(model, stated, with_cut=False), " ", cuts
+
+    report.introduce(title, setting(priors))
+    report.model(*prose.model_section(model, priors, with_cut=False), cuts)
     report.page.paragraph(best_lmax_line(report.summary))
     report.table("ranking", scan_table(report.summary))
     plot = lmax_figure(fits, report.summary["preferred"])
     report.figure("scan-lmax", plot, ("The Bayes factor at each ", LMAX, "."))
-    _write_fits(report, fits, "lmax", LMAX)
+    _write_fits(report, fits, "lmax", LMAX, setting(prose.unstated(priors)))
 
 
-def _write_fits(report: Report, fits: Sequence[Summary], key: str, title: Text) -> None:
-    report.cite(*of_engine(report.summary["engine"]))
+def _write_fits(
+    report: Report, fits: Sequence[Summary], key: str, title: Text, setting: Text
+) -> None:
+    engine = report.summary["engine"]
+    any_sampled = any(prose.was_sampled(fit, engine) for fit in fits)
+    report.cite(*of_engine(engine if any_sampled else "quadrature"))
+    report.model(prose.engine_text(report.summary, fits))
     report.page.heading("Each fit")
-    report.table("parameters", every_fit_table(fits, key, title))
+    report.table("parameters", every_fit_table(fits, key, title), setting)
     report.page.details("The models", {fit["name"]: fit["model"] for fit in fits})
     report.page.details("All their warnings", {fit["name"]: fit["warnings"] for fit in fits})

@@ -1,6 +1,5 @@
 """`estimate`: the best amplitudes and their sigmas, with all else fixed."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,16 +16,28 @@ from stochpe.errors import StochpeError
 from stochpe.io.settings import spelling_forgiven
 from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import match
-from stochpe.models.model import amplitude_names, as_model, free_names, random_signals
+from stochpe.models.model import (
+    amplitude_names,
+    as_model,
+    describe_model,
+    free_names,
+    random_signals,
+)
+from stochpe.report import prose
 from stochpe.report.repeat import Call
 from stochpe.report.tables.posteriors import estimate_table
-from stochpe.response.skies import ExactPoint
+from stochpe.response.skies import ExactPoint, describe_cut
 from stochpe.searches.estimate import best_amplitudes, require_fixed
 from stochpe.store.provenance import data_fields
-from stochpe.store.selection import select_data, settle_lmax, standing_caveats
+from stochpe.store.selection import has_full_resolution, select_data, settle_lmax, standing_caveats
 
 if TYPE_CHECKING:  # it imports Matplotlib, which is needed only with `out`
     from stochpe.report.writer import Report
+
+_METHOD = (
+    "The likelihood is Gaussian in the cross-spectra. The amplitudes are those that maximise it "
+    "together, with no prior, so they may be negative."
+)
 
 
 @spelling_forgiven
@@ -83,6 +94,7 @@ def estimate(
         *about_strength(filters, detected),
     ]
     warn(caveats)
+    lmax = settle_lmax(data, model.lmax)
     summary = {
         "parameters": {
             name: {"estimate": float(value), "sigma": float(error)}
@@ -91,8 +103,9 @@ def estimate(
         "correlation": (covariance / np.outer(sigma, sigma)).tolist(),
         "reference_frequency": model.reference_frequency,
         "hubble_constant": model.hubble_constant,
-        "lmax": settle_lmax(data, model.lmax),
+        "lmax": lmax,
         "exact_points": any(isinstance(response, ExactPoint) for response in filters.responses),
+        "model": describe_model(model) | describe_cut(model, lmax, has_full_resolution(data)),
         **data_fields(data),
         **warning_fields(caveats),
         "versions": versions(),
@@ -109,6 +122,9 @@ def _print(summary: dict[str, Any], out: Path | None) -> Printout:
 
 
 def _write_report(report: "Report") -> None:
-    parameters = report.summary["parameters"]
-    records = [{"parameter": name, **numbers} for name, numbers in parameters.items()]
-    report.table("parameters", replace(estimate_table(report.summary), records=records))
+    # Whatever the model states, its calibration errors play no part.
+    model = report.summary["model"] | {"calibration": {}}
+    title = f"Estimate of {prose.model_name(model)} in {report.data_name}"
+    report.introduce(title, prose.model_setting(model, None))
+    report.model(*prose.model_section(model, None), _METHOD)
+    report.table("parameters", estimate_table(report.summary))

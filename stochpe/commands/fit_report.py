@@ -8,7 +8,7 @@ from stochpe.inference.random_skies import angular_power, sky_moments
 from stochpe.likelihood.random_skies import RandomSkies
 from stochpe.models.model import fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import on_pixels, real_sky_on_pixels
-from stochpe.report import numbers
+from stochpe.report import numbers, prose
 from stochpe.report.figures.posteriors import (
     SpectrumBand,
     corner_figure,
@@ -45,11 +45,18 @@ def write_fit_report(report: Report, fit: FittedModel) -> None:
     """Add a fit's evidence, posterior, spectrum and skies to its report."""
     summary = report.summary
     signals = signals_of(fit.filters.model)
-    report.cite(*of_engine(summary["engine"]))
+    model, priors = summary["model"], summary["priors"]
+    engine = summary["engine"] if prose.was_sampled(summary, summary["engine"]) else "quadrature"
+    title = f"Fit of {prose.model_name(model)} to {report.data_name}"
+    report.introduce(title, prose.model_setting(model, priors))
+    report.model(*prose.model_section(model, priors), prose.engine_text(summary, [summary]))
+    report.cite(*of_engine(engine))
     if any(signal.magnetic for signal in signals):
         report.cite(MAGNETIC)
-    report.page.paragraph((evidence_line(summary), f", by {summary['engine']}."))
-    report.table("parameters", fit_table(summary))
+    report.page.paragraph((evidence_line(summary), f", by {engine}."))
+    report.table(
+        "parameters", fit_table(summary), prose.model_setting(model, prose.unstated(priors))
+    )
 
     report.page.heading("Posterior")
     report.figure("corner", _corner_plot(fit, summary), "The marginal posteriors.")

@@ -21,8 +21,10 @@ from stochpe.segments.series import SegmentSeries
 from stochpe.segments.source import UNKNOWN_BASELINE, InputOptions
 from stochpe.segments.stream import Tally
 from stochpe.store import schema
+from stochpe.store.provenance import data_fields, notices_of
 from stochpe.store.read import Store, caveats_in, groups_of, is_store, unreadable_of
 from stochpe.store.schema import Record
+from stochpe.store.selection import select_data
 
 #: An input is read through, to count what is masked in it, if that takes only seconds.
 _MOST_CELLS_TO_READ = 2**26
@@ -83,6 +85,7 @@ def info(
         "format": ", ".join(formats),
         "baselines": {_name(record): _describe_baseline(record) for record in records},
         "unreadable": unreadable,
+        "data_notices": notices_of(records),
         **warning_fields([*schema.named_caveats(records), *about_skipped(unreadable)]),
     }
 
@@ -93,6 +96,7 @@ def _print(summary: dict[str, Any], out: None) -> Printout:
     if "bytes" in summary:
         megabytes = summary["bytes"] / 1e6
         title = [f"A sound store: format {summary['format_version']}, {megabytes:.3g} MB"]
+        title.append(f"The digest of all its data is {summary['data_digest']}.")
     assumptions = dict.fromkeys(
         f"Assumed: {text}"
         for baseline in summary["baselines"].values()
@@ -113,6 +117,7 @@ def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
         resolution = group.record.model_dump(include={"lmax", "full_resolution"})
         baselines[group.record.baseline] = _describe_baseline(group.record) | resolution
     attributes = root_attributes(store.path)
+    of_data = data_fields(select_data(store))
     return {
         "format": schema.FORMAT,
         "format_version": attributes["format_version"],
@@ -120,6 +125,8 @@ def describe_store(store: Store, *, verify: bool = False) -> dict[str, Any]:
         "bytes": sum(map(sealed.size_in, attributes["seal"].values())),
         "baselines": baselines,
         "unreadable": unreadable_of([store]),
+        "data_digest": of_data["data_digest"],
+        "data_notices": of_data["data_notices"],
         **warning_fields(caveats_in(store)),
     }
 

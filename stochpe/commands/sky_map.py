@@ -8,22 +8,25 @@ import numpy as np
 import xarray as xr
 
 from stochpe.commands import end_of_checks, flags, output
-from stochpe.commands.printing import Printout, printer_of
+from stochpe.commands.printing import Printout, printer_of, wrapped
 from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_noiseless_power
 from stochpe.diagnostics.maps import about_map, about_monopole
 from stochpe.diagnostics.register import warn, warning_fields
+from stochpe.display import Text
 from stochpe.io.settings import spelling_forgiven
 from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
 from stochpe.models.model import ModelLike, as_model
 from stochpe.options import Flag, Syntax
 from stochpe.physics.harmonics import complex_coefficients
+from stochpe.report import prose
 from stochpe.report.figures import power
 from stochpe.report.figures.skies import PER_STERADIAN, sky_figure
 from stochpe.report.figures.style import label
 from stochpe.report.page import EPOCHS, HARMONIC_MAPS
 from stochpe.report.repeat import Call
+from stochpe.report.tables import Table
 from stochpe.report.tables import maps as tables
 from stochpe.report.writer import Card, Report, unit_cards
 from stochpe.searches import maps
@@ -70,7 +73,9 @@ def sky_map(
         float | None, Flag("X", "Or the index of a power-law spectrum.", runs_for_each=True)
     ] = None,
     polarisation: flags.Polarisation = None,
-    lmax: Annotated[int | None, Flag("N", "[default: the model's or the store's]")] = None,
+    lmax: Annotated[
+        int | None, Flag("N", "The highest l of the maps. [default: the model's or the store's]")
+    ] = None,
     eigenvalue_cut: Annotated[
         float, Flag("X", "Leave out modes below this part of the best measured one.")
     ] = 1e-3,
@@ -98,7 +103,7 @@ def sky_map(
     out
         A folder for HEALPix FITS files and the report.
     lmax
-        By default the model's, or else the store's.
+        The highest ℓ of the maps and of C_ℓ. By default it is the model's, or else the store's.
     eigenvalue_cut
         Modes of the Fisher matrix below this part of its largest eigenvalue are left out.
     keep_fraction
@@ -182,10 +187,11 @@ def sky_map(
 @printer_of(sky_map)
 def _print(result: xr.Dataset, out: Path) -> Printout:
     summary = _summarise(result)
-    parts = [
+    parts: list[Table | Text] = [
         tables.map_peaks_table(summary),
         tables.power_table(summary),
         tables.power_limits_table(summary),
+        wrapped(tables.map_setting(summary)),
     ]
     return Printout(summary, parts, out)
 
@@ -219,7 +225,10 @@ def _summarise(result: xr.Dataset) -> dict[str, Any]:
 
 def _write_report(report: Report, result: xr.Dataset) -> None:
     summary = report.summary
-    setting = label(tables.setting_text(summary, in_full=False))
+    setting = label(tables.setting_text(summary))
+    title = f"Maps and angular power of {prose.spectrum_name(summary)} in {report.data_name}"
+    report.introduce(title, tables.map_setting(summary))
+    report.model(tables.map_setting(summary), *tables.map_method(summary))
     report.cite(HARMONIC_MAPS)
     if "epochs" in summary:
         report.cite(EPOCHS)
@@ -248,6 +257,7 @@ def _write_maps(report: Report, result: xr.Dataset, setting: str) -> None:
     report.table("peaks", tables.map_peaks_table(summary))
     cards: list[Card] = [
         ("EIGCUT", summary["eigenvalue_cut"], "relative to the largest eigenvalue"),
+        ("SPECTRUM", json.dumps(summary["spectrum"])),
         ("POLAR", json.dumps(summary["polarisation"])),
         ("LMAX", summary["lmax"]),
         *unit_cards(summary),

@@ -87,17 +87,20 @@ def table_latex(table: Table, name: str, warnings: Sequence[str]) -> str:
     ]
     environment = "table*" if sum(lengths) > _COLUMN_WIDTH else "table"
     widths = _wrapped_widths(lengths)
-    caption = rf"\caption{{{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
+    notice = rf"\textbf{{{latex(table.notice)}}} " if table.notice else ""
+    caption = rf"\caption{{{notice}{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
+    caption_width = _PAGE_WIDTH if environment == "table*" else _COLUMN_WIDTH
+    caption_lines = len(plain((table.notice, table.caption))) / caption_width
 
     def row(cells: Row) -> str:
         return " & ".join(map(_cell, cells, widths)) + r" \\"
 
     lines = [line for text in warnings for line in _comment(f"WARNING: {text}")]
-    for page, rows in enumerate(_pages(table.rows, widths)):
+    for page, rows in enumerate(_pages(table.rows, widths, caption_lines)):
         lines += [
             rf"\begin{{{environment}}}",
             r"\centering\renewcommand{\arraystretch}{1.3}\setlength{\tabcolsep}{4pt}",
-            caption if page == 0 else r"\caption{Continued.}",
+            caption if page == 0 else rf"\caption{{{notice}Continued.}}",
             rf"\begin{{tabular}}{{{'l' * len(lengths)}}}",
             r"\hline\hline",
             row(table.header),
@@ -123,10 +126,12 @@ def _wrapped_widths(lengths: Sequence[int]) -> list[float | None]:
     return [(longest - 2) / _PAGE_WIDTH if length > longest else None for length in lengths]
 
 
-def _pages(rows: Sequence[Row], widths: Sequence[float | None]) -> list[list[Row]]:
+def _pages(
+    rows: Sequence[Row], widths: Sequence[float | None], caption_lines: float
+) -> list[list[Row]]:
     """Share the rows out between pages. A row that is taller than a page gets one to itself."""
     pages: list[list[Row]] = [[]]
-    lines_left = _PAGE_LINES
+    lines_left = _PAGE_LINES - caption_lines
     for cells in rows:
         height = max(_line_count(cell, width) for cell, width in zip(cells, widths, strict=True))
         if pages[-1] and height > lines_left:

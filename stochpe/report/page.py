@@ -19,7 +19,11 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; padding: .3rem 1.1rem .3rem 0; border-bottom: 1px solid #e2e2e2; }
+th, td { text-align: left; padding: .3rem 1.1rem .3rem 0; border-bottom: 1px solid #e2e2e2;
+         vertical-align: baseline; white-space: pre-line; }
+.account td + td { overflow-wrap: anywhere; }
+.account td:first-child { white-space: nowrap; }
+h1 { font-size: 1.7rem; line-height: 1.25; overflow-wrap: anywhere; }
 figure { margin: 1.2rem 0; overflow-x: auto; }
 figure.plot { display: inline-block; vertical-align: top; margin-right: 1rem; max-width: 100%; }
 figure.plot figcaption { width: 0; min-width: 100%; }
@@ -28,6 +32,8 @@ figcaption { color: #555; font-size: .9rem; margin-top: .4rem; }
 pre { background: #f5f5f5; padding: .8rem; white-space: pre-wrap; overflow-wrap: anywhere;
       font-size: .8rem; }
 .warning { border-left: 4px solid #D55E00; background: #fdf3ec; padding: .5rem .8rem; }
+.notice { border-left: 4px solid #0072B2; background: #eaf3fa; padding: .5rem .8rem;
+          font-weight: bold; }
 """
 #: A figure of one column is this wide on the page, in parts of its pixels.
 _SCALE = 0.46
@@ -78,7 +84,18 @@ class Page:
         self._parts.append(f"<pre><code>{escape(text)}</code></pre>")
 
     def table(self, table: Table, files: Sequence[Path] = ()) -> None:
-        self._parts.append(f"<figure>{table.html()}{_caption(table.caption, files)}</figure>")
+        caption = _caption(table.caption, files, table.notice)
+        self._parts.append(f"<figure>{table.html()}{caption}</figure>")
+
+    def section(self, heading: str, parts: Iterable[Text | Table]) -> None:
+        """Add an account in paragraphs, and in tables whose cells may be long."""
+        self.heading(heading)
+        for part in parts:
+            if isinstance(part, Table):
+                caption = _caption(part.caption, ())
+                self._parts.append(f'<figure class="account">{part.html()}{caption}</figure>')
+            else:
+                self.paragraph(part)
 
     def figure(self, png: Path, caption: Text, files: Sequence[Path]) -> None:
         image = png.read_bytes()
@@ -102,15 +119,17 @@ class Page:
             items.append(f"<li>{escape(what)}: {escape(authors)}{link}</li>")
         self._parts.append(f"<ul>{''.join(items)}</ul>")
 
-    def write(self, path: Path, warnings: Iterable[str]) -> None:
-        """The warnings go before all else."""
+    def write(self, path: Path, notice: str, warnings: Iterable[str]) -> None:
+        """What is to be said of the data stands under the title, and the warnings come next."""
         head = (
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
             f'<link rel="icon" href="data:,"><title>{escape(plain(self.title))}</title>'
             f"<style>{_STYLE}</style>"
         )
         said = [f'<p class="warning"><b>Warning.</b> {escape(text)}</p>' for text in warnings]
-        body = "\n".join([f"<h1>{html(self.title)}</h1>", *said, *self._parts])
+        banner = f'<p class="notice">{escape(notice)}</p>' if notice else ""
+        header = f"<header><h1>{html(self.title)}</h1>{banner}</header>"
+        body = "\n".join([header, *said, *self._parts])
         path.write_text(
             f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>\n',
             encoding="utf-8",
@@ -118,6 +137,7 @@ class Page:
         )
 
 
-def _caption(text: Text, files: Sequence[Path]) -> str:
+def _caption(text: Text, files: Sequence[Path], notice: str = "") -> str:
     links = ", ".join(f'<a href="{quote(file.name)}">{escape(file.name)}</a>' for file in files)
-    return f"<figcaption>{html(text)} {links}</figcaption>"
+    lead = f"<b>{escape(notice)}</b> " if notice else ""
+    return f"<figcaption>{lead}{html(text)} {links}</figcaption>"

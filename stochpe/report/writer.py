@@ -1,6 +1,5 @@
 """The one writer of results: each table, figure and map goes to its files, and onto one page."""
 
-import json
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,27 +9,28 @@ import numpy as np
 import pandas as pd
 
 from stochpe.arrays import Floats
-from stochpe.display import Text, as_ascii
+from stochpe.display import Text, joined
 from stochpe.io.ownership import path_in
 from stochpe.report.figures.style import Plot
+from stochpe.report.fits import Card as Card
+from stochpe.report.fits import frame_cards, provenance_cards
 from stochpe.report.latex import table_latex
 from stochpe.report.page import HEALPIX, METHOD, Citation, Page
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Summary, Table
-from stochpe.report.tables.data import data_table
+from stochpe.report.tables.provenance import data_name, data_section, data_setting
 
-#: A line of a FITS header: a keyword, its value, and perhaps a comment.
-Card = tuple[str, str | float] | tuple[str, str | float, str]
 #: A spreadsheet takes text that starts with one of these for a formula.
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 #: What a summary says of how it was made, and the title under which a page folds each away.
 _DETAILS = {
-    "data": "Inputs, assumptions and injections",
     "model": "The model",
     "sampler_options": "The sampler's settings",
     "settings": "The settings",
     "versions": "Versions",
 }
+#: A page folds away no more entries of a summary's `data` than this.
+_MOST_ENTRIES = 30
 
 
 class Report:
@@ -51,8 +51,11 @@ class Report:
     @property
     def data_name(self) -> str:
         """What a title calls the data."""
-        names = list(dict.fromkeys(Path(entry["store"]).name for entry in self.summary["data"]))
-        return " and ".join(names) if len(names) <= 2 else f"{len(names):,} stores"
+        return data_name(self.summary)
+
+    @property
+    def _notice(self) -> str:
+        return " ".join(self.summary.get("data_notices", ()))
 
     def introduce(self, title: Text, setting: Text = "") -> None:
         """Say which analysis this is, before any table is written.
@@ -81,10 +84,14 @@ class Report:
         safe.rename(columns=_as_text).to_csv(path, index=False, errors="backslashreplace")
         return path
 
-    def table(self, name: str, table: Table) -> Path:
-        """Write a table as CSV and as LaTeX, and return the CSV file."""
-        if self._setting:
-            table = replace(table, caption=(table.caption, " ", self._setting))
+    def table(self, name: str, table: Table, setting: Text = "") -> Path:
+        """Write a table as CSV and as LaTeX, and return the CSV file.
+
+        A `setting` takes the place of the report's own, in this table's caption.
+        """
+        of_data = data_setting(self.summary) if "data" in self.summary else ""
+        caption = joined([table.caption, setting or self._setting, of_data])
+        table = replace(table, caption=caption, notice=self._notice)
         records = pd.json_normalize([dict(record) for record in table.records], sep="_")
         csv = self.csv(name, records)
         tex = self.path(f"{name}.tex")
@@ -116,7 +123,7 @@ class Report:
     def healpix(
         self, name: str, pixels: Floats, column: str, unit: str, cards: Sequence[Card]
     ) -> Path:
-        """Write an equatorial map in ring order."""
+        """Write a map in ring order, on the equator and equinox of the data's date."""
         import healpy
 
         path = self.path(f"{name}.fits")
@@ -127,7 +134,7 @@ class Report:
             dtype=np.float64,
             column_names=[column],
             column_units=[unit],
-            extra_header=[*cards, *_provenance_cards(self.summary)],
+            extra_header=[*cards, *frame_cards(self.summary), *provenance_cards(self.summary)],
         )
         self.cite(HEALPIX)
         return path
@@ -136,24 +143,23 @@ class Report:
         """Say what was used, how to repeat the run and what to cite, and write the page."""
         page = self.page
         summary = self.summary
+        if "data" in summary:
+            page.section("Data", data_section(summary))
         if self._model:
-            page.heading("Model")
-        for part in self._model:
-            if isinstance(part, Table):
-                page.table(part)
-            else:
-                page.paragraph(part)
+            page.section("Model", self._model)
         page.heading("To repeat this run")
         page.code(self._call.seeded(summary.get("seed")).text())
         if "data" in summary:
-            page.table(data_table(summary["data"]))
+            shown = summary["data"][:_MOST_ENTRIES]
+            whole = len(shown) == len(summary["data"])
+            page.details("The data" if whole else "The data's first entries", shown)
         for key, title in _DETAILS.items():
             if summary.get(key):
                 page.details(title, summary[key])
         page.heading("What to cite")
         page.paragraph(f"Please name stochpe {summary['versions']['stochpe']}, and cite:")
         page.citations(dict.fromkeys(self._citations))
-        page.write(self.path("report.html"), summary["warnings"])
+        page.write(self.path("report.html"), self._notice, summary["warnings"])
 
 
 def unit_cards(about: Summary) -> list[Card]:
@@ -162,16 +168,6 @@ def unit_cards(about: Summary) -> list[Card]:
         ("FREF", about["reference_frequency"], "reference frequency in Hz"),
         ("H0", about["hubble_constant"], "km/s/Mpc"),
     ]
-
-
-def _provenance_cards(summary: Summary) -> list[Card]:
-    """Return a result's warnings and its data's provenance."""
-    cards: list[Card] = [("NWARN", len(summary["warnings"]))]
-    for number, text in enumerate(summary["warnings"], start=1):
-        cards.append((f"WARN{number}", as_ascii(text)))
-    for number, baseline in enumerate(summary["data"], start=1):
-        cards.append((f"DATA{number}", json.dumps(baseline)))
-    return cards
 
 
 def _as_text(value: object) -> object:

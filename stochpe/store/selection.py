@@ -4,26 +4,37 @@
 Every search and likelihood reads its data through that protocol.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import hashlib
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Protocol, TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochpe.arrays import Bools, Floats
 from stochpe.diagnostics.inputs import about_skipped
 from stochpe.diagnostics.models import caveats_of
 from stochpe.diagnostics.register import Caveat, Remarks
 from stochpe.errors import StochpeError
-from stochpe.io.exclusions import FileLists, about_notches, as_file_list, by_baseline, notched_bins
+from stochpe.io.exclusions import (
+    FileLists,
+    about_notches,
+    as_file_list,
+    by_baseline,
+    notched_bins,
+    split_item,
+)
 from stochpe.io.settings import Settings
 from stochpe.io.writing import digest
 from stochpe.log import logger
 from stochpe.models.components import Signal
 from stochpe.models.model import Model, check_extent, random_signals
 from stochpe.models.random_skies import YEAR, ShotNoise
-from stochpe.physics.detectors import Baseline, names_baseline
+from stochpe.physics.detectors import Baseline, names_baseline, names_detector_of
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import overlapping, union
@@ -47,15 +58,21 @@ _ALL_FREQUENCIES: Band = (0.0, np.inf)
 _MERGERS_INDEX = 2 / 3 - 3
 
 
-class Provenance(TypedDict, total=False):
-    """What a result says about one baseline's data. Data that is in no store has only its name."""
+class Provenance(TypedDict):
+    """What was selected of one baseline's data."""
 
+    #: For data that is in no store, its label.
     store: str
     baseline: str
     #: Of its numbers, and of which bins are used.
     digest: str
     band: list[float]
+    frequency_resolution: float
+    bins_used: int
+    #: In the band. They were notched as the store was made, or its inputs lack them.
+    bins_without_data: int
     bins_notched_here: int
+    notch_files_here: list[str]
     live_time: float | None
     injections: list[Injection]
     assumptions: list[str]
@@ -117,7 +134,8 @@ def select_data(
     check_band(settings.band)
     opened = open_stores(stores)
     groups = [group for store in opened for group in groups_of(store)]
-    exclusions = by_baseline([group.record.pair for group in groups], as_file_list(notch))
+    notch_items = as_file_list(notch)
+    exclusions = by_baseline([group.record.pair for group in groups], notch_items)
     if settings.baselines is not None:
         groups = _groups_named(groups, settings.baselines)
     in_band = [group for group in groups if group.covers(settings.band)]
@@ -145,11 +163,21 @@ def select_data(
                 stored=group,
                 band=settings.band,
                 notched=notched_bins(group.record.grid, excluded.notches),
+                notch_files=files_for(group.record.pair, notch_items),
                 assumptions=excluded.remarks.assumptions,
                 caveats=[*skipped[group.root], *named, *excluded.remarks.caveats],
             )
         )
     return selected
+
+
+def files_for(pair: Baseline, items: Iterable[str]) -> list[str]:
+    """Return the paths in those of some items "[NAME=]PATH" that are meant for a baseline."""
+    return [
+        path
+        for name, path in map(split_item, items)
+        if not name or names_baseline(name, pair) or names_detector_of(name, pair)
+    ]
 
 
 def _groups_named(groups: list[StoredBaseline], baselines: str | list[str]) -> list[StoredBaseline]:
@@ -171,7 +199,8 @@ class _FromStore:
     band: Band | None
     #: For each of the store's bins.
     notched: Bools
-    #: Those of the notch lists that were given here.
+    #: The notch lists that were given here, and what was assumed of them.
+    notch_files: Sequence[str]
     assumptions: Sequence[str]
     caveats: Sequence[Caveat]
 
@@ -187,10 +216,20 @@ class _FromStore:
     def origin(self) -> str:
         return str(self.stored.root)
 
-    def frequencies(self) -> Floats:
+    @cached_property
+    def _with_data(self) -> Bools:
+        """Which of the store's bins are in the band, and have data."""
         bins = self.record.grid.bins_in(self.band)
-        keep = (self.stored.read_one("cell_count", bins) > 0) & ~self.notched[bins]
-        return self.record.grid.frequencies[bins][keep]
+        with_data = np.zeros_like(self.notched)
+        with_data[bins] = self.stored.read_one("cell_count", bins) > 0
+        return with_data
+
+    @property
+    def _used(self) -> Bools:
+        return self._with_data & ~self.notched
+
+    def frequencies(self) -> Floats:
+        return self.record.grid.frequencies[self._used]
 
     def chunks(
         self, lmax: int, reach_of: ReachOf | None = None, band: Band | None = None
@@ -216,13 +255,18 @@ class _FromStore:
     def describe(self) -> Provenance:
         bins = self.record.grid.bins_in(self.band)
         grid = self.record.grid.part(bins)
-        used = bins.start + np.flatnonzero(~self.notched[bins])
         return {
             "store": str(self.stored.root),
             "baseline": self.record.baseline,
-            "digest": digest([self.stored.chunk_stamps, used.tolist()]),
+            "digest": _digest_of(self.record, [self._used], self.stored.chunk_stamps),
             "band": [grid.start, grid.end],
+            "frequency_resolution": grid.step,
+            "bins_used": int(self._used.sum()),
+            "bins_without_data": grid.count - int(self._with_data.sum()),
             "bins_notched_here": int(self.notched[bins].sum()),
+            "notch_files_here": [
+                os.path.abspath(os.path.expanduser(file)) for file in self.notch_files
+            ],
             "live_time": self.record.live_time,
             "injections": self.record.injections,
             "assumptions": [*self.record.assumptions, *self.assumptions],
@@ -262,7 +306,38 @@ class InMemory:
         yield Products(frequency[bins], orf[bins, : mode_count(lmax)], sums.at(bins).up_to(reach))
 
     def describe(self) -> Provenance:
-        return {"baseline": self.record.baseline}
+        frequency, orf, sums = self.products
+        step = self.record.grid.step
+        return {
+            "store": self.label,
+            "baseline": self.record.baseline,
+            "digest": _digest_of(self.record, [frequency, orf, *sums], {}),
+            "band": frequency[[0, -1]].tolist(),
+            "frequency_resolution": step,
+            "bins_used": frequency.size,
+            "bins_without_data": round(np.ptp(frequency) / step) + 1 - frequency.size,
+            "bins_notched_here": 0,
+            "notch_files_here": [],
+            "live_time": self.record.live_time,
+            "injections": self.record.injections,
+            "assumptions": self.record.assumptions,
+        }
+
+
+def _digest_of(record: Record, arrays: Sequence[NDArray], stamps: Mapping[str, str]) -> str:
+    """Return a digest of some arrays, of a store's checksums, and of what else an analysis reads.
+
+    That is the sites, for exact points; the times, for shot noise and precession; and whether the
+    data is an isotropic spectrum. No path, and nothing else of how it was made, plays a part.
+    Results are compared by this across releases, so its recipe must not change.
+    """
+    checksums = [
+        hashlib.sha256(array.tobytes()).hexdigest()
+        for array in [*arrays, np.array(record.observed, dtype=np.float64).ravel()]
+    ]
+    sites = record.model_dump(include={"detectors"}, exclude_defaults=True)
+    is_spectrum = any(origin["kind"] == "isotropic" for origin in record.origins)
+    return digest([stamps, checksums, sites, record.grid.step, record.dated, is_spectrum])
 
 
 # What analyses ask of their data

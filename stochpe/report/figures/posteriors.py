@@ -23,6 +23,8 @@ _LABEL_MARGIN = 0.62
 _TITLE_LINE = 0.15
 _WHOLE_SKY = r"$\Omega_\mathrm{GW}(f)$, whole sky"
 _RANDOM_SKY = r"$\epsilon\,\Omega_\mathrm{GW}(f)\,/\,\Omega_\mathrm{GW}(f_\mathrm{ref})$"
+#: In degrees: a posterior of right ascension is cut open at a multiple of this from its start.
+_MERIDIAN_STEP = 20
 #: Below this ln B, an axis is logarithmic.
 _FAR_BEHIND = -100
 
@@ -46,16 +48,23 @@ def corner_figure(
     columns = []
     labels = []
     marks = []  # NaN where nothing was injected
-    for name, values in samples.items():
+    turns = {}  # where the turn begins, for each panel whose right ascension passes through there
+    for number, (name, values) in enumerate(samples.items()):
         truth = np.float64(truths.get(name, np.nan))
         text = style.parameter_label(name)
         if name in logarithmic:
             values = np.log10(values)
             truth = np.log10(truth) if truth > 0 else np.float64(np.nan)
             text = rf"$\log_{{10}}$ {text}"
-        values, truth, text = readable(values, weights, truth, text)
+        cut = _emptiest_meridian(values, weights) if name.endswith("ra_deg") else None
+        if cut is not None:
+            values = (values - cut) % 360 + cut - 360
+            truth = (truth - cut) % 360 + cut - 360
+        values, truth, scaled_text = readable(values, weights, truth, text)
+        if cut is not None and scaled_text == text:
+            turns[number] = _MERIDIAN_STEP * round(samples[name].min() / _MERIDIAN_STEP)
         columns.append(values)
-        labels.append(text)
+        labels.append(scaled_text)
         marks.append(truth)
     limits = [_limits(values, weights, mark) for values, mark in zip(columns, marks, strict=True)]
 
@@ -88,8 +97,26 @@ def corner_figure(
         hspace=0.08,
     )
     _annotate(figure, labels, marks)
+    panels = np.array(figure.axes).reshape(count, count)
+    for number, start in turns.items():
+        panels[-1, number].xaxis.set_major_formatter(style.angle_ticks(start))
+        if number > 0:
+            panels[number, 0].yaxis.set_major_formatter(style.angle_ticks(start))
     figure.suptitle(title, y=1 - 0.06 / height)
     return Plot(figure, pd.DataFrame({**samples, "posterior weight": weights / weights.sum()}))
+
+
+def _emptiest_meridian(degrees: Floats, weights: Floats) -> float | None:
+    """Return where to cut a circle, if its own ends would split a posterior."""
+    start = degrees.min()
+    if np.ptp(degrees) < 360 - _MERIDIAN_STEP:
+        return None
+    edges = start + np.arange(0, 361, _MERIDIAN_STEP)
+    mass, _ = np.histogram(degrees, edges, weights=weights / weights.sum())
+    beside_edge = mass + np.roll(mass, 1)
+    if beside_edge[0] < 3 * beside_edge.min() + 1e-3:
+        return None
+    return float(edges[np.argmin(beside_edge)])
 
 
 def readable(

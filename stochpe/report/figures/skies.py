@@ -1,6 +1,6 @@
 """Figures of the sky: maps, and the posterior of a direction.
 
-They are in equatorial coordinates, with right ascension rising to the left.
+They are in equatorial coordinates, with right ascension in degrees, rising to the left.
 """
 
 from typing import NamedTuple
@@ -75,8 +75,8 @@ def _colour_scale(pixels: Floats, may_be_logarithmic: bool) -> Normalize:
 
 def _label_sky(axes: Axes) -> None:
     """Label a Mollweide projection whose x is π − RA."""
-    hours = np.arange(4, 24, 4)
-    axes.set_xticks(np.pi - hours * np.pi / 12, [f"{hour}h" for hour in hours])
+    meridians = range(60, 360, 60)
+    axes.set_xticks(np.pi - np.radians(meridians), [f"{ra}°" for ra in meridians])
     for text in axes.get_xticklabels():
         text.update(_OUTLINED)
     degrees = range(-60, 61, 30)
@@ -163,6 +163,8 @@ def _draw_close(axes: Axes, patches: Patches, truth: tuple[float, float] | None)
     axes.set(ylim=(y[0], y[-1]), ylabel=_angle_label("Dec", origin[1]))
     axes.set_title(title, fontsize=8, pad=12)
     axes.locator_params(nbins=4)
+    if not origin.any():
+        axes.xaxis.set_major_formatter(style.angle_ticks(0))
     axes.grid(visible=False)
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from stochpe.arrays import Floats
 from stochpe.display import Text, render
@@ -149,6 +149,16 @@ def frequency_axis(axes: Axes) -> None:
 def whole_number_axis(axes: Axes, title: Text) -> None:
     axes.set_xlabel(label(title))
     axes.xaxis.set_major_locator(MaxNLocator(9, integer=True, min_n_ticks=1))
+
+
+def angle_ticks(start: float) -> FuncFormatter:
+    """Label an axis of degrees, which may run past the turn that begins at `start`."""
+
+    def text(degrees: float, _: int) -> str:
+        wrapped = round(degrees - start, 9) % 360 + start
+        return f"{wrapped:.9g}".replace("-", "−")
+
+    return FuncFormatter(text)
 
 
 def middles(edges: Floats) -> Floats:

@@ -86,20 +86,6 @@ def _side_by_side(columns: Sequence[Mapping[str, Text]]) -> list[list[Text]]:
     return [[in_words(label), *(column.get(label, "") for column in columns)] for label in labels]
 
 
-def data_table(data: Sequence[Summary]) -> Table:
-    """Return what a result was made from."""
-    rows = [
-        [
-            baseline["baseline"],
-            _band(baseline["band"]),
-            duration_text(baseline["live_time"]),
-            baseline["store"],
-        ]
-        for baseline in data
-    ]
-    return Table(["Baseline", "Band", "Live time", "Store"], rows)
-
-
 def _band(band: list[float]) -> str:
     return f"{band[0]:g} to {band[1]:g} Hz"
 

@@ -4,17 +4,19 @@ from collections.abc import Mapping
 
 from stochpe.display import Text
 from stochpe.report import numbers
+from stochpe.report.prose import hubble_text, waves_text
 from stochpe.report.symbols import (
     C_ELL,
     ELL,
     LMAX,
+    OMEGA,
     PER_SR,
     PER_SR2,
     ROOT_C_ELL,
     in_words,
     parameter,
 )
-from stochpe.report.tables import Summary, Table, polarisation_text
+from stochpe.report.tables import Summary, Table, calibration_text, polarisation_text
 
 #: No p-value is given as less than this.
 _LEAST_P_VALUE = 1e-300
@@ -74,9 +76,43 @@ def spectrum_text(about: Summary, in_full: bool = True, name: str = "Fixed spect
     return kind, polarisation, f", at {about['reference_frequency']:g} Hz"
 
 
-def setting_text(summary: Summary, in_full: bool = True) -> Text:
-    """Say what a map was made for, with its ℓmax."""
-    return spectrum_text(summary, in_full), ", ", LMAX, f" = {summary['lmax']}"
+def setting_text(summary: Summary) -> Text:
+    """Say in a figure's title what a map was made for, with its ℓmax."""
+    return spectrum_text(summary, in_full=False), ", ", LMAX, f" = {summary['lmax']}"
+
+
+def map_setting(summary: Summary) -> Text:
+    """Return the sentences that each caption of a map needs."""
+    return (
+        ("The spectrum is ", waves_text(summary), ", and the sky is cut at ", LMAX),
+        (f" = {summary['lmax']}. ", OMEGA, f" is at {summary['reference_frequency']:g} Hz, for "),
+        (hubble_text(summary), ". ", calibration_text({})),
+        f" The clean map keeps {summary['modes_kept']} of {summary['modes']} modes, by an "
+        f"eigenvalue cut of {summary['eigenvalue_cut']:.3g}.",
+    )
+
+
+def map_method(summary: Summary) -> list[Text]:
+    """Return the paragraphs that say how a map's numbers were found."""
+    method: list[Text] = [
+        "The dirty map and the Fisher matrix are in spherical harmonics. The clean map is their "
+        "solution, without the modes whose eigenvalues are below the cut, which is a part of the "
+        f"largest. The maps are sampled at nside {summary['nside']}, on the equator and equinox of "
+        "the data's date.",
+        (
+            ("The Bayesian limits on ", C_ELL, " use all the modes, and their prior is "),
+            (in_words(summary["c_ell_prior"]), "."),
+        ),
+    ]
+    if "epochs" in summary:
+        across = f" across epochs is from products of different ones, among {summary['epochs']}."
+        method.append((C_ELL, across))
+    if summary["draws"]:
+        method.append(
+            f"The p-values are from {summary['draws']:,} draws of noise, with seed "
+            f"{summary['seed']}."
+        )
+    return method
 
 
 def power_table(summary: Summary) -> Table:
@@ -93,10 +129,8 @@ def power_table(summary: Summary) -> Table:
             row.append(numbers.with_error(record[name], record[f"{name}_sigma"]))
             row.append(f"{record[f'{name}_kept']:.0%}")
     caption = (
-        "The clean map's angular power, with its standard deviation in noise (",
-        setting_text(summary),
-        f"). The eigenvalue cut of {summary['eigenvalue_cut']:.3g} keeps {summary['modes_kept']} "
-        f"of {summary['modes']} modes, and so only a part of the power.",
+        "The clean map's angular power, with its standard deviation in noise. The eigenvalue cut "
+        "keeps only a part of the power."
     )
     return Table(header, rows, caption, records)
 
@@ -113,9 +147,7 @@ def power_limits_table(summary: Summary) -> Table:
         for row, record in zip(rows, records, strict=True):
             row += [numbers.below(record[name]), numbers.below(record[name] ** 0.5)]
     caption = (
-        "95% upper limits on the angular power (",
-        setting_text(summary),
-        "). With no eigenvalue cut, the prior is ",
+        "95% upper limits on the angular power. With no eigenvalue cut, the prior is ",
         in_words(summary["c_ell_prior"]),
         ".",
         " The limits with the cut are on only the power that it keeps." if len(names) > 1 else "",

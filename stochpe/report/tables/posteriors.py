@@ -1,18 +1,18 @@
 """Tables of estimates, fits and comparisons."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
-from stochpe.display import Text, plain
+from stochpe.display import Text, joined, plain
 from stochpe.report import numbers
+from stochpe.report.prose import model_setting, prior_text, unstated
 from stochpe.report.symbols import (
     C_ELL,
     ELL,
-    HUBBLE,
     LMAX,
     LOG_BAYES,
     PER_SR2,
     SQUARE_DEGREES,
-    parameter,
     with_reference,
 )
 from stochpe.report.tables import Summary, Table
@@ -21,6 +21,7 @@ _HOW_TO_READ = (
     "A measured parameter has its median and the two sides of its 90% interval, and an amplitude "
     "that is not detected has its 95% upper limit."
 )
+_WRAPS = "The interval of right ascension wraps round, and is to be read modulo 360°."
 #: The keys under which a fit has posteriors of C_ℓ, and their titles.
 _POWER_TITLES = {"c_ell": "Field", "c_ell_shot_noise": "Shot noise"}
 
@@ -34,12 +35,16 @@ def estimate_table(summary: Summary) -> Table:
         ]
         for name, amplitude in summary["parameters"].items()
     ]
-    return Table(["Parameter", "Estimate ± sigma", "Estimate / sigma"], rows)
+    records = [{"parameter": name, **values} for name, values in summary["parameters"].items()]
+    caption = "The amplitudes of highest likelihood, and their standard deviations in noise."
+    return Table(["Parameter", "Estimate ± sigma", "Estimate / sigma"], rows, caption, records)
 
 
 def fit_tables(summary: Summary) -> list[Table]:
     """Return what a terminal or a notebook shows of a fit."""
-    tables = [fit_table(summary)]
+    table = fit_table(summary)
+    setting = model_setting(summary["model"], unstated(summary["priors"]))
+    tables = [replace(table, caption=joined([table.caption, setting]))]
     if power_bands(summary):
         tables.append(power_table(summary))
     if summary["localisation"]:
@@ -57,7 +62,7 @@ def fit_table(summary: Summary) -> Table:
     rows = []
     records = []
     for name, marginal in summary["parameters"].items():
-        prior = _prior(summary["priors"][name])
+        prior = prior_text(summary["priors"][name])
         row = [
             with_reference(name, summary["reference_frequency"]),
             _result(marginal, summary["detected"].get(name, True)),
@@ -76,32 +81,35 @@ def fit_table(summary: Summary) -> Table:
                 "reference_frequency": summary["reference_frequency"],
             }
         )
-    hubble = HUBBLE, f" is {summary['model']['hubble_constant']:g} km/s/Mpc."
-    return Table(header, rows, (evidence_line(summary), f". {_HOW_TO_READ} ", hubble), records)
+    caption = evidence_line(summary), ". ", _how_to_read([summary])
+    return Table(header, rows, caption, records)
 
 
 def _result(marginal: Summary, detected: bool) -> Text:
     high = marginal["upper_limit_95"]
-    if not detected:
+    if detected:
+        return numbers.interval(marginal["lower_limit_95"], marginal["median"], high)
+    error = marginal.get("upper_limit_95_error")
+    if not error:
         return numbers.below(high), " (95%)"
-    return numbers.interval(marginal["lower_limit_95"], marginal["median"], high)
+    sampling_error = "sampling error ", numbers.sampling_error(high, error)
+    return numbers.below(high, error), " (95%; ", sampling_error, ")"
 
 
-def _prior(prior: Summary) -> Text:
-    """Write a prior's kind, then its parameters, then its range."""
-    values = {key: numbers.exact(value) for key, value in prior.items() if key != "prior"}
-    low = values.pop("minimum", None)
-    high = values.pop("maximum", None)
-    parts: list[Text] = [prior["prior"]]
-    for key, value in values.items():
-        parts += [", ", parameter(key), " = ", value]
-    if low and high:
-        parts += [", ", low, " to ", high]
-    elif low:
-        parts += [", from ", low]
-    elif high:
-        parts += [", up to ", high]
-    return tuple(parts)
+def _how_to_read(fits: Sequence[Summary]) -> str:
+    """Explain the results of some fits' parameters."""
+    wraps = any(
+        name.endswith("ra_deg") and _leaves_its_prior(marginal, fit["priors"][name])
+        for fit in fits
+        for name, marginal in fit["parameters"].items()
+    )
+    return f"{_HOW_TO_READ} {_WRAPS}" if wraps else _HOW_TO_READ
+
+
+def _leaves_its_prior(marginal: Summary, prior: Summary) -> bool:
+    low = prior.get("minimum", 0)
+    high = prior.get("maximum", 360)
+    return marginal["lower_limit_95"] < low or marginal["upper_limit_95"] > high
 
 
 def evidence_line(summary: Summary) -> Text:
@@ -146,12 +154,12 @@ def power_bands(summary: Summary) -> dict[str, Summary]:
 
 def power_table(summary: Summary) -> Table:
     """Return the posteriors of C_ℓ."""
-    quantiles = ("lower_limit_95", "median", "upper_limit_95")
+    quantiles = ("lower_limit_95", "median", "upper_limit_95", "upper_limit_95_error")
     rows = []
     records = []
     for title, band in power_bands(summary).items():
         for index, ell in enumerate(band["ell"]):
-            marginal = {key: band[key][index] for key in quantiles}
+            marginal = {key: band[key][index] for key in quantiles if key in band}
             rows.append([title, str(ell), _result(marginal, band["detected"])])
             records.append({"part": title, "ell": ell, "detected": band["detected"], **marginal})
     quantity = C_ELL, f" at {summary['reference_frequency']:g} Hz ", PER_SR2
@@ -203,7 +211,7 @@ def every_fit_table(fits: Sequence[Summary], key: str, title: Text) -> Table:
         for number, row in enumerate(table.rows):
             rows.append([str(fit[key]) if number == 0 else "", *row])
         records += [{key: fit[key], **record} for record in table.records]
-    return Table([title, *tables[0].header], rows, _HOW_TO_READ, records)
+    return Table([title, *tables[0].header], rows, _how_to_read(fits), records)
 
 
 def best_model_line(summary: Summary) -> Text:

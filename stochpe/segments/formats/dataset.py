@@ -36,6 +36,7 @@ from stochpe.segments.source import (
     spans,
     weight_from_psds,
 )
+from stochpe.store.provenance import SEGMENT_COUNTS, alterations_of
 
 NAME = "segment layout"
 #: The mark of a Zarr directory that stochpe wrote, and sealed.
@@ -124,7 +125,13 @@ def open_sources(path: str, scan: InputScan) -> Iterator[DatasetSource]:
         with context(group or "its Dataset"):
             header, factor = _describe(data, label, scan, in_memory=False)
         if is_sealed:
+            counts = data.attrs.get("counts", {})
             header.details["made_from"] = data.attrs["inputs"]
+            header.details["left_out"] = {
+                key: counts[key] for key in SEGMENT_COUNTS if key in counts
+            }
+        else:
+            header.details.update(_marks_of(data))
         all_times = data["time"].values.astype(np.float64)
         for first in range(0, all_times.size, SEGMENTS_PER_SOURCE):
             times = all_times[first : first + SEGMENTS_PER_SOURCE]
@@ -137,10 +144,24 @@ def from_memory(data: xr.Dataset, scan: InputScan) -> Iterator[DatasetSource]:
 
     header, factor = _describe(data, "a Dataset", scan, in_memory=True)
     header.details["token"] = tokenize(data)
+    header.details.update(_marks_of(data))
     for first in range(0, data.sizes["time"], _SEGMENTS_PER_MESSAGE):
         rows = data[_variables(data)].isel(time=slice(first, first + _SEGMENTS_PER_MESSAGE))
         times = rows["time"].values.astype(np.float64)
         yield DatasetSource(header, "", times, factor, data=rows)
+
+
+def _marks_of(data: xr.Dataset) -> dict[str, list[str]]:
+    """What `simulate` or `fold` wrote stays marked if it is opened, and handed over or saved again.
+
+    Its record is not kept, as the numbers may have been changed meanwhile.
+    """
+    # Another tool's attribute may have the same name, and hold anything.
+    with suppress(LookupError, TypeError, AttributeError):
+        codes = [code for source in data.attrs["inputs"] for code in alterations_of(source)]
+        if codes:
+            return {"alterations": list(dict.fromkeys(codes))}
+    return {}
 
 
 def _open(root: Path, group: str | None) -> xr.Dataset:
