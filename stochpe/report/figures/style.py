@@ -13,6 +13,7 @@ import matplotlib.style
 import pandas as pd
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -71,6 +72,7 @@ class Plot(NamedTuple):
 
     @styled()
     def png(self) -> bytes:
+        self._lay_out()
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="png")
         return buffer.getvalue()
@@ -78,8 +80,16 @@ class Plot(NamedTuple):
     @styled()
     def save(self, png: Path, pdf: Path) -> None:
         png.write_bytes(self.png())
-        self.figure.set_layout_engine("none")  # the PNG has just laid it out
         self.figure.savefig(pdf, metadata={"CreationDate": None})
+
+    def _lay_out(self) -> None:
+        """Fix the layout. Matplotlib draws a figure twice for each file while it has an engine."""
+        engine = self.figure.get_layout_engine()
+        if engine is not None:
+            FigureCanvasAgg(self.figure)
+            self.figure.set_dpi(matplotlib.rcParams["savefig.dpi"])
+            engine.execute(self.figure)
+            self.figure.set_layout_engine(None)
 
 
 def series_style(number: int, *, marker: bool = False) -> dict[str, Any]:
