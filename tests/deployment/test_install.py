@@ -6,6 +6,7 @@ The second shows that a release holds every file, and borrows this environment's
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -15,6 +16,8 @@ import pytest
 
 pytestmark = [pytest.mark.deployment, pytest.mark.timeout(600)]
 ROOT = Path(__file__).parents[2]
+#: If it is there, it fetches other packages, which takes pip far longer. pip installs stochpe.
+UV = shutil.which("uv")
 
 
 def run(folder, *arguments):
@@ -31,17 +34,24 @@ def assert_the_install_runs_the_demo(folder):
     assert Path(imported.strip()).is_relative_to(folder / "venv")
     fit = json.loads(run(folder, "venv/bin/stochpe", "demo", "--json"))
     assert fit["parameters"]["epsilon"]["median"] == pytest.approx(2e-7, rel=0.1)
+    assert set(fit["injected"]) == {"epsilon", "alpha"}
+    for name, injected in fit["injected"].items():
+        found = fit["parameters"][name]
+        assert abs(found["median"] - injected) < 4 * found["std"] < injected / 10
     assert (folder / "stochpe-demo" / "fit" / "report.html").exists()
 
 
 def test_an_install_from_git_runs_the_demo_from_outside_the_checkout(tmp_path):
     run(tmp_path, os.environ.get("STOCHPE_OTHER_PYTHON") or sys.executable, "-m", "venv", "venv")
+    if UV:
+        run(tmp_path, UV, "pip", "install", "--python", "venv", "-r", ROOT / "pyproject.toml")
     run(tmp_path, "venv/bin/pip", "install", "--quiet", "--no-compile", f"git+file://{ROOT}")
     assert_the_install_runs_the_demo(tmp_path)
 
 
 def test_a_wheel_runs_the_demo_from_outside_the_checkout(tmp_path):
-    run(tmp_path, sys.executable, "-m", "build", "--outdir", "dist", ROOT)
+    installer = "uv" if UV else "pip"
+    run(tmp_path, sys.executable, "-m", "build", "--installer", installer, "--outdir", "dist", ROOT)
     [wheel] = (tmp_path / "dist").glob("*.whl")
     run(tmp_path, sys.executable, "-m", "venv", "--without-pip", "venv")
     pip = [sys.executable, "-m", "pip", "--python", "venv/bin/python"]
