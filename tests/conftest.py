@@ -1,3 +1,4 @@
+import gc
 import itertools
 import os
 from contextlib import ExitStack
@@ -11,6 +12,10 @@ import stochpe
 from stochpe.reduction.cluster import join, local_cluster
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the two processes that run the tests
+# A Dask cluster would set a low threshold here, for every process that a test starts afterwards.
+# Each would then hand back every freed array at once, and pay for fresh pages for the next.
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(128 << 20))
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
 pytest.register_assert_rewrite("helpers", "stops")
 settings.register_profile(
     "seeded",
@@ -24,7 +29,14 @@ settings.load_profile("seeded")
 QUIET_WHEN_IDLE = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.tick.cycle": "5s",
+    "distributed.worker.memory.monitor-interval": "5s",
 }
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from searching the imported libraries again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

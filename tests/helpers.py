@@ -311,11 +311,15 @@ def assert_refused(done, *words):
 
 
 def wait_until(condition, seconds=90):
+    """Return the condition's first true value. Asking takes at most a tenth of a core."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
+    while True:
+        start = time.thread_time()
+        found = condition()
+        if found:
+            return found
         assert time.monotonic() < deadline, "gave up waiting"
-        time.sleep(0.01)
-    return found
+        time.sleep(max(0.01, 9 * (time.thread_time() - start)))
 
 
 def listening_addresses(pid):

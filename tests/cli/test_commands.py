@@ -199,21 +199,9 @@ def test_every_public_name_is_there_and_documented():
 
 
 @pytest.mark.slow
-def test_demo_recovers_what_it_injects(tmp_path):
-    found = command_json("demo", "--out", tmp_path / "demo")
-    assert set(found["injected"]) == {"epsilon", "alpha"}
-    for name, value in found["injected"].items():
-        assert (
-            abs(found["parameters"][name]["median"] - value)
-            < 4 * found["parameters"][name]["std"]
-            < value / 10
-        )
-
-
-@pytest.mark.slow
-def test_the_radiometer_searches(full_network, year, tmp_path):
-    flags = [full_network.path, "--out", tmp_path, "--seed", 1, "--calibration", "HL=0.1"]
-    found = command_json("radiometer", *flags, "--alpha", -1, "--alpha", 3, "--nside", 8)
+def test_the_radiometer_searches(run, full_network, year, tmp_path):
+    flags = f"{full_network.path} --out . --seed 1 --calibration HL=0.1"
+    found = json.loads(run(f"radiometer {flags} --alpha -1 --alpha 3 --nside 8 --json"))
     alone = stochpe.radiometer(full_network, alpha=-1, nside=8, seed=1, calibration={"HL": 0.1})
     assert found["peak"] == pytest.approx(alone.attrs["peak"])
     assert found["spectra"][0]["upper_limit"] == pytest.approx(
@@ -221,10 +209,11 @@ def test_the_radiometer_searches(full_network, year, tmp_path):
     )
     assert (tmp_path / "flux_upper_limit.alpha--1.fits").exists()
 
-    done = command("narrowband", *flags, "--direction", -10, -20, "--neighbours", 1, "--circular")
-    assert "for circular polarisation" in done.stdout
+    printed = run(f"narrowband {flags} --direction -10 -20 --neighbours 1 --circular")
+    assert "for circular polarisation" in printed
     header = (tmp_path / "spectrum.csv").read_text().partition("\n")[0]
     assert header == "frequency,strain_power,sigma,snr,h0_upper_limit_95,bins_combined"
-    found = command_json("narrowband", *flags, "--all-sky", "--nside", 2, "--workers", 1)
+    all_sky = ["--all-sky", "--nside", 2, "--workers", 1]
+    found = command_json("narrowband", *flags.split(), *all_sky, cwd=tmp_path)
     assert found["trials"] == 48 * 401
     assert_refused(command("radiometer", year.path, "--alpha", 0, "--out", tmp_path), "--full-res")

@@ -5,7 +5,8 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 import pytest
@@ -43,8 +44,6 @@ COMMANDS = {
     "merge": ("store other --out out", None, ANEW),
     "inject": ("store --model fixed.toml --out out", None, ANEW),
     "export": ("store --out out", None, ANEW),
-    "submit": ("job.toml --wait --scheduler ADDRESS", None, "goes on"),
-    "status": ("--wait --scheduler ADDRESS", None, "goes on"),
     "cluster": ("cluster.toml", "Use it with", "Start it again"),
 }
 
@@ -57,7 +56,7 @@ def folder(year, network, full_network, tmp_path):
         "a.toml": example_text("model.toml"),
         "b.toml": example_text("model.toml"),
         "fixed.toml": FIXED,
-        "job.toml": 'inputs = "endless.toml"\nout = "out"\nlmax = 0\n',
+        "job.toml": 'inputs = "long.toml"\nout = "out"\nlmax = 0\n',
         "cluster.toml": 'kind = "local"\nminimum_workers = 1\nmaximum_workers = 1\n',
     }
     for name, text in texts.items():
@@ -102,32 +101,67 @@ def stop(folder, arguments, ready, number=signal.SIGINT, send=os.killpg):
     return status, [line for line in lines if not progress.match(line)]
 
 
+def is_connected(process, said):
+    return process.net_connections()
+
+
 def has_loaded(process, library):
-    return any(library in one.path for one in process.memory_maps())
+    return library in Path(f"/proc/{process.pid}/maps").read_text()
+
+
+@contextmanager
+def job_held(client, out):
+    """Once the job that writes `out` is under way, give its workers nothing to do but wait.
+
+    So it neither ends nor takes the cores. Yield a function that says whether it is held yet.
+    """
+    from distributed import Event
+
+    release = Event(client=client)
+    waits = []
+
+    def is_held():
+        if not waits and out.with_suffix(".partial").exists():
+            for worker in client.nthreads():
+                waits.append(client.submit(release.wait, workers=worker, priority=1, pure=False))
+        return bool(waits)
+
+    try:
+        yield is_held
+    finally:
+        release.set()
+        client.gather(waits)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
-def test_ctrl_c(folder, client, name):
+def test_ctrl_c(folder, name):
     arguments, word, advice = COMMANDS[name]
 
     def ready(process, said):
         if "--processes" in arguments:
             return len(process.children()) == 2
-        if name == "submit":
-            return (folder / "out.partial").exists()
-        if name == "status":
-            return process.net_connections()
         return word in said if word else has_loaded(process, "pandas")
 
-    if name == "status":
-        stochpe.submit(folder / "job.toml", scheduler=client)
-    arguments = arguments.replace("ADDRESS", client.scheduler.address)
     status, [line] = stop(folder, f"{name} {arguments}", ready)
     assert advice in line
     assert status == (0 if name == "cluster" else 130)  # a signal is a cluster's usual end
-    if advice == "goes on":
-        [job] = [one for one in stochpe.status(scheduler=client)["jobs"] if str(folder) in str(one)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["submit", "status"])
+def test_ctrl_c_leaves_a_submitted_job_to_go_on(folder, client, name):
+    flags = f"--wait --scheduler {client.scheduler.address}"
+    with job_held(client, folder / "out") as is_held:
+        if name == "submit":
+            status, [line] = stop(folder, f"submit job.toml {flags}", lambda *_: is_held())
+        else:
+            stochpe.submit(folder / "job.toml", scheduler=client)
+            wait_until(is_held)
+            status, [line] = stop(folder, f"status {flags}", is_connected)
+        assert "goes on" in line
+        assert status == 130
+        [job] = [job for job in stochpe.status(scheduler=client)["jobs"] if str(folder) in str(job)]
         stochpe.cancel(job["id"], scheduler=client)  # which may return while a busy job goes on
         [ended] = stochpe.status(job["id"], scheduler=client, timeout=120)["jobs"]
         assert ended["state"] == "cancelled"
@@ -138,7 +172,7 @@ def test_ctrl_c(folder, client, name):
     ("name", "ready", "number", "send"),
     [
         ("precompute", lambda process, _: process.children(), signal.SIGINT, os.killpg),
-        ("precompute", lambda process, _: process.net_connections(), signal.SIGINT, os.killpg),
+        ("precompute", is_connected, signal.SIGINT, os.killpg),
         ("precompute", lambda _, said: "Dask:" in said, signal.SIGTERM, os.kill),
         ("precompute", lambda _, said: "Dask:" in said, signal.SIGTERM, os.killpg),
         ("fit", lambda process, _: len(process.children()) == 2, signal.SIGTERM, os.killpg),
