@@ -24,6 +24,8 @@ MAX_SPECTRA = 16
 MAX_NEIGHBOURS = 128
 #: Pixels times bins, which take 24 bytes each on disk.
 MAX_ALL_SKY_ESTIMATES = 2**32
+#: The wider bands of a spectrum.
+MAX_BANDS = 1000
 
 
 def check_lmax(lmax: int) -> None:

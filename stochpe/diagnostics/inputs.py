@@ -6,6 +6,7 @@ warnings about using stores together, or with another polarisation, arise in the
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -323,6 +324,42 @@ def about_smoothness(path: str, estimate: Floats, sigma: Floats) -> list[Caveat]
             "Keep it out of the inputs."
         )
     ]
+
+
+NOT_ISOTROPIC = WarningKind(
+    "not-isotropic",
+    "The data was [read back](spectrum.md#reading-it-back) from a `spectrum` of a sky that is not "
+    "isotropic, or not tensor. Fit only its shape, and quote the result for that sky.",
+)
+
+
+def not_isotropic(path: str, sky: str, polarisation: str, lmax: str) -> Caveat:
+    return NOT_ISOTROPIC(
+        f"This is NOT an isotropic measurement of tensor waves. {path} is the spectrum of the sky "
+        f"{sky}, with the polarisation {polarisation} (lmax: {lmax}). A model that is isotropic "
+        "and tensor fits its shape, and every amplitude, limit and ln B is then for that sky and "
+        "polarisation. Quote them so."
+    )
+
+
+STAND_IN_BASELINE = WarningKind(
+    "stand-in-baseline",
+    "The data was [read back](spectrum.md#reading-it-back) from a `spectrum` that adds up several "
+    "baselines, or is of a site of your own, and is held under another baseline's name. Quote the "
+    "result for the true ones.",
+)
+
+
+def stand_in_baseline(path: str, true_names: Sequence[str], held_as: str) -> Caveat:
+    return STAND_IN_BASELINE(
+        f"{path} is the spectrum of {' + '.join(true_names)}, and is only held under the name "
+        f"{held_as}. That changes no fit of its shape, but quote the result for the true baselines."
+    )
+
+
+def from_spectrum(path: str, caveat: Caveat) -> Caveat:
+    """Pass on a warning that `spectrum` wrote into its file."""
+    return replace(caveat, text=f"{path} was made with this warning: {caveat.text}")
 
 
 # Simulations

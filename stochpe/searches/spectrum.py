@@ -6,10 +6,13 @@ the data says of that sky, and any spectrum has
     ln L − ln L_noise = Σ (Ω Ω̂ − Ω²/2) / σ²
 """
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -18,6 +21,7 @@ from stochpe.errors import StochpeError
 from stochpe.io.settings import context, read_toml
 from stochpe.io.text import PathLike
 from stochpe.likelihood.filters import FilterOutput
+from stochpe.limits import MAX_BANDS
 from stochpe.models.components import Signal
 from stochpe.models.factors import Factor
 from stochpe.models.model import (
@@ -32,10 +36,28 @@ from stochpe.models.model import (
     with_values,
 )
 from stochpe.physics.grid import Grid
+from stochpe.searches.limits import upper_limit
 from stochpe.store.selection import BaselineData
 
 #: Bins whose centres differ by less than this part of their width are the same.
 _SAME_BIN = 1e-6
+#: A bin that is this part of its frequency from a band's edge is on it.
+_ON_EDGE = 1e-12
+#: Where no bands are asked for, the data's band is split into this many.
+_EVEN_BANDS = 40
+
+
+class WideBand(TypedDict):
+    """The estimate of an Ω that is the same in a run of bins."""
+
+    #: Its first and its last bin with data, in Hz.
+    low: float
+    high: float
+    bins: int
+    omega: float
+    sigma: float
+    #: With a prior that is flat from zero up.
+    upper_limit_95: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +90,72 @@ class Spectrum:
     def sigma(self) -> Floats:
         return (2 * self.fisher) ** -0.5
 
+    @property
+    def snr(self) -> Floats:
+        return self.omega / self.sigma
+
+    def even_edges(self) -> Floats:
+        """Return the edges of bands that are even in ln f, and hold every bin."""
+        return np.geomspace(self.frequency[0], self.frequency[-1], _EVEN_BANDS + 1)
+
+    def in_bands(self, edges: Floats) -> list[WideBand]:
+        """Return Ω̂ = Σx / ΣF, σ = (2 ΣF)^−½ and a limit, for each band that has data.
+
+        As in a fit, the bins are taken as independent.
+
+        Parameters
+        ----------
+        edges : (n_band + 1,) array, in Hz
+            A bin on an edge is in the band above, but one on the last edge is in the last band.
+        """
+        runs = _bins_between(self.frequency, edges)
+        if not runs:
+            return []
+        x = np.array([self.x[run].sum() for run in runs])
+        fisher = np.array([self.fisher[run].sum() for run in runs])
+        limits = upper_limit(x[np.newaxis], fisher[np.newaxis], widths=[0.0])
+        return [
+            WideBand(
+                low=float(self.frequency[run][0]),
+                high=float(self.frequency[run][-1]),
+                bins=run.stop - run.start,
+                omega=float(x[number] / fisher[number]),
+                sigma=float((2 * fisher[number]) ** -0.5),
+                upper_limit_95=float(limits[number]),
+            )
+            for number, run in enumerate(runs)
+        ]
+
+
+def _bins_between(frequency: Floats, edges: Floats) -> list[slice]:
+    """Return the run of bins in each band that has any."""
+    nudged = np.append(edges[:-1] * (1 - _ON_EDGE), edges[-1] * (1 + _ON_EDGE))
+    places = np.searchsorted(frequency, nudged).tolist()
+    return [slice(start, stop) for start, stop in pairwise(places) if stop > start]
+
+
+def checked_edges(given: str | Sequence[float], data: Sequence[BaselineData]) -> Floats:
+    """Return the edges of bands in Hz, from numbers or from text such as "20,50,100"."""
+    try:
+        edges = np.array(
+            given.replace(",", " ").split() if isinstance(given, str) else given, float
+        )
+    except ValueError:
+        edges = np.empty(0)
+    if edges.size > MAX_BANDS + 1:
+        raise StochpeError(f"That is {edges.size - 1:,} bands, and the limit is {MAX_BANDS:,}.")
+    if not (edges.size > 1 and edges[0] >= 0 and (edges[1:] > edges[:-1]).all()):
+        raise StochpeError(
+            f"The edges are {given!r:.60}. Give two or more rising frequencies in Hz, as in "
+            "--edges 20,50,100."
+        )
+    if not any(_bins_between(baseline.frequencies(), edges) for baseline in data):
+        raise StochpeError(
+            f"No bin with data lies between the edges, from {edges[0]:g} to {edges[-1]:g} Hz. "
+            "Move them, or widen the band."
+        )
+    return edges
+
 
 def common_width(data: Sequence[BaselineData]) -> float:
     """Return the bins' width in Hz, and refuse data whose bins cannot be added one to one."""
@@ -94,7 +182,7 @@ def _in_step(grid: Grid, other: Grid) -> bool:
 
 def read_sky(model: ModelLike) -> Model:
     """Return a model of one fixed sky, or refuse. A model file need state no spectrum."""
-    model = _read_file(model) if isinstance(model, str | Path) else as_model(model)
+    model = _read_file(model) if isinstance(model, str | os.PathLike) else as_model(model)
     signals = signals_of(model)
     if any(signal.magnetic for signal in signals):
         raise StochpeError(
@@ -145,6 +233,22 @@ def _read_file(path: PathLike) -> Model:
     }
     with context(path):
         return parse_model(table, Path(path).expanduser().parent)
+
+
+def describe_sky(model: Model) -> dict[str, Any]:
+    """Return the `sky` and the `polarisation` of a model, with all that they depend on."""
+    [signal] = signals_of(model)
+    values = fixed_values(model)
+    # A parameter that is tied to another is given as its number.
+    sky = signal.sky.describe() | signal.values_of(signal.sky, values)
+    if "spectrum" in signal.sky.inputs:
+        sky["spectrum"] = signal.spectrum.describe() | signal.values_of(signal.spectrum, values)
+    polarisation = signal.polarisation.describe()
+    if (circular := signal.polarisation.circular) is not None:
+        numbers = signal.values_of(circular, values)
+        varies = signal.polarisation.varies
+        polarisation["circular"] = circular.describe() | numbers if varies else numbers["circular"]
+    return {"sky": sky, "polarisation": polarisation}
 
 
 def with_omega(model: Model, omega: Callable[[Floats], Floats] = np.ones_like) -> Model:

@@ -18,6 +18,7 @@ from stochpe.diagnostics.register import Caveat
 from stochpe.models.model import Model, signals_of
 from stochpe.physics.grid import Band
 from stochpe.response.overlap import isotropic_overlap
+from stochpe.store.made_spectra import require_shape_fit
 from stochpe.store.schema import Products, Record
 from stochpe.store.selection import BaselineData, Provenance, ReachOf, joined, totals_only
 
@@ -31,7 +32,12 @@ _HIGHEST = 4.0
 
 
 def mend_for_polarisations(data: Sequence[BaselineData], model: Model) -> list[BaselineData]:
-    """Return the data, with any isotropic spectrum mended if the model is not all plain tensor."""
+    """Return the data, with any isotropic spectrum mended if the model is not all plain tensor.
+
+    A spectrum that is only held as an isotropic one cannot serve every model, and is refused here.
+    """
+    for baseline in data:
+        require_shape_fit(baseline.record, baseline.label, model)
     if all(signal.polarisation.modes == ("tensor",) for signal in signals_of(model)):
         return list(data)
     return [_mend(baseline) if _needs_mending(baseline) else baseline for baseline in data]

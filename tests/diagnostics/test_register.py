@@ -59,7 +59,7 @@ def test_a_warning_is_made_only_from_its_declaration_or_from_a_saved_one():
     calls = calls_of("Caveat")
     del calls["diagnostics/register.py"]
     # These read the warnings that a store and a fit's summary hold.
-    assert calls == {"diagnostics/inputs.py": 1, "studies/forecasts.py": 1}
+    assert calls == {"diagnostics/inputs.py": 1, "io/omega_file.py": 1, "studies/forecasts.py": 1}
 
 
 def test_the_docs_list_every_warning(script):

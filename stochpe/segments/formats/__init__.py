@@ -105,7 +105,8 @@ def other_spectra(paths: Sequence[str], baselines: Collection[Baseline]) -> list
     """Return those of some unrecognised files that are isotropic spectra in a less plain form.
 
     One that lies among other data may be a copy or a by-product of that. So it counts only if its
-    name gives a baseline that is not among the `baselines` of that data.
+    name gives a baseline that is not among the `baselines` of that data. One that
+    `stochpe spectrum` wrote counts only if there is no other data, of which it may be a result.
     """
     known = {baseline.in_standard_order() for baseline in baselines}
 
@@ -114,7 +115,9 @@ def other_spectra(paths: Sequence[str], baselines: Collection[Baseline]) -> list
         return not known or (named is not None and named.in_standard_order() not in known)
 
     candidates = [path for path in paths if not is_side_file(path) and is_new(path)]
-    return [path for path in candidates if isotropic.recognises_other_form(path)]
+    tables = filter(isotropic.recognises_other_form, candidates)
+    others = [path for path in tables if not isotropic.is_made(path)]
+    return others if known or others else list(filter(isotropic.is_made, paths))
 
 
 def is_side_file(path: str) -> bool:

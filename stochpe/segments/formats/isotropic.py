@@ -11,9 +11,9 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,11 @@ from stochpe.diagnostics.inputs import (
 )
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError
-from stochpe.io.columns import FREQUENCY, SCALE, Columns, parse_columns, read_columns, split_cells
+from stochpe.io import omega_file
+from stochpe.io.columns import FREQUENCY, SCALE, Columns, parse_columns, split_cells
+from stochpe.io.omega_file import About
 from stochpe.io.tables import (
+    MAX_HEADING_LENGTH,
     NUMPY_MARK,
     content_lines,
     is_number,
@@ -39,12 +42,13 @@ from stochpe.io.tables import (
 )
 from stochpe.io.text import ZIP_MARK, decode, read_head
 from stochpe.limits import MAX_FREQUENCIES
-from stochpe.physics.detectors import DETECTORS, baseline_in_name, match_baseline
+from stochpe.physics.detectors import DETECTORS, Baseline, baseline_in_name, match_baseline
 from stochpe.physics.grid import Grid
 from stochpe.physics.intervals import EARLIEST_GPS
 from stochpe.physics.sidereal import SIDEREAL_DAY, stand_in_times
 from stochpe.physics.units import power_per_omega
 from stochpe.response.overlap import overlap
+from stochpe.segments.formats import read_back
 from stochpe.segments.source import Header, InputScan, Segments
 
 NAME = "isotropic spectrum"
@@ -81,7 +85,8 @@ class IsotropicSource:
     times: Floats
 
     def read(self, rows: Ints, bins: slice) -> Iterator[Segments]:
-        grid, estimate, sigma = _read_spectrum(_read_table(self.path), Remarks())
+        columns, _ = _read_table(self.path)
+        grid, estimate, sigma = _read_spectrum(columns, Remarks())
         frequency = grid.frequencies[bins]
         with np.errstate(all="ignore"):
             csd_per_omega = power_per_omega(frequency, self.header.details["hubble_constant"])
@@ -101,22 +106,14 @@ def recognises(path: str, head: bytes) -> bool:
 
 def open_sources(path: str, scan: InputScan) -> list[IsotropicSource]:
     remarks = Remarks()
-    columns = _read_table(path)
+    columns, about = _read_table(path)
     grid, _, _ = _read_spectrum(columns, remarks)
 
-    named = baseline_in_name(Path(path).stem)
-    from_flag = match_baseline(scan.options.baseline or "", DETECTORS.values())
-    # These spectra are real, so the detectors' order does not matter.
-    if named and from_flag and named.in_standard_order() == from_flag.in_standard_order():
-        named = from_flag
-    baseline, about_baseline = scan.baseline(named, "its name")
-
-    hubble_constant = scan.take("hubble_constant") or _USUAL_HUBBLE_CONSTANT
-    stated = [float(text) for text in _STATED_HUBBLE_CONSTANT.findall(columns.heading.lower())]
-    remarks.note(about_hubble_constant(columns.path, stated, hubble_constant))
-    remarks.assume(
-        f"C and sigma are in units of Omega for H0 = {hubble_constant:g} (--hubble-constant)"
-    )
+    if about:
+        baseline, details = read_back.as_it_says(path, about, scan, remarks)
+    else:
+        baseline, details = _as_the_user_says(columns, scan, remarks)
+    read_back.check_beside_others(path, about, baseline, scan, remarks)
     header = Header(
         format=NAME,
         label=path,
@@ -125,11 +122,32 @@ def open_sources(path: str, scan: InputScan) -> list[IsotropicSource]:
         grid=grid,
         duration=SIDEREAL_DAY,
         whole_rows=True,
-        assumptions=(about_baseline, *remarks.assumptions),
+        assumptions=tuple(remarks.assumptions),
         caveats=tuple(remarks.caveats),
-        details={"hubble_constant": hubble_constant},
+        details=details,
     )
     return [IsotropicSource(header, path, stand_in_times(np.zeros(1)))]
+
+
+def _as_the_user_says(
+    columns: Columns, scan: InputScan, remarks: Remarks
+) -> tuple[Baseline, dict[str, Any]]:
+    """Return a table's baseline and its header's details, from its name and the flags."""
+    named = baseline_in_name(Path(columns.path).stem)
+    from_flag = match_baseline(scan.options.baseline or "", DETECTORS.values())
+    # These spectra are real, so the detectors' order does not matter.
+    if named and from_flag and named.in_standard_order() == from_flag.in_standard_order():
+        named = from_flag
+    baseline, about_baseline = scan.baseline(named, "its name")
+    remarks.assumptions.insert(0, about_baseline)
+
+    hubble_constant = scan.take("hubble_constant") or _USUAL_HUBBLE_CONSTANT
+    stated = [float(text) for text in _STATED_HUBBLE_CONSTANT.findall(columns.heading.lower())]
+    remarks.note(about_hubble_constant(columns.path, stated, hubble_constant))
+    remarks.assume(
+        f"C and sigma are in units of Omega for H0 = {hubble_constant:g} (--hubble-constant)"
+    )
+    return baseline, {"hubble_constant": hubble_constant}
 
 
 # Reading the columns
@@ -144,8 +162,25 @@ class _ColumnRoles(NamedTuple):
     mask: int | None = None
 
 
-def _read_table(path: str) -> Columns:
-    return read_columns(path, "spectrum", _EXPECTED_COLUMNS, MAX_FREQUENCIES)
+def _read_table(path: str) -> tuple[Columns, About | None]:
+    """Return a file's columns and, if `stochpe spectrum` wrote it, what it says of itself."""
+    text, about = omega_file.take_title(table_text(path, "spectrum"))
+    columns = parse_columns(text, path, _EXPECTED_COLUMNS, MAX_FREQUENCIES)
+    if about:  # the zeros under that title are no mask
+        columns = _without(columns, columns.named(f"{omega_file.COLUMN}$"))
+    return columns, about
+
+
+def _without(columns: Columns, dropped: Sequence[int]) -> Columns:
+    kept = [column for column in range(columns.width) if column not in dropped]
+    return replace(
+        columns,
+        table=replace(columns.table, values=columns.table.values[:, kept]),
+        titles=[columns.titles[column] for column in kept],
+        words={
+            kept.index(column): word for column, word in columns.words.items() if column in kept
+        },
+    )
 
 
 def _read_spectrum(columns: Columns, remarks: Remarks) -> tuple[Grid, Floats, Floats]:
@@ -232,6 +267,12 @@ def _used_rows(columns: Columns, mask: int | None, remarks: Remarks) -> Bools:
     columns.table.require(np.isin(values, (0, 1)), f"column {mask + 1} must be 1 or 0.")
     mark = 0 if mask in columns.named(_DROPS) else 1
     used = values == mark
+    if not used.any():
+        raise StochpeError(
+            f"Column {mask + 1} is {1 - mark} in every row, which leaves no bin to use. If the "
+            "file is from stochpe spectrum, it has lost the title that says which sky it is of: "
+            "give it as it was written."
+        )
     remarks.assume(f"column {mask + 1} of the spectrum is {mark} in each bin to use")
     remarks.note(about_spectrum_mask(columns.path, mask, mark, used.mean()))
     return used
@@ -284,6 +325,14 @@ def recognises_other_form(path: str) -> bool:
     """Look for a spectrum that has further columns, or is compressed, or is NumPy's."""
     columns = _first_rows(path)
     return columns is not None and not _holds_times(columns) and _find_roles(columns) is not None
+
+
+def is_made(path: str) -> bool:
+    """Say whether `stochpe spectrum` wrote a file."""
+    try:
+        return omega_file.has_title(decode(read_head(path, NAME, MAX_HEADING_LENGTH)))
+    except StochpeError:
+        return False
 
 
 def why_not_data(paths: Sequence[str]) -> str | None:
