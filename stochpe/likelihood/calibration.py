@@ -132,7 +132,9 @@ def _entries(data: Sequence[BaselineData], stated: Mapping[str, float]) -> list[
     sites = {site.name: site for baseline in data for site in baseline.record.detectors}
     entries = []
     for key, error in stated.items():
-        store, _, name = key.rpartition(":")
+        store, colon, name = key.rpartition(":")
+        if colon and not store.strip():
+            raise StochpeError(f"The calibration entry {key} has no store before its colon.")
         pair = find_baseline(name, DETECTORS | sites).in_standard_order()
         entries.append(_Entry(key, store.strip(), pair.name, error))
     return entries

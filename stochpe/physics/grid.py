@@ -1,5 +1,6 @@
 """The evenly spaced frequency bins on which data lie."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -55,6 +56,14 @@ class Grid:
         start, step = _start_and_step(frequency, index)
         return cls(float(start), float(step), int(index[-1]) + 1), index
 
+    @classmethod
+    def covering(cls, grids: Sequence["Grid"]) -> "Grid":
+        """Return the grid that runs through the longest of some others, and spans them all."""
+        longest = max(grids, key=lambda grid: grid.count)
+        first = min(longest.offset_of(grid) for grid in grids)
+        last = max(round((grid.end - longest.start) / longest.step) for grid in grids)
+        return cls(max(longest.start + first * longest.step, 0.0), longest.step, last - first + 1)
+
     @property
     def frequencies(self) -> Floats:
         return self.start + self.step * np.arange(self.count)
@@ -78,6 +87,16 @@ class Grid:
     def offset_of(self, part: "Grid") -> int:
         """Return the bin at which a part of this grid starts."""
         return round((part.start - self.start) / self.step)
+
+    def bins_of(self, part: "Grid") -> slice:
+        """Return the bins that a part of this grid takes up."""
+        return slice(self.offset_of(part), self.offset_of(part) + part.count)
+
+    def holds(self, other: "Grid") -> bool:
+        """Say whether another grid's bins are, or would be if this went on, some of its own."""
+        start = self.start + self.step * self.offset_of(other)
+        drift = abs(start - other.start) + abs(self.step - other.step) * other.count
+        return drift <= 2 * _SAME * self.step
 
     def matches(self, other: "Grid") -> bool:
         """Say whether two grids have the same bins, but for rounding."""

@@ -22,6 +22,8 @@ from stochpe.arrays import Bools, Complexes, Floats, Ints
 
 #: Keeps `extended_weight_moments` from fitting what the covered angles cannot hold.
 _RIDGE = 1e-3
+#: This part of W₀ is added to it for Levinson's recursion, as gaps in the day make W singular.
+_LEVINSON_RIDGE = 5e-12
 #: Up to this order a matrix product is quicker than an FFT.
 _FEW_ORDERS = 32
 
@@ -198,6 +200,42 @@ def extended_weight_moments(known: Complexes, covered: Floats, highest: int) -> 
     to_higher = convolution[2 * lags + 1 :]
     smooth = np.linalg.solve(to_known + _RIDGE * np.eye(2 * lags + 1), _with_negative_lags(known).T)
     return np.concatenate([known, (to_higher @ smooth).T], axis=1)
+
+
+def continued_weight_moments(known: Complexes, highest: int) -> Complexes:
+    """Continue W_k up to k = `highest`, as the moments of some weight that is nowhere negative.
+
+    Zeros would not be, and noise could then not be drawn with the covariance W_{m'−m}. This is
+    the continuation of most entropy, W_k = −Σ_j a_j W_{k−j}, whose a_j come from Levinson's
+    recursion. It makes no claim to be the true one.
+
+    Parameters
+    ----------
+    known : (n_frequency, n_lag) array
+
+    Returns
+    -------
+    (n_frequency, highest + 1) array
+    """
+    lags = known.shape[1] - 1
+    moments = np.zeros((highest + 1, len(known)), np.complex128)
+    moments[: lags + 1] = known.T
+    predictor = np.zeros_like(moments[:lags])
+    error = moments[0].real * (1 + _LEVINSON_RIDGE)
+    for k in range(1, highest + 1):
+        used = min(k - 1, lags)
+        predicted = -np.einsum("jf,jf->f", predictor[:used], moments[k - used : k][::-1])
+        if k > lags:
+            moments[k] = predicted
+            continue
+        surprise = predicted - moments[k]
+        # Cells of negative weight can leave no such continuation. The predictor then stays.
+        is_positive = abs(surprise) < error
+        reflection = np.divide(surprise, error, out=np.zeros_like(surprise), where=is_positive)
+        predictor[:used] += reflection * predictor[:used][::-1].conj()
+        predictor[used] = reflection
+        error = error * (1 - abs(reflection) ** 2) * is_positive
+    return moments.T
 
 
 def dirty_map(orf: Complexes, m: Ints, data_moment: Complexes) -> Complexes:

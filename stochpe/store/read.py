@@ -32,7 +32,7 @@ from stochpe.physics import moments
 from stochpe.physics.detectors import names_baseline
 from stochpe.physics.grid import Band
 from stochpe.physics.harmonics import mode_count
-from stochpe.physics.intervals import overlapping
+from stochpe.physics.intervals import around, overlapping, touching
 from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.store import schema
 from stochpe.store.schema import Products, Record
@@ -48,6 +48,8 @@ _NUMBERS_AT_ONCE = 2**20
 #: be so low by chance less often than this.
 _SUSPICIOUS_CHI_SQUARE = 0.5
 _CHANCE = 1e-9
+#: Bins overlap if this part of their widths does, as neighbours share an edge.
+_INSIDE = 1 - 1e-5
 
 
 def open_store(path: PathLike) -> "Store":
@@ -395,7 +397,8 @@ def check_independent(
             )
         if not _share_frequencies(first.record, second.record, band):
             continue
-        if evidence := _evidence_of_shared_data(first, second):
+        evidence = _evidence_of_shared_data(first, second)
+        if evidence and _have_data_at_one_frequency(first, second):
             raise StochpeError(
                 f"{first.root} and {second.root} share {name} data, which would count "
                 f"twice: {evidence}. Use only one, or remake them from separate data."
@@ -412,6 +415,16 @@ def _share_frequencies(first: Record, second: Record, band: Band | None) -> bool
         low = max(low, grid.start - grid.step / 2)
         high = min(high, grid.end + grid.step / 2)
     return high - low >= (-1e-9 if is_one_frequency else 1e-9)
+
+
+def _have_data_at_one_frequency(first: StoredBaseline, second: StoredBaseline) -> bool:
+    """A store that lies in a gap of another's band shares nothing with it."""
+
+    def bins_with_data(group: StoredBaseline) -> Floats:
+        grid = group.record.grid
+        return around(grid.frequencies[group.read_one("cell_count") > 0], grid.step * _INSIDE)
+
+    return bool(touching(bins_with_data(first), bins_with_data(second)).any())
 
 
 def _evidence_of_shared_data(first: StoredBaseline, second: StoredBaseline) -> str | None:

@@ -210,13 +210,11 @@ def test_stores_that_share_data_are_never_added(reduce, fresh):
             stochpe.estimate([other, store], power_law())
 
 
-def test_one_run_split_by_band_can_be_fitted_together_but_not_merged(reduce, fresh):
+def test_one_run_split_by_band_can_be_fitted_together(reduce):
     halves = [reduce(WIDE, band=(20, 40)), reduce(WIDE, band=(40.25, 600))]
     assert amplitude(halves, power_law()) == pytest.approx(
         amplitude(reduce(WIDE), power_law()), rel=1e-12, abs=0
     )
-    with pytest.raises(StochpeError, match="one --band"):
-        stochpe.merge(halves, fresh())
     with pytest.raises(StochpeError, match="count twice"):
         amplitude([halves[1], reduce(WIDE, band=(20, 40.25))], power_law())
 
