@@ -32,6 +32,7 @@ from stochpe.models.model import (
 )
 from stochpe.models.priors import is_free
 from stochpe.physics.grid import Band
+from stochpe.store.provenance import data_fields
 from stochpe.store.read import Stores
 from stochpe.store.selection import select_data, standing_caveats
 
@@ -70,7 +71,8 @@ class Likelihood(bilby.Likelihood):
     Attributes
     ----------
     meta_data
-        Holds the "warnings" so far and their "warning_codes", which Bilby saves with its result.
+        Holds the "warnings" so far and their "warning_codes", and the "data_digest", "data_notices"
+        and "calibration_by_store" of any result. Bilby saves them with its own.
     """
 
     @spelling_forgiven
@@ -116,10 +118,14 @@ class Likelihood(bilby.Likelihood):
         left_open = {name for name, given in parameters.items() if given is None}
         #: A sampler's first samples, while some are awaited to stand for its own priors.
         self._first: list[Values] | None = [] if left_open - set(amplitude_names(model)) else None
+        described = data_fields(self._data)
         # Bilby reuses an old result with the same label unless this differs.
         self.meta_data: dict[str, Any] = {
             "model": repr(filters.model),
             "data": [self._perfect_fit, self._model_likelihood.offset],
+            "data_digest": described["data_digest"],
+            "data_notices": described["data_notices"],
+            "calibration_by_store": filters.calibration.describe(),
             "warnings": [],
             "warning_codes": [],
         }
