@@ -14,7 +14,7 @@ from stochpe.commands.summary import versions
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.diagnostics.spectrum import about_spectrum
 from stochpe.errors import StochpeError
-from stochpe.io.omega_file import ISOTROPIC, TENSOR, About
+from stochpe.io.omega_file import ISOTROPIC, NAMES, TENSOR, About
 from stochpe.likelihood.filters import FilterOutput, Filters, match
 from stochpe.models.model import precessed_to
 from stochpe.options import Flag, Syntax, validated
@@ -206,7 +206,8 @@ def _write_report(
         OMEGA,
         f" is taken as constant. A band below {ESTIMATE_SNR:g}",
         SIGMA,
-        " has its 95% limit, with a prior that is flat from zero up.",
+        " has its 95% limit, with a prior that is flat from zero up. ",
+        setting_text(summary),
     )
     report.figure("spectrum", plot, caption)
     if summary["bands"]:
@@ -217,7 +218,7 @@ def _write_report(
 
 def _write_bins(report: "Report", name: str, part: _Part, caveats: Sequence[Caveat]) -> Path:
     measured = part.spectrum
-    columns = {"frequency": measured.frequency, "omega": measured.omega, "sigma": measured.sigma}
+    columns = dict(zip(NAMES, [measured.frequency, measured.omega, measured.sigma], strict=True))
     title = _about(part, report.summary, caveats).title()
     return report.csv(name, pd.DataFrame({**columns, title: 0}))
 

@@ -18,6 +18,8 @@ from stochpe.display import as_ascii
 from stochpe.errors import StochpeError
 from stochpe.io.tables import MAX_HEADING_LENGTH
 
+#: The titles of the columns before it.
+NAMES = ["frequency", "omega", "sigma"]
 #: The title's first word, which is all that is left of it once it is read.
 COLUMN = "about"
 #: The `sky` and the `polarisation` of the isotropic search.
@@ -63,7 +65,7 @@ class About:
     @property
     def is_isotropic(self) -> bool:
         """Whether it is what the isotropic search measures."""
-        return (self.sky, self.polarisation) == (ISOTROPIC, TENSOR)
+        return (self.sky.lower(), self.polarisation.lower()) == (ISOTROPIC, TENSOR)
 
     def title(self) -> str:
         """Return it as one cell, in ASCII, which needs no quotes."""
@@ -125,11 +127,11 @@ def take_title(text: str) -> tuple[str, About | None]:
             ],
             data_digest=fields["data digest"],
             caveats=[
-                Caveat(key.removeprefix("warning "), value)
+                Caveat("-".join(key.split()[1:]), value)
                 for key, value in pairs
                 if key.startswith("warning ")
             ],
-            sources=fields["sources"].split(),
+            sources=fields["sources"].lower().split(),
         )
     except (KeyError, ValueError):
         raise StochpeError(

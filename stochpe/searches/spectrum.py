@@ -214,25 +214,23 @@ def read_sky(model: ModelLike) -> Model:
 
 
 def _read_file(path: PathLike) -> Model:
-    """Read a model file, where a component with no spectrum has a power law of any index."""
-
-    def completed(component: object) -> object:
-        if isinstance(component, list):
-            return [completed(entry) for entry in component]
-        if not isinstance(component, Mapping):
-            return component
-        keys = {key.lower() for key in component}
-        return (
-            component if keys & {"spectrum", "magnetic"} else {**component, "spectrum": "power-law"}
-        )
-
-    table = read_toml(path, "model file")
-    table = {
-        key: completed(value) if key.lower() == "component" else value
-        for key, value in table.items()
-    }
+    table = dict(read_toml(path, "model file"))
+    for key in table:
+        if key.lower() == "component":
+            table[key] = _with_any_spectrum(table[key])
     with context(path):
         return parse_model(table, Path(path).expanduser().parent)
+
+
+def _with_any_spectrum(component: object) -> object:
+    """Give a file's component, or each of several, a power law if it states no spectrum."""
+    if isinstance(component, list):
+        return [_with_any_spectrum(entry) for entry in component]
+    if not isinstance(component, Mapping):  # `parse_model` says what is wrong
+        return component
+    if any(key.lower() in ("spectrum", "magnetic") for key in component):
+        return component
+    return {**component, "spectrum": "power-law"}
 
 
 def describe_sky(model: Model) -> dict[str, Any]:
@@ -244,7 +242,8 @@ def describe_sky(model: Model) -> dict[str, Any]:
     if "spectrum" in signal.sky.inputs:
         sky["spectrum"] = signal.spectrum.describe() | signal.values_of(signal.spectrum, values)
     polarisation = signal.polarisation.describe()
-    if (circular := signal.polarisation.circular) is not None:
+    circular = signal.polarisation.circular
+    if circular:
         numbers = signal.values_of(circular, values)
         varies = signal.polarisation.varies
         polarisation["circular"] = circular.describe() | numbers if varies else numbers["circular"]

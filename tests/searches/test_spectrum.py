@@ -1,6 +1,7 @@
 """`spectrum`: its bins, its file, its bands and its warnings."""
 
 import csv
+import hashlib
 import json
 import re
 from pathlib import Path
@@ -233,6 +234,24 @@ def test_a_precessed_point_is_where_astropy_puts_it(two_bands):
     found = stochpe.spectrum(two_bands, power_law(point(RA, DEC), precess=True, date=2030.0))
     assert found.attrs["equinox"] == 2030
     assert abs((found["omega"] - expected["omega"]) / found["sigma"]).max() < 1e-5
+
+
+def test_the_file_names_a_skys_own_file_and_a_function_of_circular(network, tmp_path):
+    import healpy
+
+    def handedness(frequency, turn=50.0):
+        return np.tanh(np.log(frequency / turn))
+
+    path = tmp_path / "a, b #1.fits"
+    healpy.write_map(path, np.linspace(1, 2, 48), coord="C", dtype=float)
+    model = stochpe.Model(component({"kind": "healpix", "file": path}, circular=handedness))
+    stochpe.spectrum(network, model, tmp_path / "out", baselines="HL", band=(20, 30))
+    [*_, title] = pd.read_csv(tmp_path / "out" / "omega.csv")
+    checksum = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
+    assert f"[sky: healpix (file = a b  1.fits sha256 = {checksum})]" in title
+    assert re.search(
+        r"\[polarisation: tensor with circular = Python: \S*handedness \(turn = 50", title
+    )
 
 
 def brighter_with_frequency(lmax, frequency):

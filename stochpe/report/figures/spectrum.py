@@ -36,7 +36,7 @@ def spectrum_figure(measured: Spectrum, bands: Sequence[WideBand], title: str) -
     lowest = min(drawn.min(), measured.sigma.min())
     highest = max(drawn.max(), np.quantile(measured.sigma, 1 - _OFF_THE_AXIS))
     axes.set(ylim=(lowest / 2, highest * 2), ylabel=label(OMEGA))
-    axes.set_title(label(title), loc="left")
+    axes.set_title(label(style.short(title)), loc="left")
     axes.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
 
     below.plot(measured.frequency, measured.snr, color=COLOURS[0], **dots)

@@ -1,5 +1,6 @@
 """The tables of `spectrum`, and the words for its sky."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -17,6 +18,8 @@ def _described_text(described: Summary) -> str:
     """Write a sky or a function as "point (ra_deg = 10, dec_deg = 20)", with no folder's name."""
     settings = []
     for key, value in described.items():
+        if key == "kind" or value is None:
+            continue
         if isinstance(value, Mapping):
             value = _described_text(value)
         elif isinstance(value, float):
@@ -25,8 +28,7 @@ def _described_text(described: Summary) -> str:
             value = Path(value).name
         elif key.endswith("sha256"):
             value = value[:_CHECKSUM_DIGITS]
-        if key != "kind":
-            settings.append(f"{key} = {value}")
+        settings.append(f"{key} = {value}")
     return f"{described['kind']} ({', '.join(settings)})" if settings else described["kind"]
 
 
@@ -104,7 +106,7 @@ def bands_table(summary: Summary) -> Table:
             f"{band['low']:.9g} to {band['high']:.9g}",
             f"{band['bins']:,}",
             numbers.with_error(band["omega"], band["sigma"]),
-            numbers.below(band["upper_limit_95"]),
+            _limit_text(band["upper_limit_95"], band["sigma"]),
         ]
         for band in summary["bands"]
     ]
@@ -114,6 +116,14 @@ def bands_table(summary: Summary) -> Table:
         ", which is taken as constant within it. The limit has a prior that is flat from zero up.",
     )
     return Table(["Band [Hz]", "Bins", OMEGA, "95% limit"], rows, caption, summary["bands"])
+
+
+def _limit_text(limit: float, sigma: float) -> Text:
+    """Two digits of a detection's limit might round it to below the estimate."""
+    further_digits = math.floor(math.log10(limit / sigma))
+    if further_digits < 1:
+        return numbers.below(limit)
+    return "< ", numbers.number(limit, 2 + further_digits)
 
 
 def files_table(names: Sequence[str], summary: Summary) -> Table:

@@ -140,6 +140,11 @@ def _as_the_user_says(
         named = from_flag
     baseline, about_baseline = scan.baseline(named, "its name")
     remarks.assumptions.insert(0, about_baseline)
+    if columns.titles == omega_file.NAMES:
+        remarks.assume(
+            "the spectrum is of an isotropic tensor sky, though it may be a copy of stochpe "
+            "spectrum's columns without the one that says so"
+        )
 
     hubble_constant = scan.take("hubble_constant") or _USUAL_HUBBLE_CONSTANT
     stated = [float(text) for text in _STATED_HUBBLE_CONSTANT.findall(columns.heading.lower())]
