@@ -37,6 +37,7 @@ from stochpe.likelihood.model_likelihood import ModelLikelihood, likelihood_of
 from stochpe.log import count
 from stochpe.models.components import Values
 from stochpe.models.model import (
+    Model,
     ModelLike,
     amplitude_names,
     as_model,
@@ -51,15 +52,21 @@ from stochpe.report import numbers, prose
 from stochpe.report.figures.data import Checked, check_figure
 from stochpe.report.repeat import Call
 from stochpe.report.symbols import parameter
-from stochpe.report.tables import Summary
 from stochpe.report.tables.data import check_table
 from stochpe.report.writer import Report
 from stochpe.response.overlap import Overlap
-from stochpe.response.skies import joint_reach, model_signal
+from stochpe.response.skies import describe_cut, joint_reach, model_signal
 from stochpe.searches.estimate import best_amplitudes
 from stochpe.store.provenance import data_fields
 from stochpe.store.schema import Products
-from stochpe.store.selection import nothing_left, select_data, standing_caveats
+from stochpe.store.selection import (
+    BaselineData,
+    has_full_resolution,
+    nothing_left,
+    select_data,
+    settle_lmax,
+    standing_caveats,
+)
 
 #: What each kind of finding adds to the verdict.
 _FAULTS = {
@@ -158,6 +165,7 @@ def check(
         seeded = call.seeded(fit_summary["seed"] if fit_summary else None)
         with output.reporting(folder, seeded, summary) as report:
             _write_notches(report, surveys, lines, _earlier_notches(notch, folder))
+            _introduce(report, data, model)
             _write_report(report, surveys, lines)
     return summary
 
@@ -253,18 +261,17 @@ def _write_notches(
     report.path(_NOTCHES).write_text("\n".join([start, *rows]) + "\n", "utf-8")
 
 
-def _introduce(report: Report, fit: Summary | None) -> None:
-    if fit is None:
+def _introduce(report: Report, data: Sequence[BaselineData], checked: Model | None) -> None:
+    fit = report.summary["fit"]
+    if checked is None:
         report.introduce(f"Check of {report.data_name}")
         report.model("No signal is taken off, so the data is tested as noise alone.")
         return
-    model = fit["model"]
+    lmax = settle_lmax(data, checked.lmax)
+    model = fit["model"] | describe_cut(checked, lmax, has_full_resolution(data))
+    values = fit["parameters"].items()
     best = joined(
-        [
-            (parameter(name), " = ", numbers.number(value, 4))
-            for name, value in fit["parameters"].items()
-        ],
-        ", ",
+        [(parameter(key), " = ", numbers.number(value, 4)) for key, value in values], ", "
     )
     taken_off = "The model's best fit is taken off first", (": ", best) if best else "", "."
     title = f"Check of {report.data_name}, less the best fit of {prose.model_name(model)}"
@@ -274,7 +281,6 @@ def _introduce(report: Report, fit: Summary | None) -> None:
 
 def _write_report(report: Report, surveys: Sequence[Survey], lines: Sequence[Bools]) -> None:
     fit = report.summary["fit"]
-    _introduce(report, fit)
     report.page.paragraph(report.summary["verdict"])
     report.table("baselines", check_table(report.summary))
     panels = []

@@ -298,7 +298,7 @@ def _write_comparison(report: Report) -> None:
     report.introduce(title, prose.models_setting(fits))
     for fit in fits:
         report.model(
-            f"The model “{fit['name']}”:", *prose.model_section(fit["model"], fit["priors"])
+            f"The model “{fit['name']}”:", *prose.model_section(prose.as_fitted(fit), fit["priors"])
         )
     report.page.paragraph(best_model_line(report.summary))
     report.table("ranking", comparison_table(report.summary))
@@ -308,7 +308,7 @@ def _write_comparison(report: Report) -> None:
 
 def _write_scan(report: Report) -> None:
     fits = report.summary["scan"]
-    model, priors = fits[-1]["model"], fits[-1]["priors"]
+    model, priors = prose.as_fitted(fits[-1]), fits[-1]["priors"]
     title = "Scan in ", LMAX, f" of {prose.model_name(model)}, fitted to {report.data_name}"
     cuts = "The sky is cut at each ", LMAX, f" from {fits[0]['lmax']} to {fits[-1]['lmax']}."
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 
 from stochpe.commands import end_of_checks, flags, output
-from stochpe.commands.printing import Printout, printer_of
+from stochpe.commands.printing import Printout, printer_of, wrapped
 from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_model
 from stochpe.diagnostics.losses import about_losses
@@ -21,10 +21,12 @@ from stochpe.models.model import (
     as_model,
     describe_model,
     free_names,
+    precessed_to,
     random_signals,
 )
 from stochpe.report import prose
 from stochpe.report.repeat import Call
+from stochpe.report.tables import Summary
 from stochpe.report.tables.posteriors import estimate_table
 from stochpe.response.skies import ExactPoint, describe_cut
 from stochpe.searches.estimate import best_amplitudes, require_fixed
@@ -105,7 +107,9 @@ def estimate(
         "hubble_constant": model.hubble_constant,
         "lmax": lmax,
         "exact_points": any(isinstance(response, ExactPoint) for response in filters.responses),
-        "model": describe_model(model) | describe_cut(model, lmax, has_full_resolution(data)),
+        "equinox": precessed_to(filters.model),
+        "model": describe_model(filters.model)
+        | describe_cut(model, lmax, has_full_resolution(data)),
         **data_fields(data),
         **warning_fields(caveats),
         "versions": versions(),
@@ -118,12 +122,17 @@ def estimate(
 
 @printer_of(estimate)
 def _print(summary: dict[str, Any], out: Path | None) -> Printout:
-    return Printout(summary, [estimate_table(summary)], out)
+    setting = prose.model_setting(_as_estimated(summary), None)
+    return Printout(summary, [estimate_table(summary), wrapped(setting)], out)
+
+
+def _as_estimated(summary: Summary) -> Summary:
+    """Whatever the model states, its calibration errors play no part."""
+    return summary["model"] | {"calibration": {}}
 
 
 def _write_report(report: "Report") -> None:
-    # Whatever the model states, its calibration errors play no part.
-    model = report.summary["model"] | {"calibration": {}}
+    model = _as_estimated(report.summary)
     title = f"Estimate of {prose.model_name(model)} in {report.data_name}"
     report.introduce(title, prose.model_setting(model, None))
     report.model(*prose.model_section(model, None), _METHOD)

@@ -18,6 +18,7 @@ from stochpe.report.figures.posteriors import (
 from stochpe.report.figures.power import band_figure
 from stochpe.report.figures.skies import PER_STERADIAN, Patches, direction_figure, sky_figure
 from stochpe.report.figures.style import Plot, label, short
+from stochpe.report.fits import Card
 from stochpe.report.page import MAGNETIC, SENSITIVITY, of_engine
 from stochpe.report.symbols import ELL
 from stochpe.report.tables import Summary
@@ -28,7 +29,7 @@ from stochpe.report.tables.posteriors import (
     power_bands,
     power_table,
 )
-from stochpe.report.writer import Card, Report, unit_cards
+from stochpe.report.writer import Report, unit_cards
 from stochpe.response.skies import ExactPoint
 from stochpe.searches.estimate import power_law_sensitivity
 
@@ -45,7 +46,8 @@ def write_fit_report(report: Report, fit: FittedModel) -> None:
     """Add a fit's evidence, posterior, spectrum and skies to its report."""
     summary = report.summary
     signals = signals_of(fit.filters.model)
-    model, priors = summary["model"], summary["priors"]
+    model, priors = prose.as_fitted(summary), summary["priors"]
+    report.maps_are_j2000 = bool(model.get("equinox"))
     engine = summary["engine"] if prose.was_sampled(summary, summary["engine"]) else "quadrature"
     title = f"Fit of {prose.model_name(model)} to {report.data_name}"
     report.introduce(title, prose.model_setting(model, priors))

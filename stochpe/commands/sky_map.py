@@ -17,23 +17,25 @@ from stochpe.display import Text
 from stochpe.io.settings import spelling_forgiven
 from stochpe.likelihood.sampled_skies import in_real_harmonics
 from stochpe.limits import check_lmax, check_nside
-from stochpe.models.model import ModelLike, as_model
+from stochpe.models.model import ModelLike, as_model, precessed_to
 from stochpe.options import Flag, Syntax
 from stochpe.physics.harmonics import complex_coefficients
 from stochpe.report import prose
 from stochpe.report.figures import power
 from stochpe.report.figures.skies import PER_STERADIAN, sky_figure
 from stochpe.report.figures.style import label
+from stochpe.report.fits import Card
 from stochpe.report.page import EPOCHS, HARMONIC_MAPS
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Table
 from stochpe.report.tables import maps as tables
-from stochpe.report.writer import Card, Report, unit_cards
+from stochpe.report.writer import Report, unit_cards
 from stochpe.searches import maps
 from stochpe.searches.cross_epochs import cross_power
 from stochpe.searches.estimate import check_spectrum_flags, lone_spectrum, power_law_model
 from stochpe.searches.maps import PRIOR
 from stochpe.searches.peaks import Draws, map_peak
+from stochpe.store.dates import at_date_of
 from stochpe.store.mend_spectra import mend_for_polarisations
 from stochpe.store.provenance import data_fields
 from stochpe.store.selection import (
@@ -129,6 +131,7 @@ def sky_map(
     check_nside(nside)
     noise = Draws.chosen(draws, seed)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
+    model = at_date_of(data, model)
     data = mend_for_polarisations(data, model)
     lmax = settle_lmax(data, model.lmax if lmax is None else lmax)
     check_lmax(lmax)
@@ -170,6 +173,7 @@ def sky_map(
         "hubble_constant": model.hubble_constant,
         "spectrum": signal.spectrum.describe(),
         "polarisation": signal.polarisation.describe(),
+        "equinox": precessed_to(model),
         "c_ell_prior": PRIOR,
         "peak": peak,
         "clean_peak": clean_peak,
@@ -229,6 +233,7 @@ def _write_report(report: Report, result: xr.Dataset) -> None:
     title = f"Maps and angular power of {prose.spectrum_name(summary)} in {report.data_name}"
     report.introduce(title, tables.map_setting(summary))
     report.model(tables.map_setting(summary), *tables.map_method(summary))
+    report.maps_are_j2000 = summary["equinox"] is not None
     report.cite(HARMONIC_MAPS)
     if "epochs" in summary:
         report.cite(EPOCHS)

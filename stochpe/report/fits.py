@@ -23,21 +23,23 @@ _OF_EACH_BASELINE = (
 )
 
 
-def frame_cards(summary: Summary) -> list[Card]:
-    """Say that a map is on the equator and equinox of its data's date, and when that was.
+def frame_cards(summary: Summary, is_j2000: bool) -> list[Card]:
+    """Say on which equator and equinox a map is. Unless it `is_j2000`, they are of the data's date.
 
     A reader takes a header with no frame for ICRS, and FK5 with no equinox for J2000. So undated
     data gets the one frame of the FITS standard that is of date whatever the date is.
     """
     data = summary["data"]
-    year = summary.get("equinox") or summary.get("model", {}).get("equinox")
-    cards: list[Card] = []
+    year = summary.get("equinox")  # that to which a search precessed its targets
+    span: list[Card] = []
     if all(entry["mean_gps"] for entry in data):
         live_times = [entry["live_time"] for entry in data]
         mean_gps = np.average([entry["mean_gps"] for entry in data], weights=live_times)
         year = year or year_at(mean_gps)
-        cards.append(("DATE-BEG", min(entry["utc_span"][0] for entry in data), "UTC"))
-        cards.append(("DATE-END", max(entry["utc_span"][1] for entry in data), "UTC"))
+        span.append(("DATE-BEG", min(entry["utc_span"][0] for entry in data), "UTC"))
+        span.append(("DATE-END", max(entry["utc_span"][1] for entry in data), "UTC"))
+    if is_j2000:
+        return [("RADESYS", "FK5"), ("EQUINOX", 2000.0, "precessed from the data's date"), *span]
     if year is None:
         return [
             ("RADESYS", "GAPPT", "equator and equinox of date, not J2000"),
@@ -46,7 +48,7 @@ def frame_cards(summary: Summary) -> list[Card]:
     return [
         ("RADESYS", "FK5", "mean equator and equinox of date"),
         ("EQUINOX", round(float(year), 3), "the data's mean date, in Julian years"),
-        *cards,
+        *span,
     ]
 
 

@@ -8,6 +8,7 @@ from pathlib import PurePath
 
 from stochpe.display import Text, joined, plain
 from stochpe.log import first_few
+from stochpe.physics.dates import day_of
 from stochpe.report import numbers
 from stochpe.report.symbols import EPSILON, HUBBLE, LMAX, LOG_BAYES, OMEGA, parameter
 from stochpe.report.tables import Summary, Table, calibration_text, polarisation_text
@@ -214,6 +215,21 @@ def hubble_text(about: Summary) -> Text:
     return HUBBLE, f" = {about['hubble_constant']:g} km/s/Mpc"
 
 
+def frame_text(about: Summary) -> str:
+    """Say which equinox positions are on. `about` has an `equinox` if they were precessed."""
+    if about.get("equinox"):
+        return f"Positions are J2000, precessed to {day_of(about['equinox'])}."
+    return "Positions are on the equinox of the data's date, with no precession."
+
+
+def as_fitted(fit: Summary) -> Summary:
+    """Return a fit's model, with only the calibration errors that its data was given."""
+    if "calibration_by_store" not in fit:
+        return fit["model"]
+    applied = {entry["factor"]: entry["error"] for entry in fit["calibration_by_store"]}
+    return fit["model"] | {"calibration": applied}
+
+
 def _cut_text(model: Summary) -> Text:
     if model["lmax"] is None:
         return "The sky is cut at the store's ", LMAX, "."
@@ -224,8 +240,9 @@ def _cut_text(model: Summary) -> Text:
 def _conditions(model: Summary, *, with_cut: bool = True) -> list[Text]:
     """Return a sentence for each of a model's choices that are no part of a component."""
     sentences = [_cut_text(model)] if with_cut else []
-    if model.get("equinox"):
-        sentences.append(f"Positions are J2000, precessed to {model['equinox']:.2f}.")
+    has_direction = any("ra_deg" in component.get("sky", {}) for component in model["component"])
+    if has_direction or model.get("equinox"):
+        sentences.append(frame_text(model))
     return [*sentences, _units_text(model), calibration_text(model["calibration"])]
 
 
@@ -239,7 +256,7 @@ def model_setting(model: Summary, priors: Priors | None, *, with_cut: bool = Tru
 
 def models_setting(fits: Sequence[Summary], *, with_priors: bool = True) -> Text:
     """Return the same for several named fits. What they have in common is said once."""
-    each = [_conditions(fit["model"]) for fit in fits]
+    each = [_conditions(as_fitted(fit)) for fit in fits]
     common = [sentence for sentence in each[0] if all(sentence in others for others in each)]
     sentences: list[Text] = []
     for fit, own in zip(fits, each, strict=True):
@@ -262,8 +279,8 @@ def model_section(
     sentences = _conditions(model, with_cut=with_cut)
     if any(model["calibration"].values()):
         sentences.append(
-            "Each is the width of a Gaussian factor on a baseline's signal, and a baseline that is "
-            "not named is taken as exact."
+            "Each is the width of a Gaussian factor on a baseline's signal. Stores share one "
+            "unless it names a store, and a baseline that is not named is taken as exact."
         )
     return [_components_table(model, priors), joined(sentences)]
 

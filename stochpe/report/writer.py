@@ -42,6 +42,8 @@ class Report:
         self.folder = folder
         self.summary = summary
         self.page = Page(f"stochpe {call.command}")
+        #: True for a model that is precessed. Other maps are on the equinox of the data's date.
+        self.maps_are_j2000 = False
         self._call = call
         self._free_name = free_name
         self._citations = [METHOD]
@@ -123,7 +125,7 @@ class Report:
     def healpix(
         self, name: str, pixels: Floats, column: str, unit: str, cards: Sequence[Card]
     ) -> Path:
-        """Write a map in ring order, on the equator and equinox of the data's date."""
+        """Write an equatorial map in ring order."""
         import healpy
 
         path = self.path(f"{name}.fits")
@@ -134,7 +136,11 @@ class Report:
             dtype=np.float64,
             column_names=[column],
             column_units=[unit],
-            extra_header=[*cards, *frame_cards(self.summary), *provenance_cards(self.summary)],
+            extra_header=[
+                *cards,
+                *frame_cards(self.summary, self.maps_are_j2000),
+                *provenance_cards(self.summary),
+            ],
         )
         self.cite(HEALPIX)
         return path

@@ -111,8 +111,9 @@ class Header:
     #: and a job resumes only if they are unchanged. Some keys are read again, so give them only
     #: with these meanings: a folded input's "bias" (that on its sigma, which sets the χ² that the
     #: checks expect), "stamp_drift" (seconds a day), "rejected_by_pygwb" (a count), "made_from"
-    #: (the inputs of `fold` or `simulate`), and a simulation's "injection", "add_noise" and
-    #: "self_noise".
+    #: and "left_out" (the inputs of `fold` or `simulate`, and its counts), a simulation's
+    #: "injection", "add_noise" and "self_noise", and "alterations" (a list of the codes in
+    #: store/provenance.py, such as "time-shift", which every result then states).
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -174,14 +174,13 @@ def _cuts(record: Record) -> Cuts:
         return files_for(record.pair, items)
 
     notch_files = files("notch")
-    if any(source["details"].get("notched_by_pygwb") for source in sources):
+    is_masked = any(source["details"].get("notched_by_pygwb") for source in sources)
+    if is_masked:
         notch_files.append("pygwb's frequency mask")
-    thresholds = [_stationarity_cut(source) for source in sources]
     # Bins that were notched before the store was made have come to it as bins without data.
-    notched_earlier = any(
-        source["settings"].get("notch") or source["details"].get("notched_by_pygwb")
-        for source in sources[len(record.inputs) :]
-    )
+    before_folding = sources[len(record.inputs) :]
+    notched_earlier = is_masked or any(source["settings"].get("notch") for source in before_folding)
+    thresholds = [_stationarity_cut(source) for source in sources]
     return {
         "notch_files": _listed(notch_files),
         "notched_bins": None if notched_earlier else record.counts.get("notched_bins"),

@@ -198,6 +198,18 @@ def test_a_maps_header_has_the_equinox_of_its_data(network, tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_the_maps_of_a_precessed_model_are_j2000(network, tmp_path):
+    model = power_law(precess=True)
+    stochpe.sky_map(network, model, tmp_path, lmax=1, nside=1, draws=0)
+    header = fits.getheader(tmp_path / "snr.fits", 1)
+    assert (header["RADESYS"], header["EQUINOX"]) == ("FK5", 2000)
+    sentence = "Positions are J2000, precessed to 2023-06-08."
+    assert sentence in (tmp_path / "peaks.tex").read_text()
+    stochpe.estimate(network, model, tmp_path / "estimate")
+    assert sentence in unfolded_text(tmp_path / "estimate" / "report.html")
+
+
 def test_a_map_of_undated_data_does_not_pass_for_j2000(reduce, tmp_path):
     write_spectrum(path := tmp_path / "H1L1.dat", np.ones(8))
     header = written_map(reduce(path, lmax=0), tmp_path / "out")

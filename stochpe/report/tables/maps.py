@@ -1,10 +1,11 @@
 """Tables of `map`, and the words for peaks and spectra that all searches of the sky share."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from stochpe.display import Text
 from stochpe.report import numbers
-from stochpe.report.prose import hubble_text, waves_text
+from stochpe.report.prose import frame_text, hubble_text, waves_text
 from stochpe.report.symbols import (
     C_ELL,
     ELL,
@@ -23,7 +24,8 @@ _LEAST_P_VALUE = 1e-300
 
 
 def map_peaks_table(summary: Summary) -> Table:
-    return peaks_table({"Dirty": summary["peak"], "Clean": summary["clean_peak"]})
+    table = peaks_table({"Dirty": summary["peak"], "Clean": summary["clean_peak"]})
+    return replace(table, caption=(table.caption, " ", frame_text(summary)))
 
 
 def peaks_table(peaks: Mapping[str, Summary]) -> Table:
@@ -97,8 +99,7 @@ def map_method(summary: Summary) -> list[Text]:
     method: list[Text] = [
         "The dirty map and the Fisher matrix are in spherical harmonics. The clean map is their "
         "solution, without the modes whose eigenvalues are below the cut, which is a part of the "
-        f"largest. The maps are sampled at nside {summary['nside']}, on the equator and equinox of "
-        "the data's date.",
+        f"largest. The maps are sampled at nside {summary['nside']}. {frame_text(summary)}",
         (
             ("The Bayesian limits on ", C_ELL, " use all the modes, and their prior is "),
             (in_words(summary["c_ell_prior"]), "."),

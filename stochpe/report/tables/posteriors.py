@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from stochpe.display import Text, joined, plain
 from stochpe.report import numbers
-from stochpe.report.prose import model_setting, prior_text, unstated
+from stochpe.report.prose import as_fitted, model_setting, prior_text, unstated
 from stochpe.report.symbols import (
     C_ELL,
     ELL,
@@ -43,7 +43,7 @@ def estimate_table(summary: Summary) -> Table:
 def fit_tables(summary: Summary) -> list[Table]:
     """Return what a terminal or a notebook shows of a fit."""
     table = fit_table(summary)
-    setting = model_setting(summary["model"], unstated(summary["priors"]))
+    setting = model_setting(as_fitted(summary), unstated(summary["priors"]))
     tables = [replace(table, caption=joined([table.caption, setting]))]
     if power_bands(summary):
         tables.append(power_table(summary))
