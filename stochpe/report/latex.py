@@ -13,6 +13,8 @@ Row = Sequence[Text]
 _COLUMN_WIDTH = 50
 _PAGE_WIDTH = 112
 _PAGE_LINES = 42
+#: A table with a longer caption goes across the page.
+_LONGEST_NARROW_CAPTION = 16 * _COLUMN_WIDTH
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -85,12 +87,13 @@ def table_latex(table: Table, name: str, warnings: Sequence[str]) -> str:
         max(len(plain(cell)) for cell in column) + 2
         for column in zip(table.header, *table.rows, strict=True)
     ]
-    environment = "table*" if sum(lengths) > _COLUMN_WIDTH else "table"
+    caption_length = len(plain((table.notice, table.caption)))
+    is_wide = sum(lengths) > _COLUMN_WIDTH or caption_length > _LONGEST_NARROW_CAPTION
+    environment = "table*" if is_wide else "table"
     widths = _wrapped_widths(lengths)
     notice = rf"\textbf{{{latex(table.notice)}}} " if table.notice else ""
     caption = rf"\caption{{{notice}{latex(table.caption)}}}\label{{tab:stochpe-{name}}}"
-    caption_width = _PAGE_WIDTH if environment == "table*" else _COLUMN_WIDTH
-    caption_lines = len(plain((table.notice, table.caption))) / caption_width
+    caption_lines = caption_length / (_PAGE_WIDTH if is_wide else _COLUMN_WIDTH)
 
     def row(cells: Row) -> str:
         return " & ".join(map(_cell, cells, widths)) + r" \\"

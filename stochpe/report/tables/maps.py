@@ -131,7 +131,7 @@ def power_table(summary: Summary) -> Table:
             row.append(f"{record[f'{name}_kept']:.0%}")
     caption = (
         "The clean map's angular power, with its standard deviation in noise. The eigenvalue cut "
-        "keeps only a part of the power."
+        "may keep only a part of the power."
     )
     return Table(header, rows, caption, records)
 

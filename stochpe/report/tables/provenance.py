@@ -102,8 +102,8 @@ def _inputs(entries: Entries) -> str:
         if kind in _KINDS:
             rows = sum(inputs["segments"] for inputs in alike)
             phrase += f", {count(rows, _KINDS[kind])} of {duration:.5g} s"
-        paths = _names(path for inputs in alike for path in inputs["paths"])
-        phrases.append(phrase if paths == "a simulation" else f"{phrase}: {paths}")
+        paths = _names((path for inputs in alike for path in inputs["paths"]), "\n")
+        phrases.append(phrase if paths == "a simulation" else f"{phrase}:\n{paths}")
     return "\n".join(phrases) or _UNKNOWN
 
 
@@ -157,12 +157,13 @@ def _band(entries: Entries) -> str:
 
 
 def _bins(entries: Entries) -> str:
-    in_band = [
-        round((entry["band"][1] - entry["band"][0]) / entry["frequency_resolution"]) + 1
-        for entry in entries
-    ]
     used = [entry["bins_used"] for entry in entries]
-    return f"{_range(used)} of {_range(in_band)}"
+    return f"{_range(used)} of {_range([_bins_in_band(entry) for entry in entries])}"
+
+
+def _bins_in_band(entry: Summary) -> int:
+    low, high = entry["band"]
+    return round((high - low) / entry["frequency_resolution"]) + 1
 
 
 def _bin_width(entries: Entries) -> str:
@@ -183,7 +184,14 @@ def _notches_in_store(entries: Entries) -> str:
 
 def _notches_here(entries: Entries) -> str:
     files = _names(file for entry in entries for file in entry["notch_files_here"])
-    return _notches([entry["bins_notched_here"] for entry in entries], files) if files else "none"
+    if not files:
+        return "none"
+    notched = [entry["bins_notched_here"] for entry in entries]
+    with_data = [
+        _bins_in_band(entry) - entry["bins_without_data"] - entry["bins_used"] for entry in entries
+    ]
+    already_empty = "" if with_data == notched else f"; {_range(with_data)} of them had data"
+    return _notches(notched, files) + already_empty
 
 
 def _notches(counts: Sequence[int | None], files: str) -> str:
@@ -218,7 +226,7 @@ def _left_out(entries: Entries) -> str:
 
 def _earlier_cuts(entries: Entries) -> str:
     is_ours = all(inputs["format"] == "simulation" for inputs in _inputs_of(entries))
-    return "" if is_ours else f"{_UNKNOWN}: see the account of those who made the inputs"
+    return "" if is_ours else f"{_UNKNOWN}, so ask those who made the inputs"
 
 
 def _assumptions(entries: Entries) -> Text:
@@ -296,12 +304,12 @@ def _range(counts: Sequence[int]) -> str:
     return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
-def _names(names: Iterable[str]) -> str:
+def _names(names: Iterable[str], separator: str = ", ") -> str:
     """List some different names, of which the last may be a summary's own count of the rest."""
     different = list(dict.fromkeys(names))
     if len(different) <= _MOST_NAMED:
-        return ", ".join(different)
-    return f"{', '.join(different[:3])} and others"
+        return separator.join(different)
+    return separator.join([*different[:3], "and others"])
 
 
 def _first_lines(lines: Sequence[Text]) -> Text:
