@@ -16,6 +16,7 @@ from .commands.narrowband import narrowband as narrowband
 from .commands.precompute import precompute as precompute
 from .commands.precompute import precompute_epochs as precompute_epochs
 from .commands.radiometer import radiometer as radiometer
+from .commands.rerun import rerun as rerun
 from .commands.sky_map import sky_map as sky_map
 from .commands.spectrum import spectrum as spectrum
 from .errors import StochpeError as StochpeError

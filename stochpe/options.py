@@ -120,6 +120,37 @@ class Option:
     def is_files(self) -> bool:
         return self.flag.syntax in (Syntax.FILE, Syntax.NAMED_FILES)
 
+    @property
+    def is_data(self) -> bool:
+        """Whether it names the inputs of a reduction, which may be folders and patterns."""
+        return self.flag.positional and self.is_files and self.typed == list[str]
+
+    def has_table(self, value: Any) -> bool:
+        """Say whether a value gives settings as a dictionary, in place of their file."""
+        if self.flag.syntax is not Syntax.FILE or self.typed == list[Path]:
+            return False
+        return any(
+            isinstance(item, dict) for item in (value if isinstance(value, list) else [value])
+        )
+
+    def with_paths(self, value: Any, change: Callable[[str], object]) -> Any:
+        """Return a value from `as_json`, with each path that it gives changed."""
+        if not self.is_files:
+            return value
+        if self.flag.syntax is Syntax.NAMED_FILES:
+            items = [(name, change(path)) for name, path in map(split_item, as_file_list(value))]
+            return [f"{name}={path}" if name else str(path) for name, path in items]
+        if isinstance(value, list):
+            return [self.with_paths(item, change) for item in value]
+        if isinstance(value, dict) and not self.has_table(value):  # files by name
+            return {name: self.with_paths(item, change) for name, item in value.items()}
+        return change(value) if isinstance(value, str) else value
+
+    def paths_in(self, value: Any) -> list[str]:
+        paths: list[str] = []
+        self.with_paths(value, paths.append)
+        return paths
+
     def words(self, value: Any) -> list[str] | None:
         """Return the words of a command line that give a value, or None if only Python can.
 
@@ -193,6 +224,16 @@ def from_json(function: Callable[..., object], table: object, folder: Path) -> d
         if option.is_files:
             arguments[name] = _absolute(arguments[name], option.flag.syntax, folder)
     return arguments
+
+
+def check_types(function: Callable[..., object], arguments: Mapping[str, object]) -> None:
+    """Refuse a table of some of a command's arguments, if one is missing or of the wrong type."""
+    fields = {
+        name: (Any if option.is_files else option.annotation, option.default)
+        for name, option in options_of(function).items()
+        if name != "out"
+    }
+    _settings(fields).of(arguments)
 
 
 def validated(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -10,6 +10,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import stochpe
+from stochpe.names import function_name
 
 if TYPE_CHECKING:
     from stochpe.options import Option
@@ -31,12 +32,10 @@ class Command:
     cluster: Literal["never", "always", "if asked"] = "never"
     #: What that cluster's workers need, beside the reduction's modules.
     worker_modules: tuple[str, ...] = ()
-    #: Its name in Python, if that is not `name` with _ for -.
-    python_name: str = ""
 
     @property
     def function(self) -> Callable[..., Any]:
-        return getattr(stochpe, self.python_name or self.name.replace("-", "_"))
+        return getattr(stochpe, function_name(self.name))
 
     @property
     def options(self) -> dict[str, "Option"]:
@@ -99,7 +98,6 @@ _COMMANDS = [
         "map",
         "Make dirty and clean sky maps, and the angular power spectrum.",
         job="results",
-        python_name="sky_map",
     ),
     Command("radiometer", "Map a point source's SNR and limit, and judge the peak.", job="results"),
     Command(
@@ -108,6 +106,12 @@ _COMMANDS = [
         job="results",
         cluster="if asked",
         worker_modules=("stochpe.searches.narrowband",),
+    ),
+    Command(
+        "rerun",
+        "Make any result again from its own folder, and compare the two.\n\n"
+        "It reads the copies that the result keeps, and refuses stores that hold other data.",
+        cluster="if asked",
     ),
     Command(
         "study",

@@ -18,6 +18,7 @@ from stochpe.options import Flag
 from stochpe.physics import moments
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count, modes
+from stochpe.report.repeat import Call
 from stochpe.response.overlap import overlap
 from stochpe.store import schema, write
 from stochpe.store.read import Store, StoredBaseline, groups_of, unreadable_of
@@ -52,6 +53,7 @@ def export(
     force
         Replace an output that is there.
     """
+    call = Call.of(export, locals())
     check_band(band)
     opened = Store(store)
     if opened.path == Path(out).expanduser().resolve():
@@ -60,7 +62,7 @@ def export(
     records = [_cut_record(group, lmax, band) for group in groups]
     end_of_checks()
 
-    with workspace(out, {"command": "export"}, force) as folder:
+    with workspace(out, {"command": "export"}, force, call.zarr_record()) as folder:
         root = folder / "output"
         check_space(folder, sum(write.bytes_needed(record, schema.DERIVED) for record in records))
         zarr.open_group(root, mode="w", zarr_format=3)

@@ -14,6 +14,7 @@ from stochpe.reduction.rewrite import (
     unchanged_rows,
     write_segments,
 )
+from stochpe.report.repeat import Call
 from stochpe.segments.formats import simulation
 from stochpe.segments.inputs import Input, Inputs, open_inputs
 from stochpe.segments.source import InputOptions
@@ -42,6 +43,7 @@ def simulate(
     workers, scheduler, force
         As for `precompute`.
     """
+    call = Call.of(simulate, locals())
     check_choice(workers, scheduler)
     options = InputOptions()
     opened = open_inputs(settings, options)
@@ -54,7 +56,8 @@ def simulate(
     layouts = [unchanged_rows(series) for series in opened.series]
     identity = jobs.identify("simulate", opened, options)
     end_of_checks(identity)
-    write_segments(opened, layouts, identity, out, workers, scheduler, force)
+    record = call.zarr_record(jobs.data_paths(opened))
+    write_segments(opened, layouts, identity, record, out, workers, scheduler, force)
 
 
 @spelling_forgiven
@@ -92,6 +95,7 @@ def fold(
     inputs, workers, scheduler, force
         As for `precompute`, and so are the other keywords, which say how the inputs are read.
     """
+    call = Call.of(fold, locals())
     check_choice(workers, scheduler)
     if bins is not None and not 1 <= bins <= MOST_SIDEREAL_BINS:
         raise StochpeError(f"--bins is {bins}, but must be from 1 to {MOST_SIDEREAL_BINS}.")
@@ -101,4 +105,5 @@ def fold(
     jobs.check_output(opened, out)
     identity = jobs.identify("fold", opened, options, bins=bins)
     end_of_checks(identity)
-    write_segments(opened, layouts, identity, out, workers, scheduler, force)
+    record = call.zarr_record(jobs.data_paths(opened))
+    write_segments(opened, layouts, identity, record, out, workers, scheduler, force)

@@ -1,5 +1,6 @@
 """`inject`: copying a store with a signal added, or with new noise."""
 
+import secrets
 import zlib
 from typing import Annotated
 
@@ -10,8 +11,9 @@ from stochpe.diagnostics.models import caveats_of
 from stochpe.diagnostics.register import warn
 from stochpe.errors import StochpeError
 from stochpe.io.settings import spelling_forgiven
-from stochpe.models.model import Model, ModelLike, as_model
+from stochpe.models.model import Model, ModelLike, as_model, signals_of
 from stochpe.options import Flag, Syntax
+from stochpe.report.repeat import Call
 from stochpe.response.injected import in_epoch, injectable
 from stochpe.response.skies import describe_cut
 from stochpe.searches.injection import (
@@ -36,6 +38,9 @@ def inject(
         ModelLike | None, Flag("FILE", "The signal: a model file with no priors.", Syntax.FILE)
     ] = None,
     noise_seed: Annotated[int | None, Flag("N", "First replace the data with new noise.")] = None,
+    seed: Annotated[
+        int | None, Flag("N", "For a random sky that has none. [default: --noise-seed, or drawn]")
+    ] = None,
     force: flags.Force = False,
 ) -> Store:
     """Write a copy of a store with a signal added, with its data replaced by new noise, or both.
@@ -49,9 +54,11 @@ def inject(
     model
         The signal, with a number for every parameter. Its ℓmax may be anything up to the store's.
         In a store of full resolution, a point has no cut in ℓ unless the model sets `lmax`. A
-        random sky is drawn from its own `seed`, or else from `noise_seed`, or else by chance.
+        random sky is drawn from its own `seed`, if it has one.
     noise_seed
         If given, the data is first replaced by Gaussian noise with the store's own weights.
+    seed
+        For a random sky that has none. By default it is `noise_seed`, or else drawn and recorded.
     force
         Replace a store that is at `out`.
 
@@ -60,11 +67,20 @@ def inject(
     Store
         The store at `out`.
     """
+    call = Call.of(inject, locals())
     if model is None and noise_seed is None:
         raise StochpeError("There is nothing to do. Give a model to inject, a noise seed, or both.")
     if noise_seed is not None and noise_seed < 0:
         raise StochpeError(f"The noise seed is {noise_seed}, but cannot be negative.")
-    signal = None if model is None else injectable(as_model(model), noise_seed)
+    if seed is not None and seed < 0:
+        raise StochpeError(f"The seed is {seed}, but cannot be negative.")
+    signal = None if model is None else as_model(model)
+    if signal:
+        seed = noise_seed if seed is None else seed
+        if seed is None and _lacks_a_seed(signal):
+            seed = secrets.randbits(32)
+            call = call.seeded(seed)
+        signal = injectable(signal, seed)
     opened = Store(store)
     mended = {}
     if signal:
@@ -87,10 +103,15 @@ def inject(
 
     records = [_noted(group, signal, noise_seed) for group in groups.values()]
     end_of_checks()
-    write_store(out, records, products, unreadable_of([opened]), force)
+    write_store(out, records, products, unreadable_of([opened]), force, call.zarr_record())
     made = Store(out)
     warn(caveats_in(made))
     return made
+
+
+def _lacks_a_seed(model: Model) -> bool:
+    skies = [signal.random_sky for signal in signals_of(model)]
+    return any(sky is not None and sky.seed is None for sky in skies)
 
 
 def _with_new_noise(chunk: Products, record: Record, seed: int) -> Products:

@@ -18,6 +18,7 @@ from stochpe.physics.grid import Grid
 from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import union
 from stochpe.physics.moments import HighestOrders, Sums, continued_weight_moments
+from stochpe.report.repeat import Call
 from stochpe.response.overlap import overlap
 from stochpe.store.read import (
     Store,
@@ -52,6 +53,7 @@ def merge(stores: flags.Stores, out: flags.OutStore, *, force: flags.Force = Fal
     Store
         The store at `out`.
     """
+    call = Call.of(merge, locals())
     opened = open_stores(stores)
     groups = [group for store in opened for group in groups_of(store)]
     unchecked = check_independent(groups)
@@ -64,7 +66,7 @@ def merge(stores: flags.Stores, out: flags.OutStore, *, force: flags.Force = Fal
 
     records = [_merged_record(by_name[name], unchecked.get(name, [])) for name in sorted(by_name)]
     end_of_checks()
-    write_store(out, records, products, unreadable_of(opened), force)
+    write_store(out, records, products, unreadable_of(opened), force, call.zarr_record())
     merged = Store(out)
     warn(caveats_in(merged))
     return merged

@@ -4,18 +4,21 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stochpe.errors import StochpeError
+from stochpe.io.call_record import COPIES, RECORD, write_copies
 from stochpe.io.ownership import LEDGER, SUMMARY, Ledger
 from stochpe.io.text import PathLike
 from stochpe.io.writing import BusyError, discard, is_locked, locked, write_json, writing
 from stochpe.log import logger
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, files_table
 from stochpe.report.tables import Summary
 
 if TYPE_CHECKING:
@@ -23,6 +26,8 @@ if TYPE_CHECKING:
 
 #: The name of the hidden folder in which a run writes, until its results are whole.
 _DRAFT = re.compile(r"\.draft-[0-9a-f]{32}")
+
+_watcher: ContextVar[Callable[[Path, "Report"], None] | None] = ContextVar("watcher", default=None)
 
 
 def prepare(out: PathLike, clash: str | None = None) -> Path:
@@ -83,9 +88,42 @@ def reporting(folder: Path, call: Call, summary: Summary) -> Iterator["Report"]:
     from stochpe.report.writer import Report
 
     with results(folder, summary, call.command) as draft:
-        report = Report(draft, call, summary, partial(_free_name, folder))
+        free_name = partial(_free_name, folder)
+        call = replace(call, record_path=folder.absolute() / free_name(RECORD))
+        report = Report(draft, call, summary, free_name)
         yield report
+        if watcher := _watcher.get():
+            watcher(folder, report)
+        _keep_record(call.seeded(summary.get("seed")), report)
         report.finish()
+
+
+@contextmanager
+def watched(watcher: Callable[[Path, "Report"], None]) -> Iterator[None]:
+    """Show each report, and its folder, to a function that may add to it before it is finished."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def _keep_record(call: Call, report: "Report") -> None:
+    """Write the call's record and the copies of its files, and list them on the page."""
+    assert call.record_path
+    record = call.folder_record()
+    if any(file.is_kept for file in record.files):
+        copies = report.path(COPIES)
+        write_copies(copies, record.files, call.reading.files)
+        record = record.model_copy(update={"copies": copies.name})
+    write_json(report.folder / call.record_path.name, record.as_json())
+
+    report.page.heading("What the run was given")
+    report.page.table(call.options_table())
+    if record.files:
+        report.page.table(files_table(record))
+    if record.obstacle:
+        report.page.paragraph(f"stochpe rerun cannot repeat it, as {record.obstacle}.")
 
 
 @contextmanager
@@ -98,7 +136,6 @@ def results(folder: Path, summary: Summary, command: str) -> Iterator[Path]:
     draft = _new_draft(folder)
     overtaken = f"Another run has written {folder}. Choose another output."
     with writing(folder):
-        _clear_dead_drafts(folder)
         (draft / "old").mkdir(parents=True)
         try:
             with locked(draft / "lock", overtaken):
@@ -121,11 +158,11 @@ def _publish(draft: Path, folder: Path, command: str) -> None:
     old.stat()  # a library may have made `new` again, after the draft was taken
     for other in set(_drafts(folder)) - {draft}:
         discard(other, draft)
+    ledger = Ledger.of(folder)
     for name in os.listdir(new):  # the user may have taken a name while the run went on
-        (new / name).rename(new / _free_name(folder, name))
+        (new / name).rename(new / _free_name_in(ledger, name))
     # The old summary is the first to go, and the new one the last to come.
     names = sorted(os.listdir(new), key=lambda name: name == SUMMARY)
-    ledger = Ledger.of(folder)
     stale = {*ledger.files_of(command), *filter(ledger.owns, names)}
     write_json(new / LEDGER, ledger.after(command, new))
     for name in sorted(stale, key=lambda name: name != SUMMARY):
@@ -136,7 +173,11 @@ def _publish(draft: Path, folder: Path, command: str) -> None:
 
 def _free_name(folder: Path, name: str) -> str:
     """Return what to call a file, so that it replaces none of the user's."""
-    free = Ledger.of(folder).name_for(name)
+    return _free_name_in(Ledger.of(folder), name)
+
+
+def _free_name_in(ledger: Ledger, name: str) -> str:
+    free = ledger.name_for(name)
     if free != name:
         logger.warning("%s was there already, and is kept. This run's is %s.", name, free)
     return free

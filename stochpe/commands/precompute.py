@@ -21,6 +21,7 @@ from stochpe.options import Flag, Syntax
 from stochpe.reduction import job as jobs
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.precompute import Reduction, open_for_precompute
+from stochpe.report.repeat import Call
 from stochpe.segments.inputs import Inputs, OpenedInputs
 from stochpe.segments.source import InputOptions
 from stochpe.store.read import Store, caveats_in, open_stores
@@ -90,12 +91,14 @@ def precompute(
     Store
         The store at `out`.
     """
+    call = Call.of(precompute, locals())
     check_choice(workers, scheduler)
     options = InputOptions.among(locals())
     opened, identity = open_for_precompute(inputs, out, lmax, full_resolution, options)
     end_of_checks(identity)
 
-    with workspace(out, identity, force) as folder:
+    record = call.zarr_record(jobs.data_paths(opened))
+    with workspace(out, identity, force, record) as folder:
         run = Reduction(opened, int(lmax), bool(full_resolution), folder, options.skip_unreadable)
         with connect(workers, scheduler, len(run.parts)) as client:
             run.reduce(client)
@@ -150,6 +153,7 @@ def precompute_epochs(
     list of Store
         In order of time. An epoch that has no data is left out.
     """
+    call = Call.of(precompute_epochs, locals())
     check_choice(workers, scheduler)
     options = InputOptions.among(locals())
     if isinstance(epochs, bool) or epochs not in range(2, MAX_EPOCHS + 1):
@@ -161,7 +165,8 @@ def precompute_epochs(
     whole_identity = identity | {"epochs": epochs}
     end_of_checks(whole_identity)
 
-    with workspace(out, whole_identity, force) as folder:
+    record = call.zarr_record(jobs.data_paths(opened))
+    with workspace(out, whole_identity, force, record) as folder:
         made = folder / "output"
         made.mkdir(exist_ok=True)
         with connect(workers, scheduler, epochs * len(opened.series)) as client:

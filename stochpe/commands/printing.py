@@ -27,6 +27,8 @@ class Printout:
         if as_json:
             print(json.dumps(self.summary, indent=2, allow_nan=False))
             return
+        for notice in self.summary.get("data_notices", ()):
+            print(notice)
         for part in self.parts:
             print(_aligned(part) if isinstance(part, Table) else plain(part))
         if self.folder:

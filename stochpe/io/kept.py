@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 from stochpe.errors import StochpeError
@@ -62,28 +63,42 @@ class Reading:
 class Replay:
     """What a rerun reads in place of the files that its first run named."""
 
+    command: str
     #: By each file's name in the first run: its bytes, or where a large one is now.
     files: Mapping[str, bytes | Path]
-    #: The first run's working folder and home, by ours. Some names were taken from those.
-    folders: Mapping[Path, Path]
-    #: Where each store is now, by its path in the first run.
+    #: Where each store is now, by its name in the first run.
     stores: Mapping[str, Path]
-    #: What each store was then called on disk, by where it is now, with links followed.
-    store_names: Mapping[Path, str]
+    #: Where each was then, by where it is now. Both have their links followed.
+    first_paths: Mapping[Path, Path]
+    #: What identifies the data files of a reduction.
+    data: Mapping[str, object] | None
+    #: The first run's working folder and home, from which its settings may have taken names.
+    cwd: str
+    home: str
+    #: How each file of a list was first spelt, by its name.
+    spellings: Mapping[str, str]
 
     def first_name(self, path: Path) -> str | None:
         """Return the name under which the first run read a file or a store, if it did."""
         names = [path]
-        for ours, theirs in self.folders.items():
-            if path.is_relative_to(ours):
+        for ours, theirs in [(working_folder(), self.cwd), (name_of("~"), self.home)]:
+            if theirs and path.is_relative_to(ours):
                 names.append(theirs / path.relative_to(ours))
         known = {*self.files, *self.stores}
         return next((str(name) for name in names if str(name) in known), None)
 
 
+def working_folder() -> Path:
+    """Return it, or the root if it has been deleted, when only absolute paths can work."""
+    try:
+        return Path.cwd()
+    except FileNotFoundError:
+        return Path(os.sep)
+
+
 def name_of(path: str | os.PathLike[str]) -> Path:
     """Return a path made absolute. Any `..` stays, as it may follow a link."""
-    return Path(path).expanduser().absolute()
+    return Path(os.path.expanduser(path)).absolute()
 
 
 @contextmanager
@@ -106,8 +121,12 @@ def open_input(path: str | os.PathLike[str], most: int | None) -> Iterator[io.Bu
             read = FileRead.of(content)
         else:
             assert isinstance(source, Path)
+            before = _state(source)
             yield file
-            read = identify(source)
+            read = _identify_once(source, before)
+            if _state(source) != before:
+                for reading in readings:
+                    reading.changed.append(name)
     for reading in readings:
         reading.note(name, read)
 
@@ -125,10 +144,20 @@ def identify(path: Path) -> FileRead:
         return FileRead(file.tell(), checksum)
 
 
+@lru_cache(maxsize=16)
+def _identify_once(path: Path, state: tuple[int, ...]) -> FileRead:
+    return identify(path)
+
+
+def _state(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 @contextmanager
-def aside(is_aside: bool = True) -> Iterator[None]:
+def aside() -> Iterator[None]:
     """Read files that no result keeps, such as a cluster's keys or the bulk of the data."""
-    token = _is_aside.set(is_aside)
+    token = _is_aside.set(True)
     try:
         yield
     finally:
@@ -154,13 +183,41 @@ def is_replayed(path: str | os.PathLike[str]) -> bool:
     return replay is not None and replay.first_name(name_of(path)) in replay.files
 
 
-def known_as(store: Path) -> Path:
-    """Return a store's resolved path or, in a rerun, that path with the name that it first had.
+def find_store(path: str | os.PathLike[str]) -> tuple[str, Path]:
+    """Return the name by which a store is recorded, and where it is, as it may have moved."""
+    named = name_of(path)
+    replay = _replay.get()
+    name = replay.first_name(named) if replay else None
+    if replay and name is not None and name in replay.stores:
+        return name, replay.stores[name]
+    return str(named), named
 
-    A result can depend on a store's name, as a calibration table may use it.
+
+def known_as(store: Path) -> Path:
+    """Return a store's resolved path or, in a rerun, the one that it had in the first run.
+
+    A result can depend on that path, as a calibration table may name a store by it.
     """
     replay = _replay.get()
-    return store.parent / replay.store_names.get(store, store.name) if replay else store
+    for now, then in replay.first_paths.items() if replay else ():
+        if store.is_relative_to(now):
+            return then / store.relative_to(now)
+    return store
+
+
+def check_data(command: str, found: Mapping[str, object] | None) -> None:
+    """In a rerun of this command, refuse data files that are not those of the first run."""
+    replay = _replay.get()
+    if replay is None or replay.command != command or found == replay.data:
+        return
+    first, now = (
+        "{files:,} files, {size:,} bytes, digest {digest}".format(**data) if data else "no files"
+        for data in (replay.data, found)
+    )
+    raise StochpeError(
+        f"The inputs have changed since the first run, which read other data ({first}; now {now}). "
+        "Say where that data is, with --moved OLD=NEW."
+    )
 
 
 def _source(path: Path) -> tuple[str, bytes | Path]:

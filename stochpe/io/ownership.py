@@ -96,7 +96,8 @@ class Ledger:
         if not isinstance(content, dict):
             return cls(folder, _files_of_first_release(folder), {})
         checksums = content.pop(_CHECKSUMS, None)
-        return cls(folder, content, checksums if isinstance(checksums, dict) else {})
+        names = {command: files for command, files in content.items() if isinstance(files, list)}
+        return cls(folder, names, checksums if isinstance(checksums, dict) else {})
 
     def owns(self, name: str) -> bool:
         """Say whether a file of this name is as stochpe wrote it. Each is read only once."""

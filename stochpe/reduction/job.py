@@ -75,7 +75,7 @@ def _stated_in(header: Header) -> list[object]:
 
 def _stamp_inputs(opened: OpenedInputs) -> str:
     """Return a digest of the data files' names, sizes and times of change."""
-    return digest([stamp for path in _paths(opened) for stamp in _stamps(path)])
+    return digest([stamp for path in data_paths(opened) for stamp in _stamps(path)])
 
 
 def check_unchanged(opened: OpenedInputs, job: Mapping[str, Any]) -> None:
@@ -91,12 +91,12 @@ def check_output(opened: OpenedInputs, out: PathLike) -> None:
     """Refuse to write over an input."""
     target = os.path.realpath(os.path.expanduser(out))
     # Frames are too many to resolve, and an output is no frame.
-    paths = (path for path in _paths(opened) if not path.endswith(".gwf"))
+    paths = (path for path in data_paths(opened) if not path.endswith(".gwf"))
     if any(os.path.realpath(path) == target for path in paths):
         raise StochpeError(f"{out} is one of the inputs. Choose another output.")
 
 
-def _paths(opened: OpenedInputs) -> list[str]:
+def data_paths(opened: OpenedInputs) -> list[str]:
     paths = {source.path for series in opened.series for source in series.sources}
     return sorted(paths - {""})
 

@@ -1,6 +1,6 @@
 """Writing segments in the segment layout: as they are for `simulate`, or summed for `fold`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -109,6 +109,7 @@ def write_segments(
     opened: OpenedInputs,
     outputs: list[OutputRows],
     job: dict[str, Any],
+    call: Mapping[str, object],
     out: PathLike,
     workers: int | None,
     scheduler: Any,
@@ -117,7 +118,7 @@ def write_segments(
     """Write each baseline's rows on a cluster, or those that an earlier attempt at `job` left."""
     jobs.check_output(opened, out)
     jobs.announce(opened)
-    with workspace(out, job, force) as folder:
+    with workspace(out, job, force, call) as folder:
         root = folder / "output"
         seal = jobs.declare_once(folder, partial(_declare, outputs))
         notes: dict[Path, _RowsNote] = {}

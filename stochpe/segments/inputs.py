@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 from stochpe.diagnostics.inputs import about_missing_jobs, unfinished_input
 from stochpe.diagnostics.register import Remarks
 from stochpe.errors import StochpeError, UnreadableError
+from stochpe.io import kept
 from stochpe.io.exclusions import by_baseline
 from stochpe.io.ownership import unfinished_job
 from stochpe.io.settings import context
@@ -84,8 +86,21 @@ def _all_sources(inputs: Inputs, scan: InputScan) -> Iterator[Source]:
         elif isinstance(item, Mapping | Simulation):
             with context("The simulation"):
                 yield from simulation.from_settings(item)
+        elif _is_simulation_file(pattern := os.path.expanduser(os.fspath(item))):
+            yield from _open_once(simulation, os.path.abspath(pattern), scan, opened)
         else:
-            yield from _sources_at(os.path.expanduser(os.fspath(item)), scan, opened)
+            with kept.aside():
+                yield from _sources_at(pattern, scan, opened)
+
+
+def _is_simulation_file(path: str) -> bool:
+    """One that is named outright is settings, which a result keeps. All else is data."""
+    if kept.is_replayed(os.path.abspath(path)):
+        return True
+    if not path.endswith(".gwf") and os.path.isfile(path):
+        with kept.aside(), suppress(StochpeError):  # which is raised again as it is opened
+            return formats.recognise(path) is simulation
+    return False
 
 
 def _sources_at(pattern: str, scan: InputScan, opened: set[str]) -> Iterator[Source]:

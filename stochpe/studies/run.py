@@ -3,15 +3,16 @@
 import os
 import secrets
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of, wrapped
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.diagnostics.strength import STRONG_SIGNAL
 from stochpe.errors import StochpeError
+from stochpe.io import kept
 from stochpe.io.ownership import SUMMARY, Ledger, path_in
 from stochpe.io.settings import choose, spelling_forgiven
 from stochpe.io.text import PathLike
@@ -20,10 +21,12 @@ from stochpe.log import logger
 from stochpe.options import Flag, Syntax
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.report.page import of_engine
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.tables import Summary
 from stochpe.report.tables.data import VERDICTS, findings_table
 from stochpe.report.writer import Report
+from stochpe.store.provenance import data_fields
+from stochpe.store.selection import select_data
 from stochpe.studies.campaign import Campaign, Outcome
 from stochpe.studies.forecasts import NETWORKS_TITLE, PULSARS_TITLE, run_networks, run_pulsars
 from stochpe.studies.injections import (
@@ -112,6 +115,8 @@ def study(
     end_of_checks()
 
     names = list(STUDIES) if name == "all" else [name]
+    stores = _find_stores(setup) if "pulsars" in names else []
+    of_pulsars = call.with_stores(stores)
     folder = output.prepare(out).absolute()
     with writing(folder), connect(workers, scheduler, _ENOUGH_TASKS) as client:
         seed = _lasting_seed(folder, seed)
@@ -120,7 +125,8 @@ def study(
             logger.info("Study: %s", name)
             campaign = Campaign(name, setup, folder, client, seed, engine == "dynesty")
             title, run = STUDIES[name]
-            _write_study(campaign, call.with_arguments(name=name), title, run(campaign), quick)
+            own_call = (of_pulsars if name == "pulsars" else call).with_arguments(name=name)
+            _write_study(campaign, own_call, title, run(campaign), quick)
             # Each time, so that a run that is stopped leaves a report of what it finished.
             summary = _gather(folder, call.seeded(seed))
     return summary
@@ -138,14 +144,25 @@ def _print(summary: Summary, out: Path) -> Printout:
     return Printout(summary, [*lines, ""], out)
 
 
+def _find_stores(setup: Setup) -> list[Path]:
+    """Return the user's stores as the settings name them. In a rerun, follow any that has moved."""
+    pulsars = setup.settings.pulsars
+    named = [setup.folder / Path(path).expanduser() for path in pulsars.stores]
+    if kept.current_replay():
+        found = [str(kept.find_store(path)[1]) for path in named]
+        pulsars = pulsars.model_copy(update={"stores": found})
+        setup.settings = setup.settings.model_copy(update={"pulsars": pulsars})
+    return named
+
+
 def _lasting_seed(folder: Path, given: int | None) -> int:
     """Return the seed that is given, or else kept in the folder, or else drawn. Keep it there."""
     path = folder / "seed.json"
     stores = folder / "stores"
-    kept = read_json(path) if path.is_file() else None
-    if isinstance(kept, int) and given in (None, kept):
-        return kept
-    if os.path.lexists(path) and not (isinstance(kept, int) and stores.is_dir()):
+    earlier = read_json(path) if path.is_file() else None
+    if isinstance(earlier, int) and given in (None, earlier):
+        return earlier
+    if os.path.lexists(path) and not (isinstance(earlier, int) and stores.is_dir()):
         raise StochpeError(f"{path} is not a study's. Move it, or choose another output.")
     seed = secrets.randbits(32) if given is None else given
     stores.mkdir(exist_ok=True)
@@ -164,6 +181,7 @@ def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, q
         "title": title,
         "findings": [finding._asdict() for finding in outcome.findings],
         **warning_fields(outcome.caveats),
+        "data_notices": _notices(campaign),
         "numbers": outcome.numbers,
         "fits": table["engine"].value_counts().to_dict(),
         "fits_with_a_strong_signal": sum(is_strong),
@@ -174,6 +192,7 @@ def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, q
         "versions": versions(),
     }
     with output.reporting(folder, call, summary) as report:
+        report.introduce(f"Study: {title}")
         _introduce(report, name, summary, path_in(folder, "table.csv").name)
         report.table("findings", findings_table({name: summary}))
         report.csv("table", table)
@@ -181,25 +200,38 @@ def _write_study(campaign: Campaign, call: Call, title: str, outcome: Outcome, q
             report.figure(figure, plot, caption)
 
 
+def _notices(campaign: Campaign) -> list[str]:
+    """Say that the data is not real, as it is in all but the search of a user's own stores."""
+    stores = campaign.setup.settings.pulsars.stores
+    if campaign.name != "pulsars" or not stores:
+        return ["The data is simulated."]
+    data = select_data([campaign.setup.folder / Path(path).expanduser() for path in stores])
+    return data_fields(data).get("data_notices", [])
+
+
 def _gather(folder: Path, call: Call) -> dict[str, Any]:
     """Write the report of every study that is finished in the folder, and return its summary."""
     finished = {}
     warnings = []
     codes = []
+    notices = []
     for name in STUDIES:
         if Ledger.of(folder / name).owns(SUMMARY):
             result = read_json(folder / name / SUMMARY)
             texts = result.setdefault("warnings", [])
             warnings += [f"{name}: {text}" for text in texts]
             codes += result.setdefault("warning_codes", [_NO_CODE] * len(texts))
+            notices += result.get("data_notices", [])
             finished[name] = result
     summary = {
         "studies": finished,
         "warnings": warnings,
         "warning_codes": codes,
+        "data_notices": list(dict.fromkeys(notices)),
         "versions": versions(),
     }
-    with output.reporting(folder, call, summary) as report:
+    with output.reporting(folder, replace(call, steps=list(finished)), summary) as report:
+        report.introduce("The studies of Tsukada, Jaraba, Agarwal and Floden")
         report.table("findings", findings_table(finished))
         for name, result in finished.items():
             _introduce(report, name, result, f"{name}/{path_in(folder / name, 'table.csv').name}")

@@ -82,4 +82,4 @@ def test_a_calibration_from_the_command_line_can_be_repeated(full_network, tmp_p
     words = ["narrowband", str(full_network.path), "--out", str(tmp_path), "--target", "GC"]
     words += ["--band", "20", "22", "--draws", "0", "--calibration", "HL=0.1"]
     CliRunner().invoke(app, words, catch_exceptions=False)
-    assert "--calibration HL=0.1 " in (tmp_path / "report.html").read_text()
+    assert "--calibration HL=0.1<" in (tmp_path / "report.html").read_text()

@@ -33,6 +33,7 @@ FEW = {"band": (20, 24), "baselines": "HL", "draws": 0}
 RUN = {"detectors": ["H1", "L1"], "seed": 1, "days": 0.1, "band": [20, 22]}
 REPORTS = {
     "estimate": lambda store, out: stochpe.estimate(store, MODEL, out),
+    "spectrum": lambda store, out: stochpe.spectrum(store, MODEL, out),
     "check": lambda store, out: stochpe.check(store, out=out, baselines="HL"),
     "fit": lambda store, out: stochpe.fit(store, MODEL, out, **QUICK),
     "compare": lambda store, out: stochpe.compare(store, {"a": MODEL, "b": MODEL}, out, **QUICK),
@@ -57,7 +58,7 @@ STORES = {
 def test_every_command_with_an_out_is_tested_here():
     commands = typer.main.get_command(app).commands.items()
     writers = {name for name, one in commands if any("--out" in flag.opts for flag in one.params)}
-    assert writers == {*REPORTS, *STORES, "init", "demo", "study"}
+    assert writers == {*REPORTS, *STORES, "init", "demo", "study", "rerun"}
 
 
 def assert_kept(folder, files):

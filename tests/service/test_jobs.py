@@ -61,7 +61,7 @@ def test_jobs_run_together_and_one_can_be_cancelled_and_resumed(long_run, client
     assert (on_disk["state"], on_disk["total"], 0 < on_disk["done"] < 41) == ("stopped", 42, True)
 
     assert finish(short, client)["state"] == "finished"
-    assert contents(tmp_path / "short") == contents(reduce(tmp_path / "sid").path)
+    assert contents(tmp_path / "short") == contents(reduce(tmp_path / "sid" / "*.gwf").path)
     assert finish(stochpe.submit(settings, scheduler=client), client)["state"] == "finished"
     assert contents(tmp_path / "long") == expected
     assert stochpe.status(tmp_path / "long")["jobs"][0]["state"] == "finished"
