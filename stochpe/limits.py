@@ -22,6 +22,12 @@ MAX_DRAWS = 100_000
 MAX_SPECTRA = 16
 #: The bins that are combined on each side of one.
 MAX_NEIGHBOURS = 128
+#: Of one radiometer or narrowband run.
+MAX_TARGETS = 256
+#: Targets times bins, which a narrowband search holds in memory.
+MAX_TARGET_ESTIMATES = 2**25
+#: The widest bins of a narrowband search's stores, over the narrowest.
+MAX_BIN_RATIO = 64
 #: Pixels times bins, which take 24 bytes each on disk.
 MAX_ALL_SKY_ESTIMATES = 2**32
 #: The wider bands of a spectrum.

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections import deque
 from contextlib import redirect_stdout
 from copy import copy
 from pathlib import Path
@@ -34,6 +35,7 @@ class RepeatsNoticed(TyperCommand):
         return None
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        args = self._with_pairs_joined(args)
         every_value = self._every_value(ctx, args)
         rest = super().parse_args(ctx, args)
         ctx.meta[_EARLIER] = []
@@ -74,6 +76,27 @@ class RepeatsNoticed(TyperCommand):
             with redirect_stdout(sys.stderr if ctx.params["as_json"] else sys.stdout):
                 ctx.invoke(self.callback, **arguments)
         return super().invoke(ctx)
+
+    def _with_pairs_joined(self, args: list[str]) -> list[str]:
+        """Make one word of the two after a flag such as --direction, which Typer cannot repeat."""
+        takes_pairs = [
+            spelling
+            for parameter in self.params
+            if parameter.multiple and len((parameter.metavar or "").split()) == 2
+            for spelling in parameter.opts
+        ]
+        joined: list[str] = []
+        waiting = deque(args)
+        while waiting and waiting[0] != "--":
+            word = waiting.popleft()
+            flag, equals, value = word.partition("=")
+            if flag in takes_pairs and waiting:
+                value = value if equals else waiting.popleft()
+                if waiting and len(value.split()) == 1 and not waiting[0].startswith("--"):
+                    value += " " + waiting.popleft()
+                word = f"{flag}={value}"
+            joined.append(word)
+        return [*joined, *waiting]
 
     def _every_value(self, ctx: Any, args: list[str]) -> dict[str, list[Any]]:
         """Return all that was typed for each flag that takes one value."""

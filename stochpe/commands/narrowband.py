@@ -1,71 +1,80 @@
-"""`narrowband`: the search for a line in any bin, from one direction or from every pixel."""
+"""`narrowband`: the search for a line in any bin, from some targets or from every pixel."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
-import pandas as pd
 import pydantic
 import xarray as xr
 
-from stochpe.arrays import Bools
-from stochpe.commands import end_of_checks, flags, output
+from stochpe.arrays import Bools, Floats
+from stochpe.commands import end_of_checks, flags, output, pointing
+from stochpe.commands.narrowband_report import write_report
 from stochpe.commands.printing import Printout, printer_of
 from stochpe.commands.summary import versions
-from stochpe.diagnostics.models import about_direction
 from stochpe.diagnostics.radiometer import (
-    SIGNIFICANT,
     about_narrowband_losses,
+    about_nests,
     about_windows,
     flag_lines,
-    list_candidates,
     require_all_orders,
 )
 from stochpe.diagnostics.register import warn, warning_fields
 from stochpe.diagnostics.residuals import neighbour_correlation
-from stochpe.diagnostics.survey import survey
+from stochpe.diagnostics.survey import Survey, survey
 from stochpe.errors import StochpeError
-from stochpe.likelihood.filters import calibration_widths
-from stochpe.limits import MAX_ALL_SKY_ESTIMATES, MAX_ALL_SKY_NSIDE, MAX_NEIGHBOURS, check_nside
-from stochpe.log import progress
+from stochpe.io.ownership import unfinished_job, workspace
+from stochpe.likelihood.calibration import calibration_of
+from stochpe.limits import (
+    MAX_ALL_SKY_ESTIMATES,
+    MAX_ALL_SKY_NSIDE,
+    MAX_NEIGHBOURS,
+    MAX_TARGET_ESTIMATES,
+    check_nside,
+)
+from stochpe.log import logger, progress
 from stochpe.options import Flag, validated
-from stochpe.physics.rings import Ring, healpix_rings
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.tasks import run_tasks
-from stochpe.report.figures.narrowband import limit_figure, loudest_figure
-from stochpe.report.figures.skies import sky_figure
-from stochpe.report.page import RADIOMETER
 from stochpe.report.repeat import Call
-from stochpe.report.tables import Summary
-from stochpe.report.tables.radiometer import candidates_table, strain_limits_table
+from stochpe.report.tables.radiometer import candidates_table, loudest_by_target_table
 from stochpe.report.writer import Report
-from stochpe.searches.narrowband import (
-    Directions,
-    Loudest,
-    Search,
-    Trials,
-    common_grid,
-    declare,
-    find_target,
-    finish,
-    search_block,
-    snr_map,
-)
+from stochpe.searches.narrowband import Directions, Estimates, Search
+from stochpe.searches.narrowband_blocks import AllSkyFiles, Loudest, search_block
+from stochpe.searches.nesting import nests_of
 from stochpe.searches.peaks import Draws
+from stochpe.searches.targets import Direction
+from stochpe.searches.trials import SIGNIFICANT, Candidate, Trials, list_candidates
+from stochpe.store.dates import equinox_of
 from stochpe.store.provenance import data_fields
 from stochpe.store.selection import nothing_left, select_data, standing_caveats
 
 _ZARR = "all-sky.zarr"
+#: With ".partial", the folder in which an all-sky search keeps its work until it ends.
+_UNFINISHED = "all-sky-search"
 _USUAL_NSIDE = 16
 #: By whether the polarisation is taken to be circular.
 _PRIORS = {
     True: "flat in h0, for circular polarisation",
     False: "flat in h0, in the cosine of the inclination and in the polarisation angle",
 }
-_LEVEL = "Noise passes the dashed line, in any of the trials, with a chance of 0.05."
+
+
+class SkySummary(TypedDict):
+    """What the summary says of one target, or of the whole sky."""
+
+    #: Its name, if it has one.
+    target: str | None
+    #: Where it is sought, and where it was given if it has been precessed.
+    direction: Direction | None
+    direction_j2000: Direction | None
+    trials: int
+    significant_snr: float
+    candidates: list[Candidate]
 
 
 @validated
@@ -73,14 +82,12 @@ def narrowband(
     stores: flags.Stores,
     out: flags.OutFolder = None,
     *,
-    target: Annotated[
-        str | None,
-        Flag("NAME", '"Sco X-1", "SN 1987A" or "Galactic centre".', runs_for_each=True),
-    ] = None,
-    direction: Annotated[
-        tuple[float, float] | None, Flag("RA_DEG DEC_DEG", "Or any direction.", runs_for_each=True)
-    ] = None,
-    all_sky: Annotated[bool, Flag("", "Or every pixel.")] = False,
+    target: pointing.Names = None,
+    direction: pointing.Directions = None,
+    targets: pointing.File = None,
+    precess: flags.Precess = False,
+    date: flags.Date = None,
+    all_sky: Annotated[bool, Flag("", "Search every pixel, in place of targets.")] = False,
     nside: Annotated[int | None, Flag("N", "The pixels of --all-sky. [default: 16]")] = None,
     neighbours: Annotated[
         int,
@@ -109,12 +116,14 @@ def narrowband(
     Parameters
     ----------
     stores, baselines, band, notch
-        As for `Likelihood`. The stores need full resolution.
+        As for `Likelihood`. The stores need full resolution. Their bands may differ, and so may
+        their bins if those nest: the results are then on the widest.
     out
-        A folder for the report.
-    target, direction, all_sky
-        One of them: a name such as "Sco X-1", a right ascension and declination in degrees, or
-        every pixel at `nside`, which is 16 by default.
+        A folder for the report. An all-sky search that was stopped resumes from it.
+    target, direction, targets, precess, date
+        As for `radiometer`.
+    all_sky, nside
+        Or search every pixel at `nside`, which is 16 by default.
     neighbours, spread
         Add to each bin this many on each side, and then enough more to reach ± `spread` times its
         frequency.
@@ -131,100 +140,85 @@ def narrowband(
     -------
     xarray.Dataset
         `strain_power`, `sigma`, `snr`, `h0_upper_limit_95` and `instrumental` at each `frequency`
-        that has data. For the whole sky these are of the bin's loudest pixel, which is at `ra_deg`
-        and `dec_deg`; all the pixels are in `out`. Its `attrs` are what `--json` prints.
+        that has data and, if there are several, for each `target`. For the whole sky these are of
+        the bin's loudest pixel, which is at `ra_deg` and `dec_deg`; all the pixels are in `out`.
+        Its `attrs` are what `--json` prints.
     """
     call = Call.of(narrowband, locals())
-    if [target is not None, direction is not None, all_sky].count(True) != 1:
-        raise StochpeError("Give one of --target, --direction and --all-sky.")
-    if nside is not None and not all_sky:
-        raise StochpeError("--nside is for --all-sky. Leave it out.")
-    source = None if target is None else find_target(target)
+    chosen = pointing.choose_targets(target, direction, targets, precess)
+    nside = _settle_nside(bool(chosen.targets), all_sky, nside)
     noise = Draws.chosen(draws, seed)
-    position = source[1:] if source else direction
-    if position:
-        place, rings = _one_direction(*position)
-    else:
-        nside = _USUAL_NSIDE if nside is None else nside
-        check_nside(nside, MAX_ALL_SKY_NSIDE)
-        place = None
-        rings = healpix_rings(nside)
     data = select_data(stores, baselines=baselines, band=band, notch=notch)
     require_all_orders(data, "narrowband")
-    widths = calibration_widths(data, calibration or {})
-    search = Search(data, common_grid(data), rings, neighbours, spread, circular, widths, 0)
+    equinox = equinox_of(data, precess, date)
+    errors = calibration_of(data, calibration or {})
+    search = Search(nests_of(data), chosen.at(equinox), nside, neighbours, spread, circular, errors)
     _check_size(search)
     check_choice(workers, scheduler)
     end_of_checks()
 
     folder = None if out is None else output.prepare(out)
-    surveys = list(filter(None, [survey(baseline, None) for baseline in data]))
-    if not surveys:
-        raise nothing_left()
-    residuals = [surveyed.residual for surveyed in surveys]
-    search = replace(search, correlation=neighbour_correlation(residuals))
-
-    # The report is opened first, as the tasks write every pixel straight into its folder.
+    search, surveys = _surveyed(search)
     summary: dict[str, Any] = {}
-    with output.reporting(folder, call, summary) if folder else nullcontext() as report:
-        root = report.path(_ZARR) if report and all_sky else None
-        seal = declare(root, search) if root else {}
-        loudest = _search_blocks(search, noise, root, workers, scheduler)
+    with ExitStack() as stack:
+        report = stack.enter_context(output.reporting(folder, call, summary)) if folder else None
+        files = None
+        if folder and report and all_sky:
+            noise, files = stack.enter_context(
+                _resumed(folder, report, search, noise, seed is None)
+            )
+        loudest = _search_blocks(search, noise, files, workers, scheduler)
         has_data = np.isfinite(loudest.estimates.snr)
-        if not has_data.any():
+        if not has_data.any(axis=1).all():
             raise nothing_left()
 
-        tails = min(residual.norms.tails for residual in residuals)
-        trials = Trials(search, int(has_data.sum()), loudest.samples, tails)
-        flagged, line_caveats = flag_lines(search, surveys, loudest.alone, nside)
-        top_frequency = float(search.grid.frequencies[has_data][-1])
+        flagged, line_caveats = flag_lines(search, surveys, loudest.alone)
+        is_kept = has_data.any(axis=0)
         caveats = [
             *standing_caveats(data, None),
+            *errors.caveats,
             *line_caveats,
-            *about_narrowband_losses(search, top_frequency, nside, source),
+            *about_narrowband_losses(search, float(search.grid.frequencies[is_kept][-1]), equinox),
             *about_windows(loudest.estimates.h0_upper_limit_95[has_data]),
+            *about_nests(search),
+            *chosen.caveats,
         ]
-        if direction:
-            caveats += about_direction(*direction)
         warn(caveats)
         summary |= {
-            "target": source.name if source else None,
-            "direction": place,
-            "nside": nside,
-            "prior": _PRIORS[search.circular],
-            "neighbours": search.neighbours,
-            "spread": search.spread,
-            "calibration": search.calibration,
-            "neighbour_correlation": search.correlation,
-            "trials": trials.count,
-            "significant_snr": trials.snr_at(SIGNIFICANT),
-            "candidates": list_candidates(search, loudest, flagged, trials),
+            **_findings(search, loudest, flagged, surveys),
+            **_settings(search),
+            "equinox": equinox,
             **noise.model_dump(),
             **data_fields(data),
             **warning_fields(caveats),
             "versions": versions(),
         }
-        result = _as_dataset(search, loudest, flagged).isel(frequency=has_data)
-        result = result.assign_attrs(summary)
-        if root:
-            finish(root, seal | loudest.seal, flagged, summary)
+        result = _as_dataset(search, loudest, flagged).isel(frequency=is_kept).assign_attrs(summary)
         if report:
-            _write_report(report, result, search)
+            write_report(report, result, search)
+        if files:
+            files.finish(loudest.seal, flagged[0], summary)
     return result
 
 
 @printer_of(narrowband)
 def _print(result: xr.Dataset, out: Path) -> Printout:
-    return Printout(result.attrs, [candidates_table(result.attrs)], out)
+    table = loudest_by_target_table if "target" in result.dims else candidates_table
+    return Printout(result.attrs, [table(result.attrs)], out)
 
 
-def _one_direction(ra_deg: float, dec_deg: float) -> tuple[dict[str, float], list[Ring]]:
-    """Return a direction as the summary gives it, and as a ring of one pixel."""
-    if abs(dec_deg) > 90:
-        raise StochpeError(f"The declination is {dec_deg:g}, but must be from -90 to 90.")
-    ra_deg %= 360
-    ring = Ring(np.radians(dec_deg), np.radians(ra_deg), 1)
-    return {"ra_deg": ra_deg, "dec_deg": dec_deg}, [ring]
+def _settle_nside(has_targets: bool, all_sky: bool, nside: int | None) -> int | None:
+    if has_targets == all_sky:
+        raise StochpeError(
+            "Give --all-sky, or else at least one of --target, --direction and --targets."
+        )
+    if not all_sky:
+        if nside is not None:
+            raise StochpeError("--nside is for --all-sky. Leave it out.")
+        return None
+    nside = _USUAL_NSIDE if nside is None else nside
+    check_nside(nside, MAX_ALL_SKY_NSIDE)
+    return nside
 
 
 def _check_size(search: Search) -> None:
@@ -234,90 +228,168 @@ def _check_size(search: Search) -> None:
             f"That combines {widest} bins on each side, and the limit is {MAX_NEIGHBOURS}. "
             "Lower --spread or --neighbours."
         )
-    estimates = search.grid.count * sum(ring.size for ring in search.rings)
-    if estimates > MAX_ALL_SKY_ESTIMATES:
+    estimates = search.grid.count * search.pixel_count
+    most = MAX_ALL_SKY_ESTIMATES if search.nside else MAX_TARGET_ESTIMATES
+    if estimates > most:
+        remedy = "Lower --nside" if search.nside else "Give fewer targets"
         raise StochpeError(
-            f"That is {estimates:,} estimates, and the limit is {MAX_ALL_SKY_ESTIMATES:,}. Lower "
-            "--nside, or search the band in parts."
+            f"That is {estimates:,} estimates, and the limit is {most:,}. {remedy}, or search the "
+            "band in parts."
         )
 
 
+def _surveyed(search: Search) -> tuple[Search, list[Survey]]:
+    """Check each baseline, and give the search the correlation of neighbouring bins."""
+    nests = []
+    surveys = []
+    for nest in search.nests:
+        of_nest = list(filter(None, [survey(baseline, None) for baseline in nest.data]))
+        correlation = neighbour_correlation([surveyed.residual for surveyed in of_nest])
+        nests.append(replace(nest, correlation=correlation))
+        surveys += of_nest
+    if not surveys:
+        raise nothing_left()
+    return replace(search, nests=nests), surveys
+
+
+def _settings(search: Search) -> dict[str, object]:
+    return {
+        "nside": search.nside,
+        "prior": _PRIORS[search.circular],
+        "neighbours": search.neighbours,
+        "spread": search.spread,
+        "calibration": dict(search.calibration),
+        "calibration_by_store": search.calibration.describe(),
+        "neighbour_correlation": search.nests[0].correlation,
+    }
+
+
+@contextmanager
+def _resumed(
+    folder: Path, report: Report, search: Search, noise: Draws, is_seed_drawn: bool
+) -> Iterator[tuple[Draws, AllSkyFiles]]:
+    """Yield the draws and the files of an all-sky search, as any stopped run of it left them.
+
+    Afterwards its Zarr joins the report. The work of any other search is discarded.
+    """
+    place = folder / _UNFINISHED
+    settings = _settings(search)
+    # The stores may have moved, so they count by their numbers and not by their names.
+    del settings["calibration"], settings["calibration_by_store"]
+    job = settings | {
+        "data": [baseline.describe()["digest"] for baseline in search.data],
+        "calibration": [
+            [list(search.calibration).index(factor), search.calibration[factor]]
+            for factor in map(search.calibration.factor_of, search.data)
+        ],
+        "draws": noise.draws,
+        "versions": versions(),
+    }
+    earlier = unfinished_job(place)
+    changed = [key for key in job if earlier.get(key) != job[key]]
+    if is_seed_drawn and not changed:
+        noise = Draws.chosen(noise.draws, earlier.get("seed"))
+    elif earlier and (changed or earlier.get("seed") != noise.seed):
+        logger.warning(
+            "The unfinished search in %s differs from this one in: %s. It is discarded.",
+            folder,
+            ", ".join(changed or ["seed"]),
+        )
+
+    with workspace(place, job | {"seed": noise.seed}, force=True) as work:
+        files = AllSkyFiles(work)
+        files.begin(search)
+        yield noise, files
+    place.rename(report.path(_ZARR))
+
+
 def _search_blocks(
-    search: Search, draws: Draws, root: Path | None, workers: int | None, scheduler: Any
+    search: Search, draws: Draws, files: AllSkyFiles | None, workers: int | None, scheduler: Any
 ) -> Loudest:
-    """Search each block of bins, on a cluster if one is asked for."""
-    tasks = [partial(search_block, search, bins, draws, root) for bins in search.blocks]
-    if workers is not None or scheduler is not None:
+    """Search each block of bins that is not in `files` yet, on a cluster if one is asked for."""
+    kept = [files.load(bins) if files else None for bins in search.blocks]
+    tasks = [
+        partial(search_block, search, bins, draws, files)
+        for bins, block in zip(search.blocks, kept, strict=True)
+        if block is None
+    ]
+    done = len(kept) - len(tasks)
+    if done:
+        logger.info("Resuming: %d of %d blocks of bins are already searched", done, len(kept))
+
+    found: list[Loudest] = []
+    if tasks and (workers is not None or scheduler is not None):
         with connect(workers, scheduler, len(tasks)) as client:
-            return Loudest.joined(run_tasks(client, "Searching", tasks, len(tasks), resumes=False))
-    blocks = []
-    with progress("Searching", len(tasks)) as advance:
-        for task in tasks:
-            blocks.append(task())
-            advance()
-    return Loudest.joined(blocks)
+            found = run_tasks(client, "Searching", tasks, len(tasks), done, resumes=bool(files))
+    else:
+        with progress("Searching", len(kept), done) as advance:
+            for task in tasks:
+                found.append(task())
+                advance()
+    fresh = iter(found)
+    return Loudest.joined([block or next(fresh) for block in kept])
+
+
+def _findings(
+    search: Search, loudest: Loudest, flagged: Bools, surveys: Sequence[Survey]
+) -> dict[str, object]:
+    """Return the candidates and their trials. At the top they are those of the last target."""
+    tails = min(surveyed.residual.norms.tails for surveyed in surveys)
+    has_data = np.isfinite(loudest.estimates.snr)
+    of_all = None
+    if len(search.targets) > 1:
+        bins = int(has_data.any(axis=0).sum())
+        of_all = Trials(search, bins, len(search.targets), loudest.samples[-1], tails)
+
+    skies: list[SkySummary] = []
+    for number, target in enumerate(search.targets or [None]):
+        directions = 1 if target else search.pixel_count
+        bins = int(has_data[number].sum())
+        trials = Trials(search, bins, directions, loudest.samples[number], tails)
+        estimates = Estimates._make(loudest.values[:, number])
+        angles = _angles_deg(search, loudest, number)
+        skies.append(
+            {
+                "target": target.name if target else None,
+                "direction": target.direction if target else None,
+                "direction_j2000": target.at_j2000.direction
+                if target and target.at_j2000
+                else None,
+                "trials": trials.count,
+                "significant_snr": trials.snr_at(SIGNIFICANT),
+                "candidates": list_candidates(
+                    search, estimates, angles, flagged[number], trials, of_all
+                ),
+            }
+        )
+    if not of_all:
+        return {**skies[-1]}
+    named = zip(search.targets, skies, strict=True)
+    return {
+        **skies[-1],
+        "targets": [{"name": target.label, **sky} for target, sky in named],
+        "significant_snr_all_targets": of_all.snr_at(SIGNIFICANT),
+    }
+
+
+def _angles_deg(search: Search, loudest: Loudest, sky: int) -> Floats:
+    """Return the right ascension and declination of one sky's loudest direction, as (2, bin)."""
+    directions = Directions(search.skies[sky])
+    return np.degrees([directions.ra, directions.dec])[:, loudest.pixel[sky]]
 
 
 def _as_dataset(search: Search, loudest: Loudest, flagged: Bools) -> xr.Dataset:
     columns = loudest.estimates._asdict()
     if search.half_widths.any():
         has_data = np.isfinite(loudest.estimates.snr)
-        columns["bins_combined"] = search.combined(has_data).astype(np.int64)
-    if len(search.rings) > 1:
-        sky = Directions(search.rings)
-        columns["ra_deg"] = np.degrees(sky.ra)[loudest.pixel]
-        columns["dec_deg"] = np.degrees(sky.dec)[loudest.pixel]
+        columns["bins_combined"] = search.combined(has_data.T).T.astype(np.int64)
+    if search.nside:
+        columns["ra_deg"], columns["dec_deg"] = _angles_deg(search, loudest, 0)[:, np.newaxis]
     columns["instrumental"] = flagged
-    return xr.Dataset(
-        {name: ("frequency", values) for name, values in columns.items()},
+    result = xr.Dataset(
+        {name: (("target", "frequency"), values) for name, values in columns.items()},
         {"frequency": ("frequency", search.grid.frequencies, {"units": "Hz"})},
     )
-
-
-def _write_report(report: Report, result: xr.Dataset, search: Search) -> None:
-    summary = report.summary
-    report.cite(RADIOMETER)
-    bins = result.to_dataframe().reset_index().astype({"instrumental": int})
-    sound = bins[bins["instrumental"] == 0]
-    if len(sound) == len(bins):
-        del bins["instrumental"]
-    if summary["nside"]:
-        report.table("candidates", candidates_table(summary))
-        plot = loudest_figure(result)._replace(numbers=bins)
-        report.figure("loudest", plot, f"The loudest pixel of each bin. {_LEVEL}")
-        _write_candidate(report, search)
-    else:
-        plot = limit_figure(result, search.grid.step)._replace(numbers=bins)
-        report.figure("spectrum", plot, f"The limit and the SNR in each bin. {_LEVEL}")
-        octaves = _by_octave(sound.dropna(subset="h0_upper_limit_95"))
-        report.table("limits", strain_limits_table(octaves, summary))
-        report.table("candidates", candidates_table(summary))
-
-
-def _write_candidate(report: Report, search: Search) -> None:
-    """Map the bin of the loudest candidate that is not instrumental, or else of the loudest."""
-    best = min(report.summary["candidates"], key=lambda candidate: candidate["instrumental"])
-    frequency = best["frequency"]
-    pixels = snr_map(search, round((frequency - search.grid.start) / search.grid.step))
-    path = report.healpix("candidate", pixels, "SNR", "", [("FREQ", frequency, "Hz")])
-    kind = "line" if best["instrumental"] else "candidate"
-    plot = sky_figure(pixels, f"The loudest {kind}, at {frequency:.9g} Hz", "SNR", best)
-    report.figure("candidate", plot, f"The SNR in the bin of the loudest {kind}.", path)
-
-
-def _by_octave(bins: pd.DataFrame) -> list[Summary]:
-    """Summarise the limits in octaves, which start at 20, 40, 80 Hz and so on."""
-    rows: list[Summary] = []
-    for _, octave in bins.groupby(np.floor(np.log2(bins["frequency"] / 20))):
-        limits = octave["h0_upper_limit_95"]
-        rows.append(
-            {
-                "low": octave["frequency"].min(),
-                "high": octave["frequency"].max(),
-                "bins": len(octave),
-                "least": limits.min(),
-                "median": limits.median(),
-                "greatest": limits.max(),
-            }
-        )
-    return rows
+    if len(search.targets) <= 1:
+        return result.squeeze("target")
+    return result.assign_coords(target=[target.label for target in search.targets])

@@ -1,18 +1,17 @@
 """Warnings about the radiometer and narrowband searches.
 
 They say what a search can lose of a real source, and which of its loudest bins are lines of the
-instruments. The list of `narrowband`'s candidates, which marks those lines, is made here too.
+instruments.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TypedDict
 
 import numpy as np
 
-from stochpe.arrays import Bools, Floats, Ints
+from stochpe.arrays import Bools, Floats
 from stochpe.diagnostics.fits import about_fit, best_fit
-from stochpe.diagnostics.losses import WORTH_SAYING, about_turn
+from stochpe.diagnostics.losses import about_turn
 from stochpe.diagnostics.register import Caveat, WarningKind
 from stochpe.diagnostics.residuals import (
     OUTLYING_BINS,
@@ -24,20 +23,24 @@ from stochpe.diagnostics.residuals import (
 )
 from stochpe.diagnostics.strength import about_strength
 from stochpe.diagnostics.survey import Survey
+from stochpe.diagnostics.targets import about_precession
 from stochpe.errors import StochpeError
+from stochpe.likelihood.calibration import calibration_of
 from stochpe.likelihood.filters import FilterOutput, Filters, Query, matched_filters
 from stochpe.limits import MAX_ALL_SKY_NSIDE
+from stochpe.log import first_few
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
-from stochpe.physics.coordinates import AXES, precessed, unit_vector
+from stochpe.physics.coordinates import AXES, unit_vector
 from stochpe.physics.detectors import Baseline
 from stochpe.physics.moments import HighestOrders
-from stochpe.response.beams import BEAM_LAGS, Weights, products, snr_between_pixels
+from stochpe.response.beams import BEAM_LAGS, Weights, snr_between_pixels
 from stochpe.response.overlap import sidereal_orders
 from stochpe.response.skies import ExactPoint
 from stochpe.searches.estimate import best_amplitudes
 from stochpe.searches.limits import LEAST_FACTOR
-from stochpe.searches.narrowband import Directions, Loudest, Search, Target, Trials
+from stochpe.searches.narrowband import Search
 from stochpe.searches.peaks import Located
+from stochpe.searches.targets import angles_of
 from stochpe.store.selection import NO_OVERLAP, BaselineData
 
 #: Pixels are fine enough if a source between them keeps this part of its SNR.
@@ -54,9 +57,6 @@ _EQUATOR = {"ra_deg": 0.0, "dec_deg": 0.0}
 _ORBITAL_SPEED = 1e-4
 #: In seconds.
 _YEAR = 3.15576e7
-_GPS_AT_J2000 = 630763213.0
-#: The year that is assumed for data with no dates.
-_MIDDLE_OF_O3 = 2019.75
 
 #: A polarised source raises its cells' χ² by up to this many times its SNR², for detectors that are
 #: nearly aligned, as H1 and L1 are, and for others.
@@ -66,13 +66,6 @@ _SOURCE_SCATTER_ASKEW = 20
 _BETWEEN_PIXELS = 10
 #: A line that keeps to one sidereal order has at least this part of its χ² there.
 _IN_ONE_ORDER = 0.4
-
-#: The p-value below which a candidate is significant.
-SIGNIFICANT = 0.05
-#: This many candidates that are not lines are always listed.
-_FEWEST_CANDIDATES = 20
-#: No more than this many lines are listed, and no more than this many others.
-_MOST_CANDIDATES = 500
 
 
 def require_all_orders(data: Sequence[BaselineData], command: str) -> None:
@@ -121,7 +114,8 @@ def _about_peak(
     [signal] = signals_of(model)
     responses = outputs[0].responses
     bins = np.unique(np.concatenate([output.frequency for output in outputs]))
-    filters = Filters(model, responses, frequencies_of(model, bins), outputs, [False], {})
+    exact = calibration_of([output.data for output in outputs], {})
+    filters = Filters(model, responses, frequencies_of(model, bins), outputs, [False], exact)
     amplitudes, _ = best_amplitudes(filters)
     best = {signal.amplitude_name: float(amplitudes[0])}
     fits = best_fit(filters, best, with_calibration=False)
@@ -188,28 +182,29 @@ def about_calibration(widths: Mapping[str, float]) -> list[Caveat]:
     return [CALIBRATION_TAIL(text)]
 
 
-def about_narrowband_losses(
-    search: Search, top: float, nside: int | None, target: Target | None
-) -> list[Caveat]:
+def about_narrowband_losses(search: Search, top: float, equinox: float | None) -> list[Caveat]:
     """Say what a narrowband search loses of a monochromatic source.
 
-    The losses are largest at `top`, the highest bin with data. A search of the whole sky has an
-    `nside`, and is judged on the equator.
+    The losses are largest at `top`, the highest bin with data. Each is judged in the direction
+    where it is worst, and for the whole sky on the equator. `equinox` is the year to which the
+    targets have been precessed, if they have.
     """
-    if nside:
-        ra, dec = 0.0, 0.0
-        where = "the equator"
-    else:
-        ra, dec = search.rings[0].first, search.rings[0].dec
-        where = "this direction"
-    band = (0.995 * top, top)
+    ra, dec = angles_of(search.targets) if search.targets else np.zeros((2, 1))
+    fastest = int(np.argmin(abs(dec)))
+    where = "the equator" if search.nside else "this direction"
+    if len(search.targets) > 1:
+        where = search.targets[fastest].label
+    half_bin = search.grid.step / 2
+    band = (min(0.995 * top, top - half_bin), top + half_bin)
 
-    caveats = _about_turn_of_line(search.data, ra, dec, band, f"{where} at {top:g} Hz")
-    weights = _beam_weights(search.data, band)
-    if nside:
-        caveats += about_nside(weights, nside, MAX_ALL_SKY_NSIDE, f" at {top:g} Hz")
-    if target:
-        caveats += _about_precession(search, weights, target, top)
+    data = search.data
+    caveats = _about_turn_of_line(data, ra[fastest], dec[fastest], band, f"{where} at {top:g} Hz")
+    weights = _beam_weights(data, band)
+    if search.nside:
+        caveats += about_nside(weights, search.nside, MAX_ALL_SKY_NSIDE, f" at {top:g} Hz")
+    caveats += about_precession(
+        data, weights, search.targets, equinox, f"strain power at {top:g} Hz"
+    )
     return caveats + _about_orbit(search, ra, dec, top)
 
 
@@ -245,38 +240,6 @@ def _beam_weights(data: Sequence[BaselineData], band: tuple[float, float]) -> li
     return weights
 
 
-PRECESSION = WarningKind(
-    "precession",
-    "A named target is sought at its J2000 position, and loses over 3% of its strain power as the "
-    "equinox has moved since. Give the `--direction` that the warning names.",
-)
-
-
-def _about_precession(
-    search: Search, weights: Sequence[Weights], target: Target, top: float
-) -> list[Caveat]:
-    span = _gps_span(search.data)
-    if span:
-        year = 2000 + (sum(span) / 2 - _GPS_AT_J2000) / _YEAR
-        when = f"In {year:.0f}"
-    else:
-        year = _MIDDLE_OF_O3
-        when = f"In {year:.0f}, if the data is from then,"
-
-    sought = np.radians([target.ra_deg, target.dec_deg])
-    source = np.array(precessed(sought[0], sought[1], year))
-    _, recovered, whole = products(weights, source[:, np.newaxis], sought[:, np.newaxis])[:, 0]
-    if not whole - recovered > WORTH_SAYING * whole:
-        return []
-    ra_deg, dec_deg = np.degrees(source)
-    text = (
-        f"{target.name} is sought at its J2000 position, as in the LVK's searches, but the equinox "
-        f"has moved since. {when} that loses {1 - recovered / whole:.0%} of its strain power at "
-        f"{top:g} Hz. To follow it, give --direction {ra_deg:.3f} {dec_deg:.3f}."
-    )
-    return [PRECESSION(text)]
-
-
 ORBIT_SPREAD = WarningKind(
     "orbit-spread",
     "The Earth's orbit moves a line over more bins than `narrowband` combines, as it can from "
@@ -284,13 +247,14 @@ ORBIT_SPREAD = WarningKind(
 )
 
 
-def _about_orbit(search: Search, ra: float, dec: float, top: float) -> list[Caveat]:
+def _about_orbit(search: Search, ra: Floats, dec: Floats, top: float) -> list[Caveat]:
     """Compare the bins that are combined with a line's Doppler shift, ± (v/c) f cos β.
 
-    β is the ecliptic latitude. Under half a year of data sees only a part of that shift.
+    β is the ecliptic latitude, of that direction for which it is least. Under half a year of data
+    sees only a part of that shift.
     """
     ecliptic = unit_vector(ra, dec) @ AXES["ecliptic"].T
-    cos_latitude = float(np.hypot(*ecliptic[:2]))
+    cos_latitude = float(np.hypot(ecliptic[:, 0], ecliptic[:, 1]).max())
     part_seen = 1.0
     span = _gps_span(search.data)
     if span:
@@ -342,8 +306,46 @@ def about_windows(limits: Floats) -> list[Caveat]:
     return [MOSTLY_NOTCHED_WINDOWS(text)]
 
 
+STRADDLING_BINS = WarningKind(
+    "straddling-bins",
+    "A store's [narrower bins](radiometer.md#several-runs) lie across the edges of the wider, so a "
+    "line beside an edge is split between two results. Give `--neighbours 1`.",
+)
+PARTLY_FILLED_BINS = WarningKind(
+    "partly-filled-bins",
+    "Most of a store's [narrower bins](radiometer.md#several-runs) are left out, as the wider bins "
+    "that hold them are partly notched. Search that store on its own too.",
+)
+
+
+def about_nests(search: Search) -> list[Caveat]:
+    """Say what is lost in summing narrow bins onto wide ones."""
+    caveats = []
+    for nest in search.nests:
+        stores = first_few(list(dict.fromkeys(baseline.origin for baseline in nest.data)), 2)
+        narrow = f"bins of {nest.step:g} Hz in {stores}"
+        wide = f"{search.grid.step:g} Hz"
+        if nest.straddles and not search.half_widths.all():
+            text = (
+                f"One in {nest.ratio} of the {narrow} lies across an edge of the bins of {wide}, "
+                "and gives half of its strain power to each side. The h0 of a line in one of those "
+                "can be up to 1.4 times the limit. Give --neighbours 1."
+            )
+            caveats.append(STRADDLING_BINS(text))
+        n_filled = nest.has_data.all(axis=1).sum()
+        n_touched = nest.has_data.any(axis=1).sum()
+        if nest.ratio > 1 and n_filled <= n_touched / 2:
+            text = (
+                f"The {narrow} fill only {n_filled:,} of the {n_touched:,} bins of {wide} that "
+                "they reach. They are left out of the rest, as a line could be in the part that "
+                "has no data. Search them on their own too."
+            )
+            caveats.append(PARTLY_FILLED_BINS(text))
+    return caveats
+
+
 def flag_lines(
-    search: Search, surveys: Sequence[Survey], snr: Floats, nside: int | None
+    search: Search, surveys: Sequence[Survey], snr: Floats
 ) -> tuple[Bools, list[Caveat]]:
     """Tell lines of the instruments from sources, among a narrowband search's outlying bins.
 
@@ -355,14 +357,12 @@ def flag_lines(
     search : Search
     surveys : sequence of Survey
         One for each baseline, with no signal taken off.
-    snr : (n_frequency,) array
-        Each bin's highest SNR, with no bins combined.
-    nside : int or None
-        That of a search of the whole sky.
+    snr : (n_nest, n_sky, n_frequency) array
+        The highest SNR of any one stored bin in each of the search's.
 
     Returns
     -------
-    flagged : (n_frequency,) bool array
+    flagged : (n_sky, n_frequency) bool array
         The bins whose sums over their windows hold a line.
     caveats : list of Caveat
         What `check` has against the data.
@@ -370,21 +370,30 @@ def flag_lines(
     grid = search.grid
     residuals = [survey.residual for survey in surveys]
     outlying = find_lines(residuals)
-    on_grid = [
-        np.rint((residual.frequency - grid.start) / grid.step).astype(int) for residual in residuals
-    ]
+    nest_of = {data: number for number, nest in enumerate(search.nests) for data in nest.data}
 
-    line_chi_square = np.zeros(grid.count)
-    for residual, bins, indices in zip(residuals, outlying, on_grid, strict=True):
+    by_place = [np.zeros(nest.has_data.shape) for nest in search.nests]
+    for residual, bins in zip(residuals, outlying, strict=True):
         if bins.any():
-            line_chi_square[indices[bins]] += _line_chi_square(residual, bins, nside)
+            number = nest_of[residual.data]
+            chi_square = _line_chi_square(residual, bins, search.nside)
+            by_place[number] += search.nests[number].on_wide_bins(
+                residual.frequency[bins], chi_square
+            )
+    line_chi_square = np.array([places.max(axis=1) for places in by_place])[:, np.newaxis]
     # Noise adds to a line's SNR² in the best of many directions.
-    n_direction = sum(ring.size for ring in search.rings)
-    from_noise = 4 + 2 * np.log(n_direction)
+    from_noise = 4 + 2 * np.log(search.pixel_count / len(search.skies))
     is_line = (line_chi_square > 0) & (line_chi_square + from_noise >= snr**2)
 
-    lines = [bins & is_line[indices] for bins, indices in zip(outlying, on_grid, strict=True)]
-    sources = [bins & ~is_line[indices] for bins, indices in zip(outlying, on_grid, strict=True)]
+    lines = []
+    sources = []
+    for residual, bins in zip(residuals, outlying, strict=True):
+        nearest = np.rint((residual.frequency - grid.start) / grid.step).astype(int)
+        fits_no_source = is_line[nest_of[residual.data]].all(axis=0)[
+            nearest.clip(0, grid.count - 1)
+        ]
+        lines.append(bins & fits_no_source)
+        sources.append(bins & ~fits_no_source)
     caveats = []
     if any(bins.any() for bins in lines):
         text = (
@@ -402,7 +411,8 @@ def flag_lines(
         caveats.append(OUTLYING_BINS(text))
     for survey, bins in zip(surveys, outlying, strict=True):
         caveats += about_scatter(survey.residual, ~bins, None, survey.in_bands(~bins))
-    return search.combined(is_line) > 0, caveats
+    is_used = np.array([nest.has_data.all(axis=1) for nest in search.nests])[:, np.newaxis]
+    return search.combined((is_line & is_used).any(axis=0).T).T > 0, caveats
 
 
 def _line_chi_square(residual: Residual, bins: Bools, nside: int | None) -> Floats:
@@ -430,70 +440,3 @@ def _source_scatter(pair: Baseline, frequency: Floats, nside: int | None) -> Flo
     ]
     kept = np.interp(frequency, nodes, kept_at_nodes)
     return scatter / np.maximum(kept**2, 1 / _BETWEEN_PIXELS)
-
-
-class Candidate(TypedDict):
-    """One of the loudest bins of a narrowband search, as the summary lists it."""
-
-    frequency: float
-    ra_deg: float
-    dec_deg: float
-    strain_power: float
-    sigma: float
-    snr: float
-    #: None if most of the bins that it combines have no data.
-    h0_upper_limit_95: float | None
-    p_value: float
-    p_value_error: float | None
-    instrumental: bool
-
-
-def list_candidates(
-    search: Search, loudest: Loudest, flagged: Bools, trials: Trials
-) -> list[Candidate]:
-    """Return the loudest bins, of which no two share any data."""
-    estimates = loudest.estimates
-    directions = Directions(search.rings)
-    bins = _loudest_apart(search, estimates.snr, flagged, trials.snr_at(SIGNIFICANT))
-    p_values, p_value_errors = trials.p_value(estimates.snr[bins])
-
-    candidates = []
-    for rank, index in enumerate(bins.tolist()):
-        pixel = loudest.pixel[index]
-        limit = float(estimates.h0_upper_limit_95[index])
-        candidate: Candidate = {
-            "frequency": search.grid.start + search.grid.step * index,
-            "ra_deg": float(np.degrees(directions.ra[pixel])),
-            "dec_deg": float(np.degrees(directions.dec[pixel])),
-            "strain_power": float(estimates.strain_power[index]),
-            "sigma": float(estimates.sigma[index]),
-            "snr": float(estimates.snr[index]),
-            "h0_upper_limit_95": None if np.isnan(limit) else limit,
-            "p_value": float(p_values[rank]),
-            "p_value_error": None if p_value_errors is None else float(p_value_errors[rank]),
-            "instrumental": bool(flagged[index]),
-        }
-        candidates.append(candidate)
-    return candidates
-
-
-def _loudest_apart(search: Search, snr: Floats, flagged: Bools, significant_snr: float) -> Ints:
-    """Choose bins from the loudest down, and pass over any whose window meets a chosen one's."""
-    chosen = []
-    n_lines = 0
-    n_others = 0
-    is_taken = np.isnan(snr)
-    for index in np.argsort(-snr, kind="stable"):
-        wanted = _MOST_CANDIDATES if snr[index] > significant_snr else _FEWEST_CANDIDATES
-        if n_others >= wanted:
-            break
-        if is_taken[index] or (flagged[index] and n_lines >= _MOST_CANDIDATES):
-            continue
-        chosen.append(index)
-        if flagged[index]:
-            n_lines += 1
-        else:
-            n_others += 1
-        width = 2 * search.half_widths[index]
-        is_taken[max(index - width, 0) : index + width + 1] = True
-    return np.array(chosen, dtype=np.int64)

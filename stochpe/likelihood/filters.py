@@ -7,7 +7,7 @@ A sky with the response g gives x(f) = ⟨g, D⟩ and F(f) = ⟨g, Wg⟩, so x/F
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from stochpe.models.model import (
     with_values,
 )
 from stochpe.models.skies import isotropic
-from stochpe.physics.detectors import DETECTORS, find_baseline
 from stochpe.physics.grid import Band
 from stochpe.physics.moments import FoldedDay, HighestOrders, inner
 from stochpe.physics.sidereal import SIDEREAL_DAY
@@ -52,7 +51,6 @@ _THINNED_RATIO = 0.015
 _THINNED_HERTZ = 7.0
 #: For each baseline's data, the responses of the random components, by their numbers.
 DrawnSkies = Mapping[BaselineData, Mapping[int, Response]]
-_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -331,28 +329,6 @@ def _idle_couplings(model: Model, data: Sequence[BaselineData]) -> set[str]:
             else:
                 idle |= couplings
     return idle - needed
-
-
-def calibration_widths(
-    data: Sequence[BaselineData], stated: Mapping[str, float]
-) -> dict[str, float]:
-    """Return each baseline's fractional calibration error, which is 0 unless it is stated."""
-    return _by_baseline(data, stated, 0.0)
-
-
-def _by_baseline(
-    data: Sequence[BaselineData], stated: Mapping[str, _T], default: _T
-) -> dict[str, _T]:
-    """Return each baseline's entry. The model may also name baselines that are not in use."""
-    records = [baseline.record for baseline in data]
-    sites = {detector.name: detector for record in records for detector in record.detectors}
-    entries = {
-        find_baseline(name, DETECTORS | sites).in_standard_order().name: entry
-        for name, entry in stated.items()
-    }
-    if len(entries) < len(stated):
-        raise StochpeError("The calibration table names one baseline twice. Keep one entry.")
-    return {record.baseline: entries.get(record.baseline, default) for record in records}
 
 
 def require_magnetic_cover(filters: Filters) -> None:

@@ -6,29 +6,40 @@ covariance Σ u² W_{m'−m}, so the cost does not depend on the number of bins.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
+from scipy.special import ndtr
 
 from stochpe.arrays import Complexes, Floats, Singles
 from stochpe.errors import StochpeError, no_spectrum
+from stochpe.likelihood.calibration import Calibration, calibration_of
 from stochpe.likelihood.compression import Subband, fringe_delay
 from stochpe.log import progress
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.detectors import Baseline
-from stochpe.physics.moments import HighestOrders, Sums
+from stochpe.physics.moments import HighestOrders, Sums, day_steps, day_weights, in_time
 from stochpe.physics.polarisation import Mode, mixed
-from stochpe.physics.rings import Ring, around, as_series, at_angles, healpix_rings
+from stochpe.physics.rings import Ring, around, as_series, at_angles
 from stochpe.physics.units import power_per_omega
 from stochpe.response.beams import BEAM_LAGS, Weights, WeightsInBands, wavenumber
 from stochpe.response.overlap import Overlap, highest_order, point_reach, sidereal_orders
 from stochpe.searches.injection import weight_root
 from stochpe.searches.limits import upper_limit
-from stochpe.searches.peaks import DRAWS_AT_ONCE, Draws, Located, Peak, SkySearch
+from stochpe.searches.peaks import (
+    DRAWS_AT_ONCE,
+    LEAST_P_VALUE,
+    Draws,
+    Located,
+    Peak,
+    SkySearch,
+    chance_in_any,
+)
+from stochpe.searches.targets import Target, angles_of
 from stochpe.store.selection import NO_OVERLAP, BaselineData
 
 #: Those of the maps that have any, as FITS writes them.
@@ -45,7 +56,7 @@ _NOISE_AT_ONCE = 2**25
 
 
 class Maps(NamedTuple):
-    """Of ε and of the flux, at the centres of HEALPix pixels. One that is not seen has NaN."""
+    """Of ε and of the flux, in the directions of some rings. One that is not seen has NaN."""
 
     estimate: Floats
     sigma: Floats
@@ -54,66 +65,143 @@ class Maps(NamedTuple):
     flux_upper_limit: Floats
 
 
+class Amplitude(TypedDict):
+    """A source's ε in one direction and its flux, each with its sigma, as a summary holds them."""
+
+    estimate: float
+    sigma: float
+    flux: float
+    flux_sigma: float
+
+
+class TargetResult(Amplitude):
+    """What the radiometer finds in the exact direction of a target."""
+
+    name: str
+    #: Where it is sought, and where it was given if it has been precessed.
+    ra_deg: float
+    dec_deg: float
+    ra_j2000_deg: float | None
+    dec_j2000_deg: float | None
+    snr: float
+    p_value: float
+    #: The chance of so high an SNR at any target. With no error, it is an upper bound.
+    p_value_all_targets: float
+    p_value_all_targets_error: float | None
+    upper_limit: float
+    flux_upper_limit: float
+
+
 @dataclass(frozen=True, eq=False)
 class Broadband:
     """One baseline's sums for one spectrum u(f)."""
 
     pair: Baseline
     #: For each sub-band and mode of polarisation, the overlap and Σ u D and Σ u² W on the knots.
-    on_knots: Sequence[tuple[Overlap, Sums]]
+    #: The stores of each calibration factor have sums of their own.
+    on_knots: Sequence[tuple[Overlap, Sequence[Sums]]]
+    #: The fractional error of each of those factors.
+    errors: Sequence[float]
     weights: Weights
 
     def series(self, dec: Floats) -> tuple[Complexes, Complexes]:
-        """Return x and F along these rings, per unit of ε. The modes have no product in F."""
-        orders, lags = np.max([sums.reach for _, sums in self.on_knots], axis=0)
-        x = np.zeros((dec.size, orders + 1), np.complex128)
-        fisher = np.zeros((dec.size, lags + 1), np.complex128)
-        for overlap, sums in self.on_knots:
-            orders, lags = sums.reach
-            step = max(_RESPONSES_AT_ONCE // sums.data_moment.size, 1)
+        """Return x and F per unit of ε, as (factor, ring, m). The modes have no product in F."""
+        orders, lags = np.max([by_factor[0].reach for _, by_factor in self.on_knots], axis=0)
+        x = np.zeros((len(self.errors), dec.size, orders + 1), np.complex128)
+        fisher = np.zeros((len(self.errors), dec.size, lags + 1), np.complex128)
+        for overlap, by_factor in self.on_knots:
+            orders, lags = by_factor[0].reach
+            step = max(_RESPONSES_AT_ONCE // by_factor[0].data_moment.size, 1)
             for first in range(0, dec.size, step):
                 rings = slice(first, first + step)
                 response = overlap.towards(0.0, dec[rings])
-                product = np.einsum(
-                    "rfm,fm->rm", response.by_order(orders), sums.data_moment.conj()
-                )
-                x[rings, : orders + 1] += as_series(product.conj())
-                fisher[rings, : lags + 1] += response.power_series(sums.weight_moment)
+                g = response.by_order(orders)
+                for factor, sums in enumerate(by_factor):
+                    product = np.einsum("rfm,fm->rm", g, sums.data_moment.conj())
+                    x[factor, rings, : orders + 1] += as_series(product.conj())
+                    fisher[factor, rings, : lags + 1] += response.power_series(sums.weight_moment)
         return x, fisher
 
     def on_rings(self, rings: Sequence[Ring]) -> Floats:
-        """Return x and F, as (2, direction)."""
+        """Return x and F, as (2, factor, direction)."""
         x, fisher = self.series(np.array([ring.dec for ring in rings]))
         by_ring = [
-            [around(series[number], ring.size, ring.first) for series in (x, fisher)]
+            [around(series[:, number], ring.size, ring.first) for series in (x, fisher)]
             for number, ring in enumerate(rings)
         ]
-        return np.concatenate(by_ring, axis=1)
+        return np.concatenate(by_ring, axis=-1)
 
 
 class PointSearch:
-    """One spectrum's maps and peak, from all the baselines."""
+    """One spectrum's maps, peak and targets, from all the baselines."""
 
-    def __init__(self, baselines: Sequence[Broadband]) -> None:
+    def __init__(self, baselines: Sequence[Broadband], flux_per_omega: float) -> None:
         self._baselines = [baseline for baseline in baselines if baseline.weights.total.size]
+        self._flux_per_omega = flux_per_omega
         self.weights = [baseline.weights for baseline in self._baselines]
         if not 0 < sum(weights.total.sum() for weights in self.weights) < np.inf:
             raise no_spectrum()
         self._sky = SkySearch(self._score_and_variance, wavenumber(self.weights))
 
-    def maps(self, nside: int, calibration: Mapping[str, float], flux_per_omega: float) -> Maps:
+    def maps(self, rings: Sequence[Ring]) -> Maps:
         """Return the estimate x/F, its sigma 1/√(2F), and what follows from them."""
-        rings = healpix_rings(nside)
-        x, fisher = np.stack([baseline.on_rings(rings) for baseline in self._baselines], axis=1)
+        x, fisher = np.hstack([baseline.on_rings(rings) for baseline in self._baselines])
         total = fisher.sum(axis=0)
-        is_seen = total > _BLIND * total.max()
-        errors = [calibration[baseline.pair.name] for baseline in self._baselines]
+        is_seen = total > _BLIND * 2 * self._sky.unit**2
+        errors = [error for baseline in self._baselines for error in baseline.errors]
         limit = np.full(total.size, np.nan)
-        limit[is_seen] = upper_limit(x[:, is_seen], fisher[:, is_seen], errors)
+        if is_seen.any():
+            limit[is_seen] = upper_limit(x[:, is_seen], fisher[:, is_seen], errors)
         total[~is_seen] = np.nan
         estimate = x.sum(axis=0) / total
         sigma = (2 * total) ** -0.5
-        return Maps(estimate, sigma, estimate / sigma, limit, flux_per_omega * limit)
+        return Maps(estimate, sigma, estimate / sigma, limit, self._flux_per_omega * limit)
+
+    def amplitude_at(self, peak: Located) -> Amplitude:
+        ra, dec = np.radians([[peak.ra_deg], [peak.dec_deg]])
+        x, half_fisher = (values.item() for values in self._score_and_variance(dec, ra))
+        return self._amplitude(x / (2 * half_fisher), (4 * half_fisher) ** -0.5)
+
+    def at_targets(
+        self, targets: Sequence[Target], draws: Draws, correlation: float
+    ) -> list[TargetResult]:
+        """Return each target's results. `correlation` is as for `judge`."""
+        if not targets:
+            return []
+        ra, dec = angles_of(targets)
+        found = self.maps([Ring(*angles, 1) for angles in zip(dec, ra, strict=True)])
+        for target, sigma in zip(targets, found.sigma, strict=True):
+            if np.isnan(sigma):
+                raise StochpeError(f"The data does not see {target.label} at all. Leave it out.")
+
+        level = found.snr / np.sqrt(1 + 2 * correlation)
+        own = np.maximum(ndtr(-level), LEAST_P_VALUE)
+        overall = len(targets) * own
+        errors = np.zeros(1) if len(targets) == 1 else None
+        if len(targets) > 1 and draws.draws:
+            overall, errors = chance_in_any(level, _correlations(self.weights, ra, dec), draws)
+        overall = overall.clip(own, 1)
+
+        results: list[TargetResult] = []
+        for number, target in enumerate(targets):
+            given = target.at_j2000
+            results.append(
+                {
+                    "name": target.label,
+                    "ra_deg": target.ra_deg,
+                    "dec_deg": target.dec_deg,
+                    "ra_j2000_deg": given.ra_deg if given else None,
+                    "dec_j2000_deg": given.dec_deg if given else None,
+                    **self._amplitude(float(found.estimate[number]), float(found.sigma[number])),
+                    "snr": float(found.snr[number]),
+                    "p_value": float(own[number]),
+                    "p_value_all_targets": float(overall[number]),
+                    "p_value_all_targets_error": None if errors is None else float(errors[number]),
+                    "upper_limit": float(found.upper_limit[number]),
+                    "flux_upper_limit": float(found.flux_upper_limit[number]),
+                }
+            )
+        return results
 
     def locate(self, snr: Floats) -> Located:
         """Find the peak, which is at least as high as this map's best pixel."""
@@ -128,18 +216,32 @@ class PointSearch:
         noise = noise_series(self.weights, self._sky.dec, self._sky.unit, draws.draws, random)
         return self._sky.judge(found, noise if draws.draws else (), np.sqrt(1 + 2 * correlation))
 
+    def _amplitude(self, estimate: float, sigma: float) -> Amplitude:
+        return {
+            "estimate": estimate,
+            "sigma": sigma,
+            "flux": self._flux_per_omega * estimate,
+            "flux_sigma": self._flux_per_omega * sigma,
+        }
+
     def _score_and_variance(self, dec: Floats, ra: Floats) -> tuple[Floats, Floats]:
         total = np.zeros((2, dec.size, ra.size))
         for baseline in self._baselines:
-            total += [at_angles(series, ra) for series in baseline.series(dec)]
+            total += [at_angles(series.sum(axis=0), ra) for series in baseline.series(dec)]
         x, fisher = total
         return x, fisher / 2
 
 
 def read_broadband(
-    data: Sequence[BaselineData], models: Sequence[Model], for_noise: bool
+    data: Sequence[BaselineData],
+    models: Sequence[Model],
+    for_noise: bool,
+    calibrations: Sequence[Calibration] = (),
 ) -> list[Broadband]:
-    """Return each spectrum's sums, for the stores of one baseline. Noise needs all the W_k."""
+    """Return each spectrum's sums, for the stores of one baseline. Noise needs all the W_k.
+
+    Each spectrum has one of `calibrations`, or else exact calibration.
+    """
 
     def reach_of(pair: Baseline, frequency: float) -> HighestOrders:
         orders = sidereal_orders(pair, frequency)
@@ -149,44 +251,56 @@ def read_broadband(
     bins = np.unique(np.concatenate([store.frequencies() for store in data]))
     subbands = Subband.across(bins, fringe_delay(data), _TOLERANCE)
     lags = reach_of(pair, bins[-1]).lags
-    spectra = [_SpectrumSums(model, pair, subbands, lags) for model in models]
+    spectra = zip(models, calibrations or [calibration_of(data, {})] * len(models), strict=True)
+    totals = [_SpectrumSums(*spectrum, data, subbands, lags) for spectrum in spectra]
     for store in data:
         for frequency, _, sums in store.chunks(NO_OVERLAP, reach_of):
-            for spectrum in spectra:
-                spectrum.add(frequency, sums)
-    return [spectrum.finish() for spectrum in spectra]
+            for total in totals:
+                total.add(store, frequency, sums)
+    return [total.finish() for total in totals]
 
 
 class _SpectrumSums:
-    """Gathers a `Broadband` from runs of bins."""
+    """Gathers a `Broadband` from runs of bins, so that one pass serves every spectrum and mode."""
 
     def __init__(
-        self, model: Model, pair: Baseline, subbands: Sequence[Subband], lags: int
+        self,
+        model: Model,
+        calibration: Calibration,
+        data: Sequence[BaselineData],
+        subbands: Sequence[Subband],
+        lags: int,
     ) -> None:
         self._model = model
-        self._pair = pair
+        self._calibration = calibration
+        self._factors = list(calibration.by_factor(data))
+        self._pair = data[0].record.pair
         [self._signal] = signals_of(model)
         self._shares = partial(self._signal.polarisation.shares, values=fixed_values(model))
         bins = np.concatenate([subband.bins for subband in subbands])
-        self._weights = WeightsInBands(pair, bins, lags)
-        self._totals: dict[tuple[Mode, Subband], Sums] = {}
+        self._weights = WeightsInBands(self._pair, bins, lags)
+        self._totals: dict[tuple[Mode, Subband], list[Sums]] = {}
         for mode, subband in product(self._signal.polarisation.modes, subbands):
-            reach = point_reach(pair, subband.bins[-1])
-            self._totals[mode, subband] = Sums.zeros(subband.knots.size, 0).up_to(reach)
+            reach = point_reach(self._pair, subband.bins[-1])
+            zeros = [Sums.zeros(subband.knots.size, 0).up_to(reach) for _ in self._factors]
+            self._totals[mode, subband] = zeros
 
-    def add(self, frequency: Floats, sums: Sums) -> None:
+    def add(self, store: BaselineData, frequency: Floats, sums: Sums) -> None:
         scale = self._scale(frequency)
         self._weights.add(frequency, scale**2, sums.weight_moment)
         shares = self._shares(frequency)
-        for (mode, subband), total in self._totals.items():
-            subband.add(total, frequency, shares[mode] * scale, sums)
+        factor = self._factors.index(self._calibration.factor_of(store))
+        for (mode, subband), by_factor in self._totals.items():
+            subband.add(by_factor[factor], frequency, shares[mode] * scale, sums)
 
     def finish(self) -> Broadband:
         on_knots = [
-            (Overlap(self._pair, subband.knots, mode=mode), total)
-            for (mode, subband), total in self._totals.items()
+            (Overlap(self._pair, subband.knots, mode=mode), by_factor)
+            for (mode, subband), by_factor in self._totals.items()
         ]
-        return Broadband(self._pair, on_knots, replace(self._weights.finish(), shares=self._shares))
+        errors = [self._calibration[factor] for factor in self._factors]
+        weights = replace(self._weights.finish(), shares=self._shares)
+        return Broadband(self._pair, on_knots, errors, weights)
 
     def _scale(self, frequency: Floats) -> Floats:
         """Return u(f), the signal's s for an ε of 1."""
@@ -223,6 +337,22 @@ def noise_series(
                 advance()
             yield total.T
             del total  # before the next is made
+
+
+def _correlations(baselines: Sequence[Weights], ra: Floats, dec: Floats) -> Floats:
+    """Return the correlation of x in noise between any two of these directions, from ⟨g, Wg'⟩."""
+    covariance = np.zeros((ra.size, ra.size))
+    for weights in baselines:
+        for number, orders in enumerate(_orders(weights)):
+            band = slice(number, number + 1)
+            g = _response(replace(weights, frequency=weights.frequency[band]), dec, orders)[:, 0]
+            turn = np.exp(-1j * np.outer(ra, np.arange(-orders, orders + 1)))
+            steps = day_steps(2 * orders)
+            on_day = in_time(g * turn, steps)
+            weighed = on_day * day_weights(weights.moment[band, : 2 * orders + 1], steps)
+            covariance += weighed.view(float) @ on_day.view(float).T
+    sigma = np.sqrt(covariance.diagonal())
+    return covariance / np.outer(sigma, sigma)
 
 
 def _orders(bands: Weights) -> list[int]:

@@ -15,6 +15,7 @@ import numpy as np
 import pydantic
 from numpy.polynomial.chebyshev import chebvander
 from scipy.fft import next_fast_len
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from stochpe.arrays import Complexes, Floats, Ints, Singles
 from stochpe.io.settings import Settings
@@ -43,6 +44,8 @@ _BLIND = 2e-3
 _NUMBERS_AT_ONCE = 2**21
 #: No batch of noise has more draws than the default, so more draws take no more memory.
 DRAWS_AT_ONCE = 1000
+#: No p-value is given as less than this.
+LEAST_P_VALUE = 1e-300
 
 
 class Draws(Settings):
@@ -223,6 +226,39 @@ class SkySearch:
                 break
         ra_deg, dec_deg = np.degrees(angles(unit_vector(ra, dec))).tolist()
         return Located(best, ra_deg, dec_deg)
+
+
+def chance_in_any(snr: Floats, correlation: Floats, draws: Draws) -> tuple[Floats, Floats]:
+    """Return the chance that noise passes each SNR in any of N correlated trials, and its error.
+
+    That is N Φ(−z) ⟨1/S⟩, where S counts the trials that pass z, in noise that is drawn on the
+    condition that a random one does (Owen, Maximov and Chertkov, arXiv:1710.06965).
+
+    Parameters
+    ----------
+    snr : (n_level,) array
+    correlation : (N, N) array
+    draws : Draws
+    """
+    n_trial = len(correlation)
+    values, vectors = np.linalg.eigh(correlation)
+    # Each vector enters twice, so its sign, which differs between processors, cancels.
+    root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    random = np.random.default_rng(draws.seed)
+    shares = np.empty((snr.size, draws.draws))
+    for first in range(0, draws.draws, DRAWS_AT_ONCE):
+        size = min(DRAWS_AT_ONCE, draws.draws - first)
+        noise = random.standard_normal((size, n_trial)) @ root
+        chosen = random.integers(n_trial, size=size)
+        log_tail = -random.exponential(size=(size, 1))
+        with_chosen = correlation[chosen]
+        independent_part = noise - with_chosen * noise[np.arange(size), chosen, np.newaxis]
+        for row, level in enumerate(snr):
+            above_level = -ndtri_exp(log_ndtr(-level) + log_tail)
+            passing = np.sum(independent_part + above_level * with_chosen > level, axis=1)
+            shares[row, first : first + size] = 1 / np.maximum(passing, 1)
+    passes = n_trial * ndtr(-snr)
+    return passes * shares.mean(axis=1), passes * shares.std(axis=1) / np.sqrt(draws.draws)
 
 
 def _interpolate(patches: Floats) -> Floats:

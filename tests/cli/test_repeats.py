@@ -11,7 +11,7 @@ from stochpe.commands import COMMANDS as DECLARED
 from helpers import command
 
 COMMANDS = typer.main.get_command(app).commands
-SEARCHES = {"narrowband --target", "narrowband --direction", "map --alpha", "map --model"}
+SEARCHES = {"map --alpha", "map --model"}
 
 
 @pytest.mark.parametrize("name", sorted(COMMANDS.keys() - {"cluster"}))  # which has no such flag
@@ -22,7 +22,8 @@ def test_every_flag_keeps_both_values_or_names_the_one_that_it_drops(name, caplo
         if f"{name} {flag.opts[0]}" in SEARCHES:
             continue
         caplog.clear()
-        words = [flag.opts[0], *["11"] * flag.nargs, flag.opts[-1], *["12"] * flag.nargs]
+        count = 2 if flag.name == "direction" else flag.nargs
+        words = [flag.opts[0], *["11"] * count, flag.opts[-1], *["12"] * count]
         found = one.make_context(name, words, resilient_parsing=True).params[flag.name]
         assert "12" in str(found)
         assert ("11" in str(found)) != ("Dropped: 11" in caplog.text), flag.name
@@ -48,37 +49,25 @@ def test_one_key_twice(name, option, caplog):
     assert "HL is given more than once. The last is used: 2. Dropped: 1." in caplog.text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("words", "inner", "found", "expected"),
+    "words",
     [
-        (
-            "narrowband --target SN1987A --target GC",
-            "target-SN1987A",
-            lambda one: one["target"],
-            ["SN 1987A", "Galactic centre"],
-        ),
-        (
-            "narrowband --direction 10 -20 --direction 30 40",
-            "direction-10_-20",
-            lambda one: one["direction"]["ra_deg"],
-            [10, 30],
-        ),
-        (
-            "map --alpha 0 --alpha=3 --lmax 1 --nside 1",
-            "alpha-0",
-            lambda one: one["spectrum"]["alpha"],
-            [0, 3],
-        ),
+        ["--direction", "10", "-20", "--direction", "30", "40"],
+        ["--direction=10", "-20", "--draws", "0", "--direction", "30 40"],
     ],
-    ids=["target", "direction", "alpha"],
 )
-def test_each_is_searched_and_the_last_is_where_it_always_was(
-    full_network, tmp_path, words, inner, found, expected
-):
-    few = ["--band", "20", "24", "--draws", "0", "--json"]
-    done = command(*words.split(), full_network.path, "--out", tmp_path, *few)
-    summaries = [json.loads((tmp_path / one / "summary.json").read_text()) for one in (inner, "")]
-    assert list(map(found, summaries)) == pytest.approx(expected)
+def test_a_flag_of_two_words_can_be_repeated(words):
+    context = COMMANDS["narrowband"].make_context("narrowband", [*words, "store", "--out", "o"])
+    assert list(context.params["direction"]) == ["10 -20", "30 40"]
+    assert list(map(str, context.params["stores"])) == ["store"]
+
+
+@pytest.mark.slow
+def test_each_spectrum_is_mapped_and_the_last_is_where_it_always_was(full_network, tmp_path):
+    words = "map --alpha 0 --alpha=3 --lmax 1 --nside 1 --band 20 24 --draws 0 --json"
+    done = command(*words.split(), full_network.path, "--out", tmp_path)
+    folders = [tmp_path / "alpha-0", tmp_path]
+    summaries = [json.loads((folder / "summary.json").read_text()) for folder in folders]
+    assert [summary["spectrum"]["alpha"] for summary in summaries] == [0, 3]
     assert json.loads(done.stdout) == summaries[-1]
-    assert str(tmp_path / inner) in done.stderr
+    assert str(folders[0]) in done.stderr

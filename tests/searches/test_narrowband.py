@@ -12,7 +12,7 @@ from astropy.coordinates import FK5, SkyCoord
 import stochpe
 from stochpe import StochpeError
 from stochpe.physics.coordinates import precessed
-from stochpe.searches.narrowband import find_target
+from stochpe.searches.targets import find_target
 
 from helpers import (
     assert_close,
@@ -275,6 +275,7 @@ def test_what_a_real_line_would_lose_is_said(reduce):
     turn, precession, orbit = stochpe.narrowband(store, target="Sco X-1").attrs["warnings"]
     assert "Earth turns" in turn
     assert "11.0, against 1," in orbit
+    assert "Give --precess," in precession
     moved = tuple(map(float, precession.rstrip(".").split()[-2:]))
     assert len(stochpe.narrowband(store, direction=moved, spread=1e-4).attrs["warnings"]) == 1
 
@@ -288,7 +289,8 @@ def test_what_a_real_line_would_lose_is_said(reduce):
         run | {"injection": stochpe.Model(source), "add_noise": False}, 0, full_resolution=True
     )
     kept = [
-        stochpe.narrowband(loud, direction=at)["strain_power"][-1] for at in (sco_x1[1:], moved)
+        stochpe.narrowband(loud, direction=at)["strain_power"][-1]
+        for at in ((sco_x1.ra_deg, sco_x1.dec_deg), moved)
     ]
     stated = float(precession.partition("loses ")[2].partition("%")[0]) / 100
     assert stated == pytest.approx(1 - float(kept[0] / kept[1]), abs=0.015)
@@ -303,7 +305,7 @@ def test_what_a_real_line_would_lose_is_said(reduce):
     ],
 )
 def test_targets_are_at_their_galactic_coordinates(name, longitude, latitude):
-    _, ra, dec = find_target(name)
+    ra, dec = find_target(name).direction.values()
     place = SkyCoord(ra, dec, unit="deg")
     assert place.separation(SkyCoord(longitude, latitude, unit="deg", frame="galactic")).deg < 1e-3
     later = place.transform_to(FK5(equinox="J2025"))
@@ -329,8 +331,3 @@ def test_targets_are_at_their_galactic_coordinates(name, longitude, latitude):
 def test_refusals(stores, options, message):
     with pytest.raises(StochpeError, match=message):
         stochpe.narrowband(stores, **options)
-
-
-def test_stores_with_other_bins_are_refused(stores, eventful):
-    with pytest.raises(StochpeError, match="cannot be combined bin by bin"):
-        stochpe.narrowband([stores[0], eventful], target="GC")

@@ -7,7 +7,7 @@ from matplotlib.ticker import SymmetricalLogLocator
 
 from stochpe.arrays import Floats
 from stochpe.report.figures import style
-from stochpe.report.figures.style import COLOURS, Plot, label, styled
+from stochpe.report.figures.style import COLOURS, Plot, label, short, styled
 from stochpe.report.symbols import STRAIN
 from stochpe.report.tables.radiometer import where_text
 
@@ -34,7 +34,8 @@ def limit_figure(search: xr.Dataset, step: float) -> Plot:
 
     draw(search["h0_upper_limit_95"].where(~search["instrumental"]).values, _SKY_BLUE, "95% limit")
     draw(np.sqrt(search["sigma"].values), "black", r"$\sqrt{\sigma}$ of the strain power")
-    figure.suptitle(f"Lines {where_text(search.attrs)}")
+    name = search.attrs["target"]
+    figure.suptitle(label(f"Lines {where_text(search.attrs | {'target': name and short(name)})}"))
     axes.set_ylabel(label("Strain amplitude ", STRAIN))
     _legend_above(axes)
     _draw_snr(below, search, "SNR")
