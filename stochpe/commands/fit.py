@@ -191,7 +191,12 @@ def _bilby_result(
     weighted["log_likelihood"] = posterior.offset + posterior.log_likelihood
     equal = weighted.iloc[posterior.equal].reset_index(drop=True)
     equal["log_prior"] = _log_prior(equal[names], model, priors)
-    nested = weighted.assign(weights=posterior.weights) if posterior.effective_size else None
+    if posterior.draws is not None:
+        nested = weighted.assign(weights=posterior.weights)
+    elif summary["seed"] is not None:  # a sampler was asked for, and had nothing left to sample
+        nested = equal[weighted.columns].assign(weights=1 / len(equal))
+    else:
+        nested = None
     return FitResult(
         label="stochpe",
         outdir=outdir,

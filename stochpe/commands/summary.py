@@ -116,8 +116,10 @@ class FittedModel:
         posterior, model = self.posterior, self.model_likelihood.model
         parameters = {}
         for name, prior in self.priors.items():
-            period = (prior.minimum, prior.maximum) if prior.boundary == "periodic" else None
-            parameters[name] = posterior.summarise(name, period)
+            marginal = posterior.marginal(name)
+            if prior.boundary == "periodic":
+                marginal = marginal.unwrapped(prior.minimum, prior.maximum)
+            parameters[name] = marginal.summarise()
         cut = describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data))
         return {
             "log_bayes_factor": posterior.log_bayes_factor,
@@ -133,6 +135,7 @@ class FittedModel:
             "model": describe_model(model) | cut,
             **data_fields(data),
             "engine": engine.name,
+            "integrated_out": posterior.integrated_out,
             "sampler_options": posterior.settings,
             "seed": engine.seed,
             "likelihood_calls": posterior.likelihood_calls,

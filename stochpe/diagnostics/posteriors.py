@@ -38,7 +38,7 @@ def about_posterior(
     for name, prior in priors.items():
         is_amplitude = name in amplitudes
         if prior.boundary != "periodic":
-            quantiles = posterior.quantiles(posterior.samples[name], [0.01, 0.5, 0.99]).tolist()
+            quantiles = posterior.marginal(name).quantiles([0.01, 0.5, 0.99]).tolist()
             in_tail = _about_prior_tail(name, prior, median=quantiles[1])
             caveats += in_tail or _about_edges(name, prior, quantiles, is_amplitude)
         if calibrated and is_amplitude:
@@ -133,9 +133,9 @@ SET_BY_MAXIMUM = WarningKind(
 
 def _about_long_tail(posterior: Posterior, name: str, prior: Any) -> list[Caveat]:
     """A calibration factor that may be near 0 hides any signal, and gives ε a tail like 1/ε."""
-    values = posterior.samples[name]
-    in_top_decade = np.average(values > prior.maximum / 10, weights=posterior.weights)
-    [median] = posterior.quantiles(values, [0.5])
+    marginal = posterior.marginal(name)
+    in_top_decade = 1 - marginal.mass_below(prior.maximum / 10)
+    [median] = marginal.quantiles([0.5])
     if in_top_decade < _LONG_TAIL or median > prior.maximum / 100:
         return []
     text = (

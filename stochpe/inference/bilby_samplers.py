@@ -84,6 +84,9 @@ def sample(
 ) -> Posterior:
     """Run a sampler through `bilby.run_sampler`."""
     likelihood = CubeLikelihood(model_likelihood, priors)
+    settings = json.loads(json.dumps(dict(options), default=repr))
+    if not likelihood.names:
+        return nested.without_sampling(likelihood, settings)
     for_bilby = _BilbyLikelihood(likelihood, name)
     cube_priors = nested.unit_priors(likelihood.names)
     sampler_class = _load(name)
@@ -120,7 +123,6 @@ def sample(
 
     samples = _samples_of(result, for_bilby, name)
     likelihood.check_tails(samples.cube[np.argmax(samples.log_likelihood)], name)
-    settings = json.loads(json.dumps(dict(options), default=repr))
     posterior = nested.to_posterior(samples, likelihood, settings, seed)
     if not (np.isfinite(posterior.log_evidence) and 0 < posterior.log_evidence_error < np.inf):
         raise StochpeError(f"{name} gave no evidence, or no error for it. Use a nested sampler.")

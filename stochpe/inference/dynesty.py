@@ -65,12 +65,16 @@ def sample(
     """Run dynesty. A run that was stopped resumes from `checkpoints` if nothing has changed."""
     likelihood = CubeLikelihood(model_likelihood, priors)
     settings = _default_settings(likelihood) | dict(options)
+    if not likelihood.names:
+        return nested.without_sampling(likelihood, settings)
     may_switch = settings["sample"] == "unif" and not options.keys() & {"sample", "bound"}
     checkpoint = None
     if checkpoints:
         decisive = {key: value for key, value in settings.items() if key != "check_point_delta_t"}
         identity = [likelihood.identity, repr(priors), repr(decisive), seed, processes]
-        checkpoint = Checkpoint(checkpoints / digest([*identity, likelihood.replaced]))
+        checkpoint = Checkpoint(
+            checkpoints / digest([*identity, likelihood.names, likelihood.replaced])
+        )
 
     with (
         nested.sampling(seed),
@@ -98,13 +102,13 @@ def sample(
 def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
     """Return the defaults, whose reasons are in docs/method.md."""
     settings = {"nlive": 1000, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
-    if likelihood.sheared:  # it takes ten times as many iterations, and ln B is beyond doubt
+    if likelihood.is_loud:  # it takes ten times as many iterations, and ln B is beyond doubt
         settings["nlive"] = 500
-    if likelihood.flattened:  # no peak is left to find, so the live points can stand for the rest
+    if likelihood.is_flat:  # no peak is left to find, so the live points can stand for the rest
         settings["nlive"] = 500 if likelihood.proposals[0].peak > 50 else 1000
         settings["dlogz"] = 1.25
-    if likelihood.has_one_peak:  # trying to split the ellipsoid would take a third of the time
-        settings["bound"] = "single"
+    if likelihood.has_one_peak:  # the same, and splitting the ellipsoid would only cost time
+        settings |= {"dlogz": 1.25, "bound": "single"}
     dimensions = len(likelihood.names)
     if dimensions > _MOST_FOR_ELLIPSOIDS:
         return settings | {"sample": "rslice"}
@@ -228,6 +232,7 @@ def _finish(sampler: Any, likelihood: CubeLikelihood) -> Samples:
         log_evidence=float(results.logz[-1]),
         log_evidence_error=float(results.logzerr[-1]),
         likelihood_calls=int(sampler.ncall),
+        is_whole=True,
     )
 
 

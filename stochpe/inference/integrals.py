@@ -1,21 +1,18 @@
-"""The one-dimensional integrals of which quadrature is made.
+"""Integrals of densities whose shape is not known beforehand.
 
-`tabulate` follows any log density, whose peaks may be a billionth of its range. `integrate` takes
-the amplitude ε of a known sky, in which ln L is a parabola, for many spectra at once.
-`integrate_scale` takes that of a random sky, in which it is not.
+`tabulate` follows any log density, whose peaks may be a billionth of its range. `integrate_scale`
+uses it for the amplitude ε of a random sky, in which ln L is no parabola.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import roots_legendre
 
 from stochpe.arrays import Bools, Floats
 from stochpe.errors import StochpeError, not_finite
-from stochpe.likelihood.terms import Parabola, Term, calibrated
+from stochpe.inference.amplitude import AmplitudePrior, Conditionals, unit_rule
 
 #: What lies this far below the top holds none of the integral that matters.
 _NEGLIGIBLE = 25.0
@@ -25,11 +22,6 @@ _TOLERANCE = 1e-5
 _MOST_MORE_POINTS = 4000
 _MOST_ROUNDS = 100
 _SUBDIVISIONS = 16
-#: The panels in ε end this many sigma from the peak. Calibration errors give it wider tails.
-_SIGMAS = np.array([1.5, 3, 4.5, 6, 8])
-_SIGMAS_WITH_CALIBRATION = np.array([1, 2, 3, 4.5, 6, 8, 12, 20, 40])
-#: A log-uniform prior changes by at most this factor within a panel.
-_RATIO = 5.0
 #: In a random sky's ln ε, how far below its maximum a prior from zero is scanned at first, and at
 #: most.
 _SCANNED = 30.0
@@ -214,130 +206,6 @@ def _integrate(x: Floats, y: Floats, errors: Floats) -> LogDensity:
         error=float(np.sum(errors[live] * masses) / masses.sum() + 4 * np.spacing(abs(top))),
         calls=x.size,
     )
-
-
-class AmplitudePrior(NamedTuple):
-    minimum: float
-    maximum: float
-    logarithmic: bool
-
-    def log_density(self, epsilon: Floats) -> Floats:
-        if self.logarithmic:
-            return -np.log(epsilon * np.log(self.maximum / self.minimum))
-        return np.full_like(epsilon, -np.log(self.maximum - self.minimum))
-
-
-class Parabolas(NamedTuple):
-    """ε̂, B and the misfit at ε̂, each of shape (term, shape)."""
-
-    best: Floats
-    curvature: Floats
-    misfit: Floats
-
-    @classmethod
-    def of(
-        cls, shapes: Sequence[Sequence[Parabola]], terms: Sequence[Term], residual: bool
-    ) -> "Parabolas":
-        """Take each shape's parabolas at ε = 1.
-
-        Without `residual` the misfit is the whole log ratio at ε̂, with no offset taken out.
-        """
-        rows = np.empty((3, len(terms), len(shapes)))
-        for column, parabolas in enumerate(shapes):
-            for row, (term, parabola) in enumerate(zip(terms, parabolas, strict=True)):
-                best = parabola.a / parabola.b if parabola.b > 0 else 0.0
-                misfit = parabola.a * best
-                if residual:
-                    misfit = misfit - term.offset if parabola.misfit is None else parabola.misfit
-                rows[:, row, column] = best, parabola.b, misfit
-        return cls._make(rows)
-
-
-class Conditionals(NamedTuple):
-    """The posterior of ε for each shape, on nodes of shape (shape, node) that rise."""
-
-    epsilon: Floats
-    probability: Floats
-    #: ln L at each node, less `log_integral`.
-    log_likelihood: Floats
-    #: ln ∫ prior L dε.
-    log_integral: Floats
-
-
-def integrate(
-    parabolas: Parabolas, widths: Sequence[float], prior: AmplitudePrior, order: int
-) -> Conditionals:
-    """Return ∫ prior L dε for each shape, where each term is misfit − B (ε − ε̂)².
-
-    Gauss–Legendre panels end at fixed drops of that parabola and at fixed ratios of ε, so they
-    follow a peak of any width anywhere.
-
-    Parameters
-    ----------
-    widths
-        Each term's calibration error.
-    order
-        The nodes in a panel.
-    """
-    centre, edges = _panels(parabolas, np.array(widths)[:, np.newaxis], prior)
-    nodes, weights = unit_rule(order)
-    lengths = np.diff(edges)[..., np.newaxis]
-    step = (edges[:, :-1, np.newaxis] + lengths * nodes).reshape(len(centre), -1)
-    epsilon = np.clip(centre[:, np.newaxis] + step, prior.minimum, prior.maximum)
-
-    # What does not change with ε stays out of the exponent, where it would swamp the rest.
-    constant = np.zeros_like(centre)
-    change = np.zeros_like(step)
-    for best, curvature, misfit, width in zip(*parabolas, widths, strict=True):
-        gap = (centre - best)[:, np.newaxis]
-        b = curvature[:, np.newaxis]
-        if width:
-            _, cost = calibrated(epsilon * b * best[:, np.newaxis], epsilon**2 * b, width)
-            change += cost - b * ((step + gap) / (1 + 2 * width**2 * epsilon**2 * b)) ** 2
-            constant += misfit
-        else:
-            change -= b * step * (step + 2 * gap)
-            constant += misfit - curvature * gap[:, 0] ** 2
-    volume = (lengths * weights).reshape(step.shape)
-    top = np.max(change, axis=1, where=volume > 0, initial=-np.inf, keepdims=True)
-    mass = volume * np.exp(np.minimum(change - top, 0) + prior.log_density(epsilon))
-    total = mass.sum(axis=1, keepdims=True)
-    log_total = top + np.log(total)
-    return Conditionals(epsilon, mass / total, change - log_total, constant + log_total[:, 0])
-
-
-def _panels(parabolas: Parabolas, widths: Floats, prior: AmplitudePrior) -> tuple[Floats, Floats]:
-    """Return the likeliest ε within the prior, and the panels' edges as steps away from it."""
-    centre = np.zeros(parabolas.best.shape[1])
-    for _ in range(8 if widths.any() else 1):
-        # A calibration error widens a term's peak in proportion to ε.
-        shares = parabolas.curvature / (1 + 2 * (widths * centre) ** 2 * parabolas.curvature)
-        curvature = np.maximum(shares.sum(axis=0), 1e-6 / (prior.maximum - prior.minimum) ** 2)
-        peak = np.sum(shares * parabolas.best, axis=0) / curvature
-        centre = np.clip(peak, prior.minimum, prior.maximum)
-
-    # Solve B d (d + 2 gap) = k²/2 for the step d, in a form that does not cancel.
-    gap = abs(centre - peak)[:, np.newaxis]
-    sigmas = _SIGMAS_WITH_CALIBRATION if widths.any() else _SIGMAS
-    drop = sigmas**2 / (2 * curvature[:, np.newaxis])
-    steps = drop / (gap + np.sqrt(gap**2 + drop))
-
-    fixed = np.array([prior.minimum, prior.maximum])
-    if prior.logarithmic or widths.any():
-        highest = abs(fixed).max()
-        lowest = max(prior.minimum, 0 if prior.logarithmic else 1e-10 * highest)
-        count = np.log(highest / lowest) / np.log(2.0 if widths.any() else _RATIO)
-        ladder = np.geomspace(lowest, highest, int(np.ceil(count)) + 1)[:-1]
-        fixed = np.concatenate([fixed, ladder, -ladder if prior.minimum < 0 else []])
-    fixed = fixed - centre[:, np.newaxis]
-    edges = np.concatenate([fixed, steps, -steps, np.zeros_like(gap)], axis=1)
-    return centre, np.sort(np.clip(edges, fixed[:, :1], fixed[:, 1:2]), axis=1)
-
-
-@cache
-def unit_rule(order: int) -> tuple[Floats, Floats]:
-    nodes, weights = roots_legendre(order)
-    return (nodes + 1) / 2, weights / 2
 
 
 def integrate_scale(

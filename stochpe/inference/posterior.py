@@ -2,21 +2,85 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from stochpe.arrays import Floats, Ints
+from stochpe.inference.amplitude import spread_over
 from stochpe.inference.checkpoint import Checkpoint
 from stochpe.models.model import Model, amplitude_names, signals_of
 from stochpe.models.priors import Priors
 
+_LEVEL = 0.95
+#: The error that interpolation leaves in the mass below a sampled limit.
+_LEAST_ERROR = 2e-4
 #: A posterior starts at this quantile, and is clear of zero if the gap is this part of the way
 #: from there to its median. For a Gaussian and a uniform prior, that is from an SNR of 3.2.
 _START, _CLEAR = 0.005, 0.25
 #: A ln B that shows a signal by itself.
 _DECISIVE = math.log(100)
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The posterior of one quantity, as weighted values."""
+
+    values: Floats
+    weights: Floats
+    #: The independent draw that each value came from, or None if they are not random.
+    draws: Ints | None
+
+    def quantiles(self, levels: Sequence[float]) -> Floats:
+        values = self.values
+        if not np.ptp(self.weights):  # as on a lattice, where a plain sort is far quicker
+            places = np.multiply(levels, values.size) - 0.5
+            return np.interp(places, np.arange(values.size, dtype=float), np.sort(values))
+        order = np.argsort(values)
+        weights = self.weights[order]
+        mass_below = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return np.interp(levels, mass_below, values[order])
+
+    def mass_below(self, value: float) -> float:
+        return float(np.average(self.values < value, weights=self.weights))
+
+    def upper_limit(self) -> tuple[float, float]:
+        """Return the 95% upper limit, and its sampling error.
+
+        Each draw i has a weight w_i, and a part F_i of its values below the limit. So the mass
+        below the limit has the variance Σ w_i² (F_i − 0.95)².
+        """
+        [limit] = self.quantiles([_LEVEL]).tolist()
+        if self.draws is None:
+            return limit, 0.0
+        surplus = ((self.values < limit) - _LEVEL) * self.weights / self.weights.sum()
+        error = math.hypot(np.linalg.norm(np.bincount(self.draws, surplus)), _LEAST_ERROR)
+        below, above = self.quantiles([_LEVEL - error, _LEVEL + error]).tolist()
+        return limit, (above - below) / 2
+
+    def unwrapped(self, start: float, end: float) -> "Distribution":
+        """Return a quantity that wraps around as one that runs about its mean direction."""
+        length = end - start
+        phases = np.exp(2j * np.pi * (self.values - start) / length)
+        turns = np.angle(np.average(phases, weights=self.weights)) / (2 * np.pi)
+        centre = start + length * (turns % 1)
+        values = centre + (self.values - centre + length / 2) % length - length / 2
+        return replace(self, values=values)
+
+    def summarise(self) -> dict[str, float]:
+        mean = np.average(self.values, weights=self.weights)
+        variance = np.average((self.values - mean) ** 2, weights=self.weights)
+        low, median = self.quantiles([1 - _LEVEL, 0.5]).tolist()
+        limit, error = self.upper_limit()
+        return {
+            "median": median,
+            "mean": float(mean),
+            "std": float(np.sqrt(variance)),
+            "lower_limit_95": low,
+            "upper_limit_95": limit,
+            "upper_limit_95_error": error,
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +99,13 @@ class Posterior:
     offset: float
     #: The samples that make an equally weighted set.
     equal: Ints
-    #: How many independent draws the samples are worth, or None if they are not random.
-    effective_size: float | None
+    #: The independent draw that each sample is, or None if they are not random.
+    draws: Ints | None
     likelihood_calls: int
+    #: The amplitudes that were no part of the search, as their integrals stood in for them.
+    integrated_out: list[str] = field(default_factory=list)
+    #: For some amplitudes, the mean of their conditional distributions over the samples.
+    conditional_means: dict[str, Distribution] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     #: Those of the engine's own libraries, where they are not the usual ones.
     versions: dict[str, str] = field(default_factory=dict)
@@ -66,45 +134,12 @@ class Posterior:
     def spread(self, count: int, name: str) -> list[int]:
         """Return equally weighted samples, evenly spread along this parameter if it is free."""
         order = np.argsort(self.samples.get(name, self.log_likelihood))
-        cumulative = np.cumsum(self.weights[order]) / self.weights.sum()
-        levels = (np.arange(count) + 0.5) / count
-        return order[np.searchsorted(cumulative, levels)].tolist()
+        return order[spread_over(self.weights[order], count)].tolist()
 
-    def quantiles(self, values: Floats, levels: Sequence[float]) -> Floats:
-        """Return the weighted quantiles of something that has a value at each sample."""
-        if not np.ptp(self.weights):  # as on a lattice, where a plain sort is far quicker
-            places = np.multiply(levels, values.size) - 0.5
-            return np.interp(places, np.arange(values.size, dtype=float), np.sort(values))
-        order = np.argsort(values)
-        weights = self.weights[order]
-        mass_below = (np.cumsum(weights) - weights / 2) / weights.sum()
-        return np.interp(levels, mass_below, values[order])
-
-    def summarise(self, name: str, period: tuple[float, float] | None = None) -> dict[str, Any]:
-        """Summarise a parameter. One that wraps around is unwrapped about its mean direction."""
-        values = self.samples[name]
-        if period is not None:
-            values = self._unwrapped(values, *period)
-        mean = np.average(values, weights=self.weights)
-        variance = np.average((values - mean) ** 2, weights=self.weights)
-        # The binomial error of the mass below the limit.
-        error = np.sqrt(0.95 * 0.05 / self.effective_size) if self.effective_size else 0.0
-        levels = [0.05, 0.5, 0.95, 0.95 - error, 0.95 + error]
-        low, median, high, below, above = self.quantiles(values, levels).tolist()
-        return {
-            "median": median,
-            "mean": float(mean),
-            "std": float(np.sqrt(variance)),
-            "lower_limit_95": low,
-            "upper_limit_95": high,
-            "upper_limit_95_error": (above - below) / 2,
-        }
-
-    def _unwrapped(self, values: Floats, start: float, end: float) -> Floats:
-        length = end - start
-        phasor = np.average(np.exp(2j * np.pi * (values - start) / length), weights=self.weights)
-        centre = start + length * (np.angle(phasor) / (2 * np.pi) % 1)
-        return centre + (values - centre + length / 2) % length - length / 2
+    def marginal(self, name: str) -> Distribution:
+        """Return one parameter's posterior, as precisely as it is known."""
+        of_samples = Distribution(self.samples[name], self.weights, self.draws)
+        return self.conditional_means.get(name, of_samples)
 
 
 def detected(posterior: Posterior, model: Model, priors: Priors) -> dict[str, bool]:
@@ -120,7 +155,7 @@ def detected(posterior: Posterior, model: Model, priors: Priors) -> dict[str, bo
         if name not in priors:
             continue
         prior = priors[name]
-        start, median = prior.cdf(posterior.quantiles(posterior.samples[name], [_START, 0.5]))
+        start, median = prior.cdf(posterior.marginal(name).quantiles([_START, 0.5]))
         zero = prior.cdf(0.0) if prior.minimum < 0 else 0.0
         clear_of_zero = start - zero > _CLEAR * (median - start)
         is_detected[name] = bool(log_bayes > 0 and (clear_of_zero or decisive))

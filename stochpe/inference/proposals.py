@@ -33,8 +33,6 @@ _PRECISION = 0.5
 _SCAN_SHARE, _BROAD_SHARE, _PRIOR_SHARE = 0.8, 0.15, 0.05
 #: A prior on right ascension that spans more degrees than this is too long to scan.
 _WIDEST = 1080
-#: The edges of the steps in an amplitude's proposal, in sigmas from its centre.
-_SIGMAS = np.linspace(-5, 5, 51)
 #: A climb keeps this far inside each prior's CDF.
 _MARGIN = 1e-6
 
@@ -132,37 +130,6 @@ class DirectionProposal:
         for name, place, (low, high) in zip(self.names, places, edges, strict=True):
             direction[name] = float(self._priors[name].rescale(low + place * (high - low)))
         return direction, float(np.log(self._prior_mass[cell] / mass))
-
-
-def propose_amplitude(u: float, best: float, sigma: float, prior: Any) -> tuple[float, float]:
-    """Draw an amplitude from q, which is its prior times a Gaussian likelihood, in steps.
-
-    Parameters
-    ----------
-    u
-        The sampler's number, from 0 to 1.
-    best, sigma
-        The Gaussian's mean, which may lie outside the prior, and its width.
-
-    Returns
-    -------
-    The prior's CDF at the amplitude, and ln(prior / q) there.
-    """
-    centre = min(max(best, prior.minimum), prior.maximum)
-    gap = (centre - best) / sigma
-    width = sigma / (1 + abs(gap) / 2)  # a Gaussian's tail falls faster than its peak
-    edges = (centre + width * _SIGMAS).clip(prior.minimum, prior.maximum)
-    # The first and last steps are the rest of the prior, and get only the prior's share.
-    quantiles = np.concatenate([[0.0], prior.cdf(edges).clip(0, 1), [1.0]])
-    prior_mass = np.diff(quantiles).clip(0)
-    sigmas = ((edges[1:] + edges[:-1]) / 2 - centre) / sigma
-    mass = prior_mass[1:-1] * np.exp(-sigmas * (sigmas / 2 + gap))
-    shares = np.concatenate([[0.0], _PRIOR_SHARE * prior_mass])
-    shares[2:-1] += mass / max(mass.sum(), 1e-300)
-    ends = shares.cumsum()
-    step, place, share = _locate(u, ends / ends[-1])
-    length = max(prior_mass[step], 1e-300)
-    return quantiles[step] + place * length, np.log(length / share)
 
 
 def _locate(u: float, ends: Floats) -> tuple[int, float, float]:

@@ -10,19 +10,25 @@ import numpy as np
 
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError, not_finite
-from stochpe.inference.integrals import (
+from stochpe.inference.amplitude import (
+    COARSE_ORDER,
+    FINE_ORDER,
+    GOLDEN,
+    LATTICE,
     AmplitudePrior,
     Conditionals,
-    LogDensity,
-    Parabolas,
+    Peak,
+    at_levels,
+    check_tails,
     integrate,
-    integrate_scale,
-    tabulate,
+    is_smooth,
+    peaks_of,
+    stacked,
 )
+from stochpe.inference.integrals import LogDensity, integrate_scale, tabulate
 from stochpe.inference.posterior import Posterior
 from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.random_skies import RandomSkies
-from stochpe.likelihood.terms import Parabola
 from stochpe.models.components import Signal, Values
 from stochpe.models.dependence import has_spike
 from stochpe.models.model import (
@@ -39,13 +45,8 @@ from stochpe.models.skies import Contrast
 from stochpe.models.spectra import BROAD
 from stochpe.physics.gaussian import ROUNDING
 
-#: Nodes a panel in ε: while searching, and for the result. Their difference is an error estimate.
-_SEARCH_ORDER = 6
-_FINAL_ORDER = 32
-#: The summary comes from a lattice of this many points. Every eighth goes into the Bilby result.
-_LATTICE = 2**16
+#: The summary comes from the whole lattice, but only one point in this many goes to Bilby's result.
 _THINNING = 8
-_GOLDEN = (np.sqrt(5) - 1) / 2
 #: An unbounded prior is scanned between these quantiles, and further if the posterior leads there.
 _TAIL = 1e-14
 #: The first scan's size. A peak, or a user's function, may be as narrow as a line.
@@ -60,8 +61,6 @@ def check_model(model: Model) -> None:
 
 def obstacle(model: Model) -> str | None:
     """Say why quadrature cannot do a model, or return None if it can."""
-    from bilby.core.prior import LogUniform, Uniform
-
     amplitude = _amplitude(model)
     if amplitude is None:
         return "its only random sky is shot noise"
@@ -80,8 +79,11 @@ def obstacle(model: Model) -> str | None:
             return f"the prior of {name} is discrete, or has a spike"
         if is_bilbys(prior, "SymmetricLogUniform"):  # whose minimum is not its lowest value
             return f"the prior of {name} is a SymmetricLogUniform, which has a gap"
-    if not isinstance(model.priors().get(amplitude), Uniform | LogUniform):
+    prior = model.priors().get(amplitude)
+    if random_signals(model) and not is_bilbys(prior, "Uniform", "LogUniform"):
         return f"{amplitude} needs a uniform or log-uniform prior"
+    if prior is None or not is_smooth(prior):
+        return f"{amplitude} needs a smooth prior, such as a uniform or log-uniform one"
     return None
 
 
@@ -107,7 +109,7 @@ def _amplitude(model: Model) -> str | None:
 
 
 def integrate_posterior(
-    model_likelihood: ModelLikelihood, priors: Priors, lattice: int = _LATTICE
+    model_likelihood: ModelLikelihood, priors: Priors, lattice: int = LATTICE
 ) -> Posterior:
     """Integrate a model that `check_model` accepts, and give it `lattice` samples."""
     kind = _RandomSky if random_signals(model_likelihood.model) else _KnownSky
@@ -116,29 +118,30 @@ def integrate_posterior(
     even = (rank + 0.5) / lattice
     if integrand.other is None:
         points = np.zeros(1)
-        final = integrand.conditionals(points, _FINAL_ORDER)
+        final = integrand.conditionals(points, FINE_ORDER)
         log_evidence = float(final.log_integral[0])
         error = 0.0
         calls = 1
-        epsilon, log_likelihood = _draw(final, np.zeros(lattice), even, integrand.prior)
+        epsilon, log_likelihood = at_levels(final, np.zeros(lattice), even)
         log_likelihood += log_evidence
         samples = {integrand.amplitude: epsilon}
     else:
         table = integrand.tabulate_other(integrand.other)
         points = table.points
-        final = integrand.conditionals(points, _FINAL_ORDER)
+        final = integrand.conditionals(points, FINE_ORDER)
         log_evidence = table.log_integral
         error = table.error
         calls = table.calls
         other = np.interp(even, table.cumulative, table.fine_points)
         place = np.interp(other, points, np.arange(points.size))
-        scattered = (0.5 + rank * _GOLDEN) % 1
-        epsilon, log_likelihood = _draw(final, place, scattered, integrand.prior)
+        scattered = (0.5 + rank * GOLDEN) % 1
+        epsilon, log_likelihood = at_levels(final, place, scattered)
         top = np.max(final.log_integral + integrand.log_prior(points))
         log_likelihood += np.interp(other, table.fine_points, table.fine_values) + top
         log_likelihood -= integrand.log_prior(other)
         samples = {integrand.amplitude: epsilon, integrand.other: other}
 
+    check_tails(integrand.amplitude, priors[integrand.amplitude], float(np.median(epsilon)))
     log_density = final.log_integral + integrand.log_prior(points)
     density = np.exp(log_density - log_density.max())
     error += float(np.average(integrand.errors(points, final), weights=density))
@@ -151,8 +154,9 @@ def integrate_posterior(
         log_evidence_error=error + integrand.rounding,
         offset=model_likelihood.offset if model_likelihood.needs_residual else 0.0,
         equal=thinned[np.argsort(thinned * np.sqrt(2) % 1)],
-        effective_size=None,
+        draws=None,
         likelihood_calls=calls,
+        integrated_out=[integrand.amplitude],
     )
 
 
@@ -160,13 +164,10 @@ class _Integrand:
     """prior × L, with ε integrated out at any `points` of the other parameter."""
 
     def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
-        from bilby.core.prior import LogUniform
-
         self.model_likelihood = model_likelihood
         self.amplitude = str(_amplitude(model_likelihood.model))
         self.other = next((name for name in priors if name != self.amplitude), None)
-        prior = priors[self.amplitude]
-        self.prior = AmplitudePrior(prior.minimum, prior.maximum, isinstance(prior, LogUniform))
+        self.prior = AmplitudePrior.of(priors[self.amplitude], model_likelihood.has_calibration)
         #: Each whitened datum, of size up to √offset, is rounded before the signal is taken off.
         self.rounding = float(1e-12 + 8 * np.finfo(float).eps * np.sqrt(model_likelihood.offset))
         self._priors = priors
@@ -206,7 +207,7 @@ class _Integrand:
 
     def _log_density(self, points: Floats) -> tuple[Floats, Floats]:
         """Return ln(prior × ∫ prior L dε), and the mean and spread of ε."""
-        epsilon, probability, _, log_integral = self.conditionals(points, _SEARCH_ORDER)
+        epsilon, probability, _, log_integral = self.conditionals(points, COARSE_ORDER)
         mean = np.vecdot(probability, epsilon)
         variance = np.vecdot(probability, (epsilon - mean[:, np.newaxis]) ** 2)
         return log_integral + self.log_prior(points), np.stack([mean, np.sqrt(variance)], -1)
@@ -221,24 +222,21 @@ class _KnownSky(_Integrand):
 
     def __init__(self, model_likelihood: ModelLikelihood, priors: Priors) -> None:
         super().__init__(model_likelihood, priors)
-        self._parabolas: dict[float, Sequence[Parabola]] = {}
+        self._peaks: dict[float, Sequence[Peak]] = {}
 
     def conditionals(self, points: Floats, order: int) -> Conditionals:
         with np.errstate(over="ignore", invalid="ignore"):
             for point in points.tolist():
-                if point not in self._parabolas:
-                    self._parabolas[point] = self.model_likelihood.parabolas(self.values(point))
-            by_point = [self._parabolas[point] for point in points.tolist()]
-            parabolas = Parabolas.of(
-                by_point, self.model_likelihood.terms, self.model_likelihood.needs_residual
-            )
-        if not np.isfinite(parabolas).all():
+                if point not in self._peaks:
+                    parabolas = self.model_likelihood.parabolas(self.values(point))
+                    self._peaks[point] = peaks_of(self.model_likelihood, parabolas)
+        by_point = [self._peaks[point] for point in points.tolist()]
+        if not np.isfinite(by_point).all():
             raise not_finite()
-        widths = [term.calibration for term in self.model_likelihood.terms]
-        return integrate(parabolas, widths, self.prior, order)
+        return integrate(stacked(by_point), self.prior, order)
 
     def errors(self, points: Floats, final: Conditionals) -> Floats:
-        return abs(final.log_integral - self.conditionals(points, _SEARCH_ORDER).log_integral)
+        return abs(final.log_integral - self.conditionals(points, COARSE_ORDER).log_integral)
 
 
 class _RandomSky(_Integrand):
@@ -261,29 +259,3 @@ class _RandomSky(_Integrand):
 
     def errors(self, points: Floats, final: Conditionals) -> Floats:
         return np.array([self._integrals[point][1] for point in points.tolist()])
-
-
-def _draw(
-    conditionals: Conditionals, place: Floats, level: Floats, prior: AmplitudePrior
-) -> tuple[Floats, Floats]:
-    """Return ε at these levels of its conditional CDF, and ln L there less `log_integral`.
-
-    `place` says where each sample lies among the rows of `conditionals`, and may fall between two.
-    """
-    nodes, probability, log_likelihood, _ = conditionals
-    count = len(nodes)
-    # Adding 2 a row makes one rising table of all the rows' CDFs.
-    cumulative = np.cumsum(probability, axis=1) - probability / 2
-    cumulative += 2 * np.arange(count)[:, np.newaxis]
-    # As complex numbers, ε and ln L take one search of that table.
-    scaled = np.log(nodes) if prior.logarithmic else nodes
-    table = (scaled + 1j * log_likelihood).ravel()
-
-    lower = np.minimum(place.astype(int), max(count - 2, 0))
-    upper = np.minimum(lower + 1, count - 1)
-    both = np.zeros(level.size, complex)
-    for row, share in [(lower, lower + 1 - place), (upper, place - lower)]:
-        at = np.clip(level + 2 * row, cumulative[row, 0], cumulative[row, -1])
-        both += share * np.interp(at, cumulative.ravel(), table)
-    epsilon = np.exp(both.real) if prior.logarithmic else both.real
-    return np.clip(epsilon, prior.minimum, prior.maximum), both.imag.copy()

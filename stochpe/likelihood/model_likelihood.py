@@ -69,6 +69,11 @@ class ModelLikelihood:
         """Whether the ratio is too large to be precise. If not, it shows fainter signals."""
         return self.offset >= LOUD
 
+    @property
+    def has_calibration(self) -> bool:
+        """Whether any term has a calibration error integrated out of it."""
+        return any(term.calibration for term in self.terms)
+
     def parabolas(self, values: Values) -> Sequence[Parabola]:
         """Return each term's A and B. This is all the work of a sample."""
         return self.summation.parabolas(values)
@@ -80,6 +85,10 @@ class ModelLikelihood:
     def residual(self, parabolas: Iterable[Parabola]) -> float:
         """Return the ratio less `offset`, precise however loud the signal."""
         return sum(map(Term.residual, self.terms, parabolas))
+
+    def less_offset(self, parabolas: Iterable[Parabola]) -> float:
+        """Return what an engine works with: the residual if that is needed, and else the ratio."""
+        return self.residual(parabolas) if self.needs_residual else self.ratio(parabolas)
 
     def products(self, parabolas: Sequence[Parabola]) -> tuple[float, float]:
         """Return the whole A and B, which give the ratio if there is no calibration error."""

@@ -29,8 +29,6 @@ _DRAWS = 2048
 _NEGLIGIBLE = 1e-3
 #: A prior has a spike if it gives the same value at two of this many quantiles.
 _QUANTILES = 500
-#: Gives ln L a slope across a spike. Nested sampling miscounts points that tie.
-_TIE_BREAK = 1e-6
 
 
 class Dependence:
@@ -43,7 +41,6 @@ class Dependence:
         spiked = [name for name, prior in parameters.items() if has_spike(prior)]
         lone_spikes = [(name,) for name in spiked if name not in grouped and name not in spared]
         self._groups = lone_spikes + groups
-        self._has_spikes = bool(spiked)
         self.names = [name for group in self._groups for name in group]
         # A conditional prior changes itself each time that it is used.
         self._priors = copy.deepcopy({name: parameters[name] for name in self.names})
@@ -61,10 +58,6 @@ class Dependence:
                 rescaled = prior.rescale(levels[0], **conditions)
             values.update(zip(group, np.ravel(rescaled).astype(float).tolist(), strict=True))
         return values
-
-    def tie_break(self, drawn: Collection[float]) -> float:
-        """Return what is added to ln L, given numbers from 0 to 1 that the sampler drew."""
-        return _TIE_BREAK * sum(drawn) if self._has_spikes else 0.0
 
     def log_prior(self, values: Mapping[str, float]) -> float:
         """Return ln of the density of the parameters in `names`, given the others."""

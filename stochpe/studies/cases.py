@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from stochpe.arrays import Bools
 from stochpe.commands.summary import FittedModel
 from stochpe.diagnostics.models import caveats_of
 from stochpe.inference import quadrature
@@ -25,8 +24,8 @@ from stochpe.store.selection import InMemory, joined, select_data, settle_lmax
 
 #: What is kept of one fit, by the columns of the study's table.
 Row = dict[str, Any]
-#: Raise it when the columns change, so that rows which were saved before are not reused.
-ROW_VERSION = 2
+#: Raise it when the columns or their meaning change, so that older rows are not reused.
+ROW_VERSION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,18 +151,13 @@ def percentiles(
     Over injections that are drawn from the priors, each is uniform if the analysis is right.
     """
 
-    def mass(where: Bools) -> float:
-        return float(np.average(where, weights=posterior.weights))
-
     samples = posterior.samples
-    row = {f"{name}_percentile": mass(samples[name] < truth[name]) for name in truth}
+    row = {f"{name}_percentile": posterior.marginal(name).mass_below(truth[name]) for name in truth}
 
-    # ln L at the truth must be measured from the same zero as the samples' is.
-    log_likelihood = model_likelihood.residual if posterior.offset else model_likelihood.ratio
-    at_truth = log_likelihood(
-        model_likelihood.parabolas({**fixed_values(model_likelihood.model), **truth})
-    )
+    values = {**fixed_values(model_likelihood.model), **truth}
+    at_truth = model_likelihood.less_offset(model_likelihood.parabolas(values))
     at_truth += sum(priors[name].ln_prob(truth[name]) for name in truth)
     log_prior = sum(priors[name].ln_prob(samples[name]) for name in truth)
-    row["joint_percentile"] = mass(posterior.log_likelihood + log_prior > at_truth)
+    is_denser = posterior.log_likelihood + log_prior > at_truth
+    row["joint_percentile"] = float(np.average(is_denser, weights=posterior.weights))
     return row

@@ -28,6 +28,8 @@ BENCHMARKS = {
     "likelihood": fitting.likelihood,
     "spectra": fitting.spectrum_calls,
     "fit": fitting.whole_fit,
+    "seeds": fitting.seeds,
+    "pp": fitting.percentiles,
     "client": fitting.client,
     "studies": campaigns.studies,
     "loud-fits": campaigns.loud_fits,

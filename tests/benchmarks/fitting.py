@@ -5,11 +5,13 @@ import sys
 from functools import partial
 
 import numpy as np
+from scipy.stats import kstest
 
 import stochpe
 from benchmarks.bench import peak_gigabytes, run, seconds, show
 
-from helpers import GAUSSIAN, LOG_UNIFORM, power_law
+import amplitudes
+from helpers import GAUSSIAN, LOG_UNIFORM, component, power_law, summary, uniform
 
 VALUES = {"epsilon": 1e-9, "alpha": 0.7}
 INDEX = (-4, 6)
@@ -104,7 +106,7 @@ def whole_fit(bench):
     theirs = bench.peer("pygwb_fit", bench.spectra)
     exact = stochpe.fit(path, model, engine="quadrature")
     assert abs(exact.log_bayes_factor - theirs["log_bayes_factor"]) < 0.25
-    nested = seconds(lambda: stochpe.fit(path, model, seed=1, sampler_options={"nlive": 500}), 2)
+    nested = seconds(lambda: stochpe.fit(path, model, seed=1), 3)
     integrated = seconds(lambda: stochpe.fit(path, model, engine="quadrature"))
     show("pygwb, on two processes", theirs["seconds"], "s")
     show("dynesty, on one", nested, "s")
@@ -125,6 +127,47 @@ def whole_fit(bench):
         1e3 * seconds(lambda: integrate_posterior(model_likelihood, priors), 9),
         "ms",
     )
+
+
+def seeds(bench):
+    """Set the default fit's limit, over 20 seeds, beside quadrature's or beside their own mean."""
+
+    def limits(model, count=20, **options):
+        fits = [stochpe.fit(spectra(bench), model, seed=seed, **options) for seed in range(count)]
+        name = next(name for name in model.priors() if name.endswith("epsilon"))
+        found = [summary(fit)["parameters"][name] for fit in fits]
+        return np.transpose([[row["upper_limit_95"], row["upper_limit_95_error"]] for row in found])
+
+    broken = {"kind": "broken-power-law", "alpha_1": GAUSSIAN, "alpha_2": GAUSSIAN}
+    broken["break_frequency"] = uniform(30, 100)
+    two = [component("isotropic", alpha, LOG_UNIFORM, name) for name, alpha in [("a", 0), ("b", 3)]]
+    models = {
+        "α fixed": power_law(alpha=2 / 3, epsilon=LOG_UNIFORM),
+        "α free": power_law(alpha=GAUSSIAN, epsilon=LOG_UNIFORM),
+        "α free, with calibration": power_law(
+            alpha=GAUSSIAN, epsilon=LOG_UNIFORM, calibration=amplitudes.ERRORS
+        ),
+        "A broken law": stochpe.Model(
+            stochpe.Component(sky="isotropic", spectrum=broken, epsilon=LOG_UNIFORM)
+        ),
+        "Two amplitudes": stochpe.Model(two),
+    }
+    for label, model in models.items():
+        limit, error = limits(model)
+        show(f"{label}: the scatter", 100 * limit.std(ddof=1) / limit.mean(), "%")
+        show("  The stated error", 100 * error.mean() / limit.mean(), "%")
+        if label.startswith("α"):
+            [exact], _ = limits(model, 1, engine="quadrature")
+            show("  The farthest from quadrature's", 100 * abs(limit / exact - 1).max(), "%")
+
+
+def percentiles(bench):
+    path = store(bench, "percentiles", amplitudes.NETWORK, 0)
+    for label, errors in [("Without calibration", {}), ("With it", amplitudes.ERRORS)]:
+        table = amplitudes.trials(path, 500, errors, nlive=100)
+        for name, column in table.items():
+            show(f"{label}: the p-value of {name}", kstest(column, "uniform").pvalue)
+        show("  The limit covers", 100 * np.mean(table["epsilon_percentile"] < 0.95), "%")
 
 
 def client(bench):

@@ -65,7 +65,7 @@ def test_what_cannot_run_is_refused_before_any_data_is_read(engine, options, rea
 @pytest.mark.slow
 @pytest.mark.parametrize(("epsilon", "least"), [(1e-8, 100), (3e-6, 1e6)])
 def test_ultranest_agrees_with_quadrature(noise, injected, capfd, epsilon, least):
-    """Both signals have their ridge straightened, and the louder one has an offset too."""
+    """The louder signal has an offset."""
     store = injected(noise, power_law("isotropic", 2, epsilon))
     exact = stochpe.fit(store, MODEL, engine="quadrature")
     sampled = stochpe.fit(store, MODEL, **QUICK)
@@ -86,7 +86,8 @@ def test_the_command_prints_only_its_result_and_repeats(noise, tmp_path, monkeyp
     scratch.mkdir()
     model = tmp_path / "model.toml"
     model.write_text(
-        '[[component]]\nsky = "isotropic"\nspectrum = { kind = "power-law", alpha = 0 }\n'
+        '[[component]]\nsky = "isotropic"\nspectrum = { kind = "power-law", alpha = '
+        '{ prior = "uniform", minimum = -1, maximum = 1 } }\n'
         'epsilon = { prior = "log-uniform", minimum = 1e-13, maximum = 1e-5 }\n'
     )
     options = ["--engine", "UltraNest", "--seed", "1", "--sampler-option", "nlive=200", "--json"]
@@ -140,7 +141,7 @@ def test_samples_with_no_weights_are_evaluated_anew_and_repeats_count_once(signa
     likelihood = nested.CubeLikelihood(
         likelihood_of(select_data(signal_store), MODEL), MODEL.priors()
     )
-    cube = np.repeat(np.random.default_rng(0).uniform(0.4, 0.6, (10, 2)), 2, axis=0)
+    cube = np.repeat(np.random.default_rng(0).uniform(0.4, 0.6, (10, 1)), 2, axis=0)
     result = bilby.result.Result(
         search_parameter_keys=likelihood.names, samples=cube, log_evidence=1, log_evidence_err=0.1
     )
@@ -149,6 +150,6 @@ def test_samples_with_no_weights_are_evaluated_anew_and_repeats_count_once(signa
     posterior = nested.to_posterior(
         bilby_samplers._samples_of(result, for_bilby, "any"), likelihood, {}, seed=1
     )
-    assert posterior.effective_size == pytest.approx(10)
+    assert np.unique(posterior.draws).size == posterior.draws.size / 2
     ratio = stochpe.Likelihood(signal_store, MODEL).log_likelihood_ratio
     assert posterior.log_likelihood[0] == pytest.approx(ratio(posterior.sample(0)))

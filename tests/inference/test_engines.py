@@ -36,6 +36,7 @@ from helpers import (
 PLANE = "galactic-plane"
 #: Enough for a posterior that is compared with the truth within its width.
 FEW_POINTS = {"nlive": 200}
+JAGGED = bilby.prior.Interped(np.linspace(0, 1e-7, 1000), np.arange(1000) % 7)
 CALIBRATION = {"HL": 0.148, "HV": 0.123, "LV": 0.108}
 #: α, then ln B and the limit for a log-uniform prior, and the limits for a uniform one without and
 #: with calibration errors.
@@ -85,12 +86,11 @@ def test_dynesty_gives_the_o3_table(o3, alpha, log_bayes, logarithmic, flat, cal
         found = summary(
             stochpe.fit(o3, power_law(alpha=alpha, epsilon=prior, calibration=calibration), seed=1)
         )
-        assert (
-            abs(limit(found) - expected)
-            < 4 * found["parameters"]["epsilon"]["upper_limit_95_error"]
-        )
+        assert limit(found) / expected == pytest.approx(1, abs=0.005)
         if prior is LOG_UNIFORM:
-            assert abs(found["log_bayes_factor"] - log_bayes) < 3 * found["log_bayes_factor_error"]
+            # The table has four decimals, and with α fixed the fit has more.
+            gap = abs(found["log_bayes_factor"] - log_bayes) - 5e-5
+            assert gap < 3 * found["log_bayes_factor_error"]
 
 
 @pytest.mark.parametrize("epsilon", [0, 3e-9, 2e-8])
@@ -203,7 +203,7 @@ def test_the_two_engines_agree(year, injected, epsilon, alpha, scale):
 def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
     """ln Z is then so large that rounding spoils the sampler's own estimate."""
     store = injected(year, power_law(PLANE, 6.1, 4e-6))
-    model = power_law(PLANE, 6.09, LOG_UNIFORM)
+    model = power_law(PLANE, uniform(5, 6.09), LOG_UNIFORM)
     model_likelihood = likelihood_of(select_data(store), model)
     exact = Engine.of("quadrature", None, None, 1).run(model_likelihood, model.priors())
     assert abs(exact.log_evidence) > 1e6
@@ -213,7 +213,9 @@ def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
     ]
     gaps = np.array([run.log_evidence for run in runs]) - exact.log_evidence
     errors = np.array([run.log_evidence_error for run in runs])
-    assert errors.mean() == pytest.approx(np.sqrt(exact.information / 30), rel=0.1)
+    # The posterior of α is an exponential at the prior's edge, so its information is known.
+    information = np.log(1.09 / exact.samples["alpha"].std()) - 1
+    assert errors.mean() == pytest.approx(np.sqrt(information / 30), rel=0.1)
     assert chi2.sf(np.sum((gaps / errors) ** 2), len(runs)) > 1e-3
 
 
@@ -226,7 +228,8 @@ def test_a_loud_signal_that_is_fitted_badly_keeps_a_sound_error(year, injected):
             "ra_deg",
         ),
         (power_law("kinematic-dipole", GAUSSIAN, UNIFORM), "sky depends on alpha"),
-        (power_law(epsilon=GAUSSIAN), "uniform or log-uniform"),
+        (power_law("gaussian-field", epsilon=GAUSSIAN | {"minimum": 0}), "uniform or log-uniform"),
+        (power_law(epsilon=JAGGED), "needs a smooth prior"),
         (
             Model(
                 Component(
@@ -275,7 +278,8 @@ def test_warnings(network, injected, caplog):
 
 @pytest.mark.slow
 def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, injected, tmp_path):
-    model, options = power_law(epsilon=LOG_UNIFORM), {"sampler_options": {"nlive": 60}}
+    model = power_law(alpha=uniform(-1, 1), epsilon=LOG_UNIFORM)
+    options = {"sampler_options": {"nlive": 60}}
     first = stochpe.fit(network, model, tmp_path, **options)
     again = stochpe.fit(network, model, seed=summary(first)["seed"], **options)
     assert first.posterior.equals(again.posterior)
@@ -287,7 +291,7 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
     read = bilby.read_in_result(tmp_path / "stochpe_result.json")
     assert (read.log_bayes_factor, read.injection_parameters) == (
         result.log_bayes_factor,
-        {"epsilon": 1e-7},
+        {"epsilon": 1e-7, "alpha": 0},
     )
     assert read.log_evidence == pytest.approx(
         read.log_bayes_factor + read.log_noise_evidence, rel=1e-14
