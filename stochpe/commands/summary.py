@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from importlib import metadata
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,12 +35,10 @@ from stochpe.models.model import (
     signals_of,
 )
 from stochpe.models.priors import Priors, state_prior
+from stochpe.report.repeat import versions as versions
 from stochpe.response.skies import describe_cut
 from stochpe.store.provenance import data_fields
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
-from stochpe.version import __version__
-
-_RECORDED_PACKAGES = ("bilby", "dynesty", "numpy", "scipy", "xarray", "zarr", "lalsuite", "healpy")
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +114,8 @@ class FittedModel:
         parameters = {}
         for name, prior in self.priors.items():
             marginal = posterior.marginal(name)
-            if prior.boundary == "periodic":
+            is_whole_turn = name.endswith("ra_deg") and prior.maximum - prior.minimum == 360
+            if prior.boundary == "periodic" or is_whole_turn:
                 marginal = marginal.unwrapped(prior.minimum, prior.maximum)
             parameters[name] = marginal.summarise()
         cut = describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data))
@@ -134,6 +132,7 @@ class FittedModel:
             **warning_fields(caveats),
             "model": describe_model(model) | cut,
             **data_fields(data),
+            "calibration_by_store": self.model_likelihood.filters.calibration.describe(),
             "engine": engine.name,
             "integrated_out": posterior.integrated_out,
             "sampler_options": posterior.settings,
@@ -152,9 +151,3 @@ class FittedModel:
             if band and band["ell"]:
                 bands[key] = band
         return bands
-
-
-@cache
-def versions() -> dict[str, str]:
-    """Return the versions that every result records."""
-    return {"stochpe": __version__} | {name: metadata.version(name) for name in _RECORDED_PACKAGES}

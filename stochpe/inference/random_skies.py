@@ -10,10 +10,9 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from stochpe.arrays import Floats
-from stochpe.inference.posterior import Posterior
-from stochpe.likelihood.compression import Latest
+from stochpe.inference.posterior import Distribution, Posterior
 from stochpe.likelihood.random_skies import RandomSkies
-from stochpe.models.components import Values
+from stochpe.models.components import Latest, Values
 from stochpe.models.model import Model, fixed_values, frequencies_of, signals_of
 from stochpe.physics.harmonics import Coefficients, mode_count, real_coefficients
 
@@ -32,6 +31,7 @@ class PowerBand(TypedDict):
     lower_limit_95: list[float]
     median: list[float]
     upper_limit_95: list[float]
+    upper_limit_95_error: list[float]
     #: Whether any of the skies that add up to it is.
     detected: bool
 
@@ -86,11 +86,14 @@ def power_band(
     power = angular_power(summation, samples, of_shot_noise)
     ell = np.flatnonzero(power.any(axis=0))
     low, median, high = np.quantile(power[:, ell], [0.05, 0.5, 0.95], axis=0).tolist()
+    draws = None if posterior.draws is None else posterior.draws[chosen]
+    by_degree = [Distribution(values, np.ones(len(chosen)), draws) for values in power[:, ell].T]
     return {
         "ell": ell.tolist(),
         "lower_limit_95": low,
         "median": median,
         "upper_limit_95": high,
+        "upper_limit_95_error": [marginal.upper_limit()[1] for marginal in by_degree],
         "detected": any(detected.get(signal.amplitude_name, True) for signal in signals),
     }
 

@@ -18,7 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -26,7 +26,7 @@ from scipy import sparse
 
 from stochpe.arrays import Complexes, Floats
 from stochpe.errors import StochpeError
-from stochpe.models.components import Frequencies, Values
+from stochpe.models.components import Frequencies
 from stochpe.physics.moments import Sums, central_orders
 from stochpe.response.overlap import longest_delay
 from stochpe.store.selection import NO_OVERLAP, BaselineData, ReachOf
@@ -59,7 +59,6 @@ _LARGEST_SIZE = 1e300
 
 #: Returns one sample's functions of frequency, of shape (row, frequency).
 Spectra = Callable[[Frequencies], Floats | Complexes]
-_T = TypeVar("_T")
 
 
 class LateFeatureError(StochpeError):
@@ -345,20 +344,6 @@ class Compression:
         for number in sorted(failed):
             choices += self._refine(partition.finer(number), spectra, sizes)
         return choices
-
-
-class Latest(Generic[_T]):
-    """The last result of a function of the named values, which is kept until they change."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self.names = names
-        self._last: tuple[list[float], _T] | None = None
-
-    def of(self, function: Callable[[Values], _T], values: Values) -> _T:
-        key = [values[name] for name in self.names]
-        if self._last is None or self._last[0] != key:
-            self._last = key, function(values)
-        return self._last[1]
 
 
 class _Audits:

@@ -4,13 +4,13 @@ import json
 import sys
 from functools import partial
 
+import amplitudes
 import numpy as np
 from scipy.stats import kstest
 
 import stochpe
 from benchmarks.bench import peak_gigabytes, run, seconds, show
 
-import amplitudes
 from helpers import GAUSSIAN, LOG_UNIFORM, component, power_law, summary, uniform
 
 VALUES = {"epsilon": 1e-9, "alpha": 0.7}

@@ -305,6 +305,7 @@ def test_fit_writes_its_files_repeats_and_never_returns_an_old_result(network, i
         f"{n}.{kind}" for n in ("corner", "spectrum", "sky-template") for kind in ("png", "pdf")
     }
     names |= {"report.html", "stochpe_result.json", "summary.json", ".stochpe-files.json"}
+    names |= {"call.json"}
     assert {path.name for path in tmp_path.iterdir()} == names
     with pytest.raises(StochpeError, match="Did you mean 'nlive'"):
         stochpe.fit(network, model, sampler_options={"nlife": 60})
