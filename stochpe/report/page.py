@@ -21,7 +21,7 @@ h2 { border-bottom: 1px solid #ccc; margin-top: 2.5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .3rem 1.1rem .3rem 0; border-bottom: 1px solid #e2e2e2;
          vertical-align: baseline; white-space: pre-line; }
-.account td + td { overflow-wrap: anywhere; }
+.account td + td { overflow-wrap: anywhere; min-width: 7rem; }
 .account td:first-child { white-space: nowrap; }
 h1 { font-size: 1.7rem; line-height: 1.25; overflow-wrap: anywhere; }
 figure { margin: 1.2rem 0; overflow-x: auto; }

@@ -143,7 +143,9 @@ def _parts(model: Summary, component: Summary, priors: Priors | None) -> dict[st
         return _settings(part, prefix, priors or {})
 
     if "magnetic" in component:
-        return {"Noise": ("magnetic noise", _in_brackets(settings(component["magnetic"])))}
+        noise = "magnetic noise", _in_brackets(settings(component["magnetic"]))
+        factor = (", whose ", EPSILON, " is only a factor on it") if priors is None else ""
+        return {"Noise": (noise, factor)}
     parts: dict[str, Text] = {
         "Spectrum": (spectrum_name(component), _in_brackets(settings(component["spectrum"]))),
         "Sky": (_sky_words(component)[1], _in_brackets(settings(component["sky"]))),
@@ -174,7 +176,7 @@ def components_text(model: Summary, priors: Priors | None) -> Text:
     phrases: list[Text] = []
     for component in model["component"]:
         parts = _parts(model, component, priors)
-        phrase: list[Text] = [f"{component['name']}, "] if len(model["component"]) > 1 else []
+        phrase: list[Text] = [f"“{component['name']}”, "] if len(model["component"]) > 1 else []
         if "Noise" in parts:
             phrase.append(parts["Noise"])
         else:

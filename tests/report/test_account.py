@@ -103,12 +103,12 @@ def test_a_model_of_any_kind_is_put_into_words():
     priors = {"a_ra_deg": uniform(0, 360), "a_alpha": GAUSSIAN, "b_epsilon": LOG_UNIFORM}
     first, second, third = plain(prose.components_text(model, priors)).split("; and ")
     assert first.startswith(
-        "a, a power law (alpha: gaussian, mu = 0, sigma = 3.5) from a point (ra_deg: uniform, 0 to "
+        "“a”, a power law (alpha: gaussian, mu = 0, sigma = 3.5) from a point (ra_deg: uniform, 0 to "
         "360; dec_deg = -20), with polarisation tensor (circular = Python: "
     )
     assert first.endswith("handedness (turn = 40)), with epsilon = 1e-9")
     assert second.startswith(
-        "b, a power law (alpha = a_alpha) on a Gaussian field (highest_ell = 3"
+        "“b”, a power law (alpha = a_alpha) on a Gaussian field (highest_ell = 3"
     )
     assert third.endswith("with polarisation vector, with epsilon = b_epsilon")
 

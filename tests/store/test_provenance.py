@@ -201,6 +201,11 @@ def test_the_account_does_not_grow_with_files_or_stores(recorded):
     assert f"H1L1 ({1000 * data.record.live_time / 86400:.4g} days)" in data_setting(summary)
 
 
+def test_stores_that_split_a_band_do_not_double_its_live_time(recorded):
+    halves = [*select_data(recorded, band=(20, 25)), *select_data(recorded, band=(26, 31))]
+    assert "H1L1 (1.147 hours)" in data_setting(data_fields(halves))  # 43 half segments
+
+
 # Data that is not what the detectors recorded
 
 

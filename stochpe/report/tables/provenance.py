@@ -49,7 +49,8 @@ def data_setting(summary: Summary) -> str:
     ]
     parts = [f"{first_few(baselines, _MOST_NAMED)} in {data_name(summary)}"]
     if span := _span(data, "utc_span"):
-        parts.append(f"{span[0][:10]} to {span[1][:10]}")
+        days = dict.fromkeys(time[:10] for time in span)
+        parts.append(" to ".join(days))
     parts.append(_band(data))
     if any(entry["notch_files_here"] or entry["cuts"]["notch_files"] for entry in data):
         parts[-1] += " less notches"
@@ -76,7 +77,7 @@ def _table(columns: Sequence[tuple[str, Entries]]) -> Table:
         cells = [describe(entries) for _, entries in columns]
         is_common = len(cells) > 1 and len(set(cells)) == 1
         if is_common and len(plain(cells[0])) > _LONGEST_REPEATED:
-            rows.append([title, ("For all: ", cells[0])])
+            rows.append([title, ("Each: ", cells[0])])
         elif any(cells):
             rows.append([title, *cells])
     return Table(["", *(name for name, _ in columns)], rows)
@@ -99,6 +100,8 @@ def _inputs(entries: Entries) -> str:
         phrase = format_name
         if files := sum(inputs["files"] for inputs in alike):
             phrase += f", {count(files, 'file')}"
+            if len(alike) > 1:
+                phrase += " (counted in each store)"
         if kind in _KINDS:
             rows = sum(inputs["segments"] for inputs in alike)
             phrase += f", {count(rows, _KINDS[kind])} of {duration:.5g} s"
@@ -147,8 +150,16 @@ def _gps(entries: Entries) -> str:
 
 
 def _live_time(entries: Entries) -> str:
-    seconds = _total(entry["live_time"] for entry in entries)
-    return _UNKNOWN if seconds is None else duration_text(seconds)
+    """Stores of other bands may hold the same time, so they add up only where their bands meet."""
+    if any(entry["live_time"] is None for entry in entries):
+        return _UNKNOWN
+    edges = {edge for entry in entries for edge in entry["band"]}
+    seconds = [
+        sum(entry["live_time"] for entry in entries if entry["band"][0] <= edge <= entry["band"][1])
+        for edge in edges
+    ]
+    least, most = duration_text(min(seconds)), duration_text(max(seconds))
+    return most if least == most else f"{least} to {most}, by frequency"
 
 
 def _band(entries: Entries) -> str:
@@ -290,13 +301,8 @@ def _span(entries: Entries, key: str) -> list:
 
 
 def _segments(entries: Entries, key: str) -> int | None:
-    total = _total(entry["cuts"]["segments"][key] for entry in entries)
-    return None if total is None else int(total)
-
-
-def _total(values: Iterable[float | None]) -> float | None:
-    listed = list(values)
-    return None if None in listed else sum(filter(None, listed))
+    counts = [entry["cuts"]["segments"][key] for entry in entries]
+    return None if None in counts else sum(counts)
 
 
 def _range(counts: Sequence[int]) -> str:
