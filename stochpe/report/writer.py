@@ -12,8 +12,7 @@ from stochpe.arrays import Floats
 from stochpe.display import Text, joined
 from stochpe.io.ownership import path_in
 from stochpe.report.figures.style import Plot
-from stochpe.report.fits import Card as Card
-from stochpe.report.fits import frame_cards, provenance_cards
+from stochpe.report.fits import Card, frame_cards, provenance_cards
 from stochpe.report.latex import table_latex
 from stochpe.report.page import HEALPIX, METHOD, Citation, Page
 from stochpe.report.repeat import Call

@@ -12,8 +12,6 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 import stochpe
-from stochpe.commands import output
-from stochpe.commands.summary import versions
 from stochpe.display import plain
 from stochpe.models.model import describe_model
 from stochpe.report import prose
@@ -22,6 +20,7 @@ from stochpe.report.latex import table_latex
 from stochpe.report.repeat import Call
 from stochpe.report.tables import Table
 from stochpe.report.tables.posteriors import fit_table
+from stochpe.report.writer import Report
 from stochpe.store.provenance import data_fields
 from stochpe.store.selection import select_data
 
@@ -103,8 +102,8 @@ def test_a_model_of_any_kind_is_put_into_words():
     priors = {"a_ra_deg": uniform(0, 360), "a_alpha": GAUSSIAN, "b_epsilon": LOG_UNIFORM}
     first, second, third = plain(prose.components_text(model, priors)).split("; and ")
     assert first.startswith(
-        "“a”, a power law (alpha: gaussian, mu = 0, sigma = 3.5) from a point (ra_deg: uniform, 0 to "
-        "360; dec_deg = -20), with polarisation tensor (circular = Python: "
+        "“a”, a power law (alpha: gaussian, mu = 0, sigma = 3.5) from a point (ra_deg: uniform, "
+        "0 to 360; dec_deg = -20), with polarisation tensor (circular = Python: "
     )
     assert first.endswith("handedness (turn = 40)), with epsilon = 1e-9")
     assert second.startswith(
@@ -174,10 +173,10 @@ def test_a_posterior_of_right_ascension_is_in_one_piece(centre, start):
 
 def written_map(store, folder):
     """Write a map as any command does, and return its header."""
-    found = {**data_fields(select_data(store)), "warnings": [], "versions": versions()}
-    call = Call(stochpe.sky_map, {})
-    with output.reporting(output.prepare(folder), call, found) as report:
-        report.healpix("map", np.arange(12.0), "SNR", "", [])
+    found = {**data_fields(select_data(store)), "warnings": []}
+    Report(folder, Call(stochpe.sky_map, {}), found, str).healpix(
+        "map", np.arange(12.0), "SNR", "", []
+    )
     assert np.array_equal(healpy.read_map(folder / "map.fits"), np.arange(12.0))
     with fits.open(folder / "map.fits") as file:
         file.verify("exception")
@@ -212,5 +211,5 @@ def test_the_maps_of_a_precessed_model_are_j2000(network, tmp_path):
 
 def test_a_map_of_undated_data_does_not_pass_for_j2000(reduce, tmp_path):
     write_spectrum(path := tmp_path / "H1L1.dat", np.ones(8))
-    header = written_map(reduce(path, lmax=0), tmp_path / "out")
+    header = written_map(reduce(path, lmax=0), tmp_path)
     assert (header["RADESYS"], header["EQUINOX"], "NOTICE" in header) == ("GAPPT", None, False)

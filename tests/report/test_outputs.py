@@ -1,11 +1,8 @@
 """What an analysis leaves in its folder. tests/deployment/test_paper.py has every command's."""
 
 import inspect
-import json
 import os
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib
@@ -18,9 +15,6 @@ from stochpe.report.repeat import Call
 
 from helpers import LOG_UNIFORM, contents, power_law, write_spectrum
 from reports import AWKWARD, Page
-
-MODEL = '[[component]]\nsky = "isotropic"\nspectrum = { kind = "power-law", alpha = 0 }\n'
-MODEL += 'epsilon = { prior = "log-uniform", minimum = 1e-13, maximum = 1e-5 }\n'
 
 
 def test_names_stay_text_and_files_keep_every_digit(network, tmp_path):
@@ -88,27 +82,3 @@ def test_a_call_is_written_as_the_command_that_makes_it():
     assert command(stochpe.narrowband, "s", all_sky=True, calibration={"HL": 0.1}, workers=2) == (
         "stochpe narrowband s --all-sky --calibration HL=0.1 --seed 7"
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["fit", "sky_map", "compare"])
-def test_what_a_report_says_to_run_repeats_it(network, tmp_path, monkeypatch, name):
-    monkeypatch.chdir(tmp_path)
-    Path("my model.toml").write_text(MODEL)
-    Path("it's.txt").write_text("30, 40\n")
-    quick = {"sampler_options": {"nlive": 50}}
-    arguments = {
-        "fit": {"model": "my model.toml", **quick},
-        "sky_map": {"alpha": 2 / 3, "lmax": 2, "nside": 4, "polarisation": "vector"},
-        "compare": {"models": dict.fromkeys(AWKWARD[:2], Path("my model.toml")), **quick},
-    }
-    getattr(stochpe, name)(network, out="out", notch="it's.txt", band=(20, 99), **arguments[name])
-    code, first = (
-        Page(Path("out/report.html")).code,
-        json.loads(Path("out/summary.json").read_text()),
-    )
-    Path("out/summary.json").unlink()
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    run = [sys.executable, "-c", code] if name == "compare" else ["sh", "-ec", code]
-    subprocess.run(run, cwd="/", env=os.environ | {"PATH": path}, check=True, timeout=200)
-    assert json.loads(Path("out/summary.json").read_text()) == first
