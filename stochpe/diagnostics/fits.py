@@ -236,8 +236,8 @@ def _inner_products(
 
 IGNORED_CALIBRATION = WarningKind(
     "ignored-calibration",
-    "The model has calibration errors, which `estimate` and `map` leave out. Use `fit` or "
-    "`radiometer`.",
+    "The model has calibration errors, which `estimate`, `map` and `spectrum` leave out. Use "
+    "`fit` or `radiometer`.",
 )
 
 

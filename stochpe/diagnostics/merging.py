@@ -27,7 +27,7 @@ def about_uneven_time(bands: Sequence[Band], shares: Sequence[float], dated: boo
         return []
     share, (low, high) = min(lacking)
     whole = "its live time" if dated else "the stores that other bins have"
-    others = f", and {len(lacking) - 1} more of its ranges lack some too" if lacking[1:] else ""
+    others = ", and other ranges lack some too" if lacking[1:] else ""
     return [
         UNEVEN_LIVE_TIME(
             f"It is merged from stores with different bands: {low:g} to {high:g} Hz has only "

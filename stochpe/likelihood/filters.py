@@ -146,7 +146,7 @@ class Filters:
         if not any(self.sampled):
             return self
         data = [output.data for output in self.outputs]
-        return _match(data, self.model, self.calibration, values, drawn)
+        return match(data, self.model, values, drawn, self.calibration)
 
     def at_bins_of(self, values: Floats, output: FilterOutput) -> Floats:
         """Return the rows, of some for every frequency with data, at which this baseline has it."""
@@ -166,18 +166,20 @@ class Query(NamedTuple):
     hubble_constant: float
 
 
-def match(data: Sequence[BaselineData], model: Model) -> Filters:
-    """Match a model's skies against all the data. A sampled or a random one counts as isotropic."""
-    return _match(data, at_date_of(data, model), calibration_of(data, model.calibration))
-
-
-def _match(
+def match(
     data: Sequence[BaselineData],
     model: Model,
-    calibration: Calibration,
     values: Values | None = None,
     drawn: DrawnSkies | None = None,
+    calibration: Calibration | None = None,
 ) -> Filters:
+    """Match a model's skies against all the data.
+
+    Without `values` for its parameters, a sampled or a random sky counts as isotropic. The
+    `calibration` is by default what the model's table gives this data.
+    """
+    model = at_date_of(data, model)
+    calibration = calibration or calibration_of(data, model.calibration)
     data = mend_for_polarisations(data, model)
     responses = responses_of(model, settle_model(data, model), has_full_resolution(data))
     free = set(free_names(model))

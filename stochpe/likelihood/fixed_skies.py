@@ -80,15 +80,17 @@ class FixedSkies:
         self.compressions = [self._compression]
 
     def parabolas(self, values: Values) -> list[Parabola]:
-        choices = self._choices.of(self.choose, values)
+        choices = self.choose(values)
         amplitudes = np.array([values[name] for name in self._amplitude_names])
         return [squares.parabola(choices, amplitudes) for squares in self._squares]
 
     def choose(self, values: Values) -> list[Choice]:
-        parameters = [values[name] for name in self._shape_names]
+        return self._choices.of(self._choose, values)
+
+    def _choose(self, values: Values) -> list[Choice]:
         spectra = partial(self._spectra, Signal.shape, values)
         audited = partial(self._spectra, Signal.audited_shape, values)
-        return self._compression.choose(spectra, parameters, audited)
+        return self._compression.choose(spectra, self._choices.key, audited)
 
     def _spectra(self, shape_of: ShapeOf, values: Values, at: Frequencies) -> Floats:
         """Return each template's Ω for an ε of 1, as (template, frequency)."""
@@ -215,6 +217,6 @@ def _whiten(x: Floats, fisher: Floats) -> tuple[Floats, Floats]:
 
 def _dot(first: Floats, second: Floats) -> float:
     if first.size <= _UNTHREADED:
-        return float(np.vdot(first, second))
+        return float(first.dot(second))
     # BLAS's threads would cost more than they save here, and would change the last bits.
     return float(np.einsum("i,i->", first, second))

@@ -147,7 +147,7 @@ class SampledSkies:
         suspects = [number for number in varying if self._signals[number].sky_has_own_features]
         choices = compression.choose(
             partial(self._spectra, Signal.shape, among, varying, values),
-            [values[name] for name in latest.names],
+            latest.key,
             audited=partial(self._spectra, Signal.audited_shape, among, suspects, values),
         )
         chosen = []

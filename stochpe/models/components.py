@@ -40,10 +40,12 @@ class Latest(Generic[_T]):
 
     def __init__(self, names: Sequence[str]) -> None:
         self.names = names
+        #: The named values of the latest call, which the function may use too.
+        self.key: list[float] = []
         self._last: tuple[list[float], _T] | None = None
 
     def of(self, function: Callable[[Values], _T], values: Values) -> _T:
-        key = [values[name] for name in self.names]
+        self.key = key = [values[name] for name in self.names]
         if self._last is None or self._last[0] != key:
             self._last = key, function(values)
         return self._last[1]
@@ -303,15 +305,16 @@ class Signal:
     def shape(self, at: Frequencies, values: Values, at_reference: float = 1.0) -> Floats:
         """Return the spectrum, scaled to have this value at the reference frequency."""
         shape = self._spectrum(values, at.with_reference)
-        if not 0 < abs(shape[-1]) < np.inf:
+        unscaled = shape.item(-1)
+        if not 0 < abs(unscaled) < math.inf:
             arguments = self.values_of(self.spectrum, values)
             where = "".join(f", with {name} = {value:g}" for name, value in arguments.items())
             raise StochpeError(
-                f"The spectrum is {shape[-1]:g} at {at.reference:g} Hz{where}, so epsilon cannot "
+                f"The spectrum is {unscaled:g} at {at.reference:g} Hz{where}, so epsilon cannot "
                 "be defined there. Set reference_frequency to where it has power, or narrow a "
                 "prior."
             )
-        return shape[:-1] * (at_reference / shape[-1])
+        return shape[:-1] * (at_reference / unscaled)
 
     def audited_shape(self, at: Frequencies, values: Values) -> Floats:
         """Return `shape`, or 1 for a spectrum whose only sharp feature is a known kink."""
@@ -361,12 +364,14 @@ class Signal:
         return {name: values[self.full_name(name)] for name in factor.parameters}
 
     def _spectrum(self, values: Values, frequency: Floats) -> Floats:
-        shape = self.spectrum.function(frequency, **self.values_of(self.spectrum, values))
-        if np.shape(shape) != frequency.shape:
-            if np.ndim(shape):
+        shape = np.asarray(
+            self.spectrum.function(frequency, **self.values_of(self.spectrum, values))
+        )
+        if shape.shape != frequency.shape:
+            if shape.ndim:
                 raise StochpeError("The spectrum's function must return one value per frequency.")
             return np.full(frequency.shape, shape, dtype=np.float64)
-        return np.asarray(shape)
+        return shape
 
     def _sky(self, lmax: int, frequency: Floats, values: Values) -> Any:
         offered = {

@@ -153,8 +153,8 @@ class Model:
         self.date = settings.date
         if self.date is not None and not self.precess:
             raise StochpeError("date is for precession. Add precess = true, or leave it out.")
-        #: The Julian year to which the skies are turned, once that is known.
-        self._equinox = None if self.date is None else year_of(self.date)
+        #: The data's own date, as a Julian year, once `at_equinox` has given it.
+        self._equinox: float | None = None
         if isinstance(components, Component):
             components = [components]
         self._signals = as_signals(components)
@@ -237,7 +237,8 @@ def parse_model(table: object, folder: Path) -> Model:
 
 def describe_model(model: Model) -> dict[str, Any]:
     """Return the model with its defaults filled in, laid out like a model file."""
-    precession = {"precess": True, "date": model.date, "equinox": model._equinox}
+    equinox = None if awaits_date(model) else precessed_to(model)
+    precession = {"precess": True, "date": model.date, "equinox": equinox}
     return {
         "lmax": model.lmax,
         "reference_frequency": model.reference_frequency,
@@ -273,13 +274,15 @@ def frequencies_of(model: Model, hertz: Floats) -> Frequencies:
 
 def awaits_date(model: Model) -> bool:
     """Say whether a model is to be precessed to a date that only its data can give."""
-    return model.precess and model._equinox is None
+    return model.precess and model.date is None and model._equinox is None
 
 
 def precessed_to(model: Model) -> float | None:
     """Return the Julian year to which a model's skies are turned, or None if they are not."""
     assert not awaits_date(model), "`at_date_of` gives a model its data's date"
-    return model._equinox
+    if not model.precess:
+        return None
+    return model._equinox if model.date is None else year_of(model.date)
 
 
 # Its parameters, by their full names

@@ -35,6 +35,7 @@ from stochpe.physics.harmonics import mode_count
 from stochpe.physics.intervals import around, overlapping, touching
 from stochpe.physics.moments import HighestOrders, Sums
 from stochpe.store import schema
+from stochpe.store.made_spectra import baselines_in, sources_in
 from stochpe.store.schema import Products, Record
 
 #: A store, a folder of epochs, or several of either.
@@ -386,11 +387,15 @@ def check_independent(
 ) -> dict[str, list[Caveat]]:
     """Refuse stores that share data. Return a warning for each baseline whose stores might."""
     undated: dict[str, list[str]] = {}
+    # A spectrum that adds up several baselines is held under the name of one.
+    held = {group: baselines_in(group.record) for group in groups}
     for first, second in combinations(groups, 2):
         name = first.record.baseline
-        if second.record.baseline != name:
+        in_both = held[first] & held[second]
+        is_same_name = second.record.baseline == name
+        if not (is_same_name or in_both):
             continue
-        if first.record.detectors != second.record.detectors:
+        if is_same_name and first.record.detectors != second.record.detectors:
             raise StochpeError(
                 f"{first.root} and {second.root} place the detectors of {name} "
                 "differently. Give different detectors different names."
@@ -399,8 +404,9 @@ def check_independent(
             continue
         evidence = _evidence_of_shared_data(first, second)
         if evidence and _have_data_at_one_frequency(first, second):
+            shared = name if is_same_name else min(in_both)
             raise StochpeError(
-                f"{first.root} and {second.root} share {name} data, which would count "
+                f"{first.root} and {second.root} share {shared} data, which would count "
                 f"twice: {evidence}. Use only one, or remake them from separate data."
             )
         if not (first.record.dated and second.record.dated):
@@ -435,6 +441,8 @@ def _evidence_of_shared_data(first: StoredBaseline, second: StoredBaseline) -> s
         return f"their times overlap in the stretch that starts at GPS {start:.0f}"
     if set(first.record.fingerprints) & set(second.record.fingerprints):
         return "some of their folded segments or spectra are the same"
+    if not sources_in(first.record).isdisjoint(sources_in(second.record)):
+        return "one was read from a file that stochpe spectrum made of that data"
     if not (first.record.dated and second.record.dated) and _agree_too_well(first, second):
         return "their spectra agree far better than independent noise would allow"
     return None

@@ -226,3 +226,8 @@ def test_lmax_of_the_model_and_of_the_store(network, reduce, caplog):
     [warning] = stochpe.estimate(flat, power_law("galactic-plane"))["warnings"]
     assert "every sky is isotropic" in warning
     assert warning in caplog.text
+
+
+def test_a_name_that_starts_with_another_letter_is_told_which_will_do():
+    with pytest.raises(StochpeError, match="starts with one of the 26 letters"):
+        Model(component(name="Ω"))
