@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from stochpe.commands import COMMANDS, Command, flags, output
-from stochpe.commands.printing import Printout, printer_of, wrapped
+from stochpe.commands.printing import PRINTERS, Printout, printer_of, wrapped
 from stochpe.diagnostics.register import Caveat, warn
 from stochpe.diagnostics.reruns import RERUN_DIFFERS, differing_rerun
 from stochpe.errors import StochpeError
@@ -85,8 +85,8 @@ def rerun(
     Returns
     -------
     dict
-        What `stochpe rerun --json` prints: the new result's summary, if it has one, and under
-        `rerun` how far its numbers are from the old.
+        What `stochpe rerun --json` prints: what the command itself would, and under `rerun` how
+        far its numbers are from the old.
 
     Raises
     ------
@@ -113,12 +113,17 @@ def rerun(
     for step, replay in zip(steps, replays, strict=True):
         logger.info("Rerunning %s, from the record in %s", step.record.command, step.old)
         with kept.replaying(replay), output.watched(partial(_on_report, comparison, step)):
-            step.run(places, {"workers": workers, "scheduler": scheduler, "force": force})
+            returned = step.run(
+                places, {"workers": workers, "scheduler": scheduler, "force": force}
+            )
         if is_our_store(step.new):
             comparison.add_versions(step.record.versions, versions_and_platform())
             comparison.add_zarr(step.old, step.new)
 
-    summary = read_summary(steps[-1].out)
+    last = steps[-1]
+    summary = read_summary(last.out)
+    if not summary and (printer := PRINTERS.get(last.command.function)):
+        summary = dict(printer(returned, last.out).summary)
     caveats = _caveats(comparison)
     warn(caveats)
     _add_warnings(summary, caveats)
@@ -213,7 +218,7 @@ class _Step:
             return []
         return [Path(os.path.normpath(self.old / os.path.relpath(path, self.record.folder)))]
 
-    def run(self, places: "_Places", own: dict[str, object]) -> None:
+    def run(self, places: "_Places", own: dict[str, object]) -> object:
         """Make the call. `own` has the options that are the reviewer's, for any that it takes."""
         options = self.command.options
         with context(f"The record in {self.old}"):
@@ -223,7 +228,7 @@ class _Step:
             name: self._located(options[name], value, places) for name, value in recorded.items()
         }
         arguments |= {name: value for name, value in own.items() if name in options}
-        self.command.function(**arguments, out=self.out)
+        return self.command.function(**arguments, out=self.out)
 
     def _located(self, option: Option, value: object, places: "_Places") -> object:
         """Return an argument with its stores and data files where they are now."""

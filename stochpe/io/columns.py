@@ -248,14 +248,20 @@ def _split_rows(
     rows: list[list[str]] = []
     lines: list[int] = []
     width = 0
-    for number, line in tables.content_lines(text):
+    content = iter(tables.content_lines(text))
+    for number, line in content:
         cells = split_cells(line)
         if not rows:
+            first_line = line
             if tables.is_title(line, cells, max(len(cells), 1)):
                 continue
             closing_words = list(takewhile(lambda cell: not is_number(cell), reversed(cells)))
             width = len(cells) - len(closing_words) or len(cells)
         if len(cells) < width or (len(cells) > width and is_number(cells[width])):
+            _, following = next(content, (0, ""))
+            if len(rows) == 1 and len(split_cells(following)) == len(cells):  # the first is odd
+                problem = f"it has {width} numbers, but the next rows have {len(cells)} values"
+                raise tables.bad_row(path, lines[0], first_line, problem, expected)
             problem = f"it has {len(cells)} values, but line {lines[0]} has {width} numbers"
             raise tables.bad_row(path, number, line, problem, expected)
         rows.append(cells[:width])

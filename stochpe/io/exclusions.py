@@ -163,6 +163,9 @@ def read_notches(path: str, remarks: Remarks | None = None) -> Floats:
         raise StochpeError(
             f"{path}: its first column seems to number the rows. Remove that column."
         )
+    table.require(
+        np.isfinite(low), "an interval runs from low to high, and low must be a finite frequency."
+    )
     high_is_width = (high >= 0) & (high < low / 2)
     table.require(
         ~high_is_width,

@@ -206,7 +206,7 @@ def _notices(campaign: Campaign) -> list[str]:
     if campaign.name != "pulsars" or not stores:
         return ["The data is simulated."]
     data = select_data([campaign.setup.folder / Path(path).expanduser() for path in stores])
-    return data_fields(data).get("data_notices", [])
+    return data_fields(data)["data_notices"]
 
 
 def _gather(folder: Path, call: Call) -> dict[str, Any]:

@@ -183,3 +183,9 @@ def test_titles_say_which_columns_are_the_edges(tmp_path, text):
         (tmp_path / "list").write_text(text.format(*edges))
         assert read(str(tmp_path / "list"), remarks := Remarks()).tolist() == [edges]
         assert not remarks.caveats
+
+
+def test_an_infinite_low_edge_is_called_that(tmp_path):
+    (path := tmp_path / "notches.txt").write_text("30, 31\ninf, 60\n")
+    with pytest.raises(StochpeError, match=r"line 2 .*must be a finite frequency"):
+        read_notches(str(path))

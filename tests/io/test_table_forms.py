@@ -12,6 +12,7 @@ from astropy.table import Table
 
 import stochpe
 from stochpe import Component, Model, StochpeError
+from stochpe.io.columns import parse_columns
 from stochpe.physics.grid import Grid
 from stochpe.segments.formats.simulation_settings import load_curve
 
@@ -214,3 +215,16 @@ def test_a_mask_with_no_values_is_refused(tmp_path):
     )
     with pytest.raises(StochpeError, match="'mask' has no values"):
         stochpe.info(tmp_path / "HL")
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("20 1 2x\n21 1 2\n22 1 2\n", 1),
+        ("20 1\n21 1 2\n22 1 2\n", 1),
+        ("20 1 2\n21 1\n22 1 2\n", 2),
+    ],
+)
+def test_the_row_that_is_blamed_is_the_odd_one(text, line):
+    with pytest.raises(StochpeError, match=f"^table, line {line} "):
+        parse_columns(text, "table", "frequency, C, sigma", 10)
