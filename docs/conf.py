@@ -30,7 +30,7 @@ extensions = [
 
 #: The sidebar. A page that is not listed here gives a warning.
 site_contents = {
-    "Start": ["o3", "results", "generated/notebooks/README"],
+    "Start": ["o3", "results", "review", "generated/notebooks/README"],
     "Data": ["inputs", "checks", "simulation"],
     "Searches": ["models", "fitting", "radiometer", "maps", "angular-power"],
     "For a group": ["cluster", "generated/deploy/README"],

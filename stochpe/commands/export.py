@@ -33,7 +33,9 @@ def export(
     store: flags.Store,
     out: flags.OutZarr,
     *,
-    lmax: Annotated[int | None, Flag("N", "[default: the store's]")] = None,
+    lmax: Annotated[
+        int | None, Flag("N", "The highest l of the dense arrays. [default: the store's]")
+    ] = None,
     band: flags.Band = None,
     force: flags.Force = False,
 ) -> None:

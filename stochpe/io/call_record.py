@@ -24,6 +24,8 @@ COPIES = "inputs"
 BYTES_IN_A_FOLDER = 2**26
 BYTES_IN_A_STORE = 2**21
 _VERSION = 1
+#: The attributes of a baseline that enter an analysis, beside its arrays.
+_ANALYSED = ("detectors", "observed", "dated")
 #: Data files are read whole for their checksum up to this many, and this size in all.
 _FILES_READ_WHOLE = 1000
 _BYTES_READ_WHOLE = 2**27
@@ -257,14 +259,17 @@ def copy_of(file: NamedFile, record: CallRecord, result: Path) -> bytes | None:
 
 
 def digest_of_store(root: Path) -> str | None:
-    """Return a digest of the checksums of a sealed directory's arrays, or of each epoch's.
+    """Return a digest of a sealed directory's checksums, sites and times, or of each epoch's.
 
-    It needs no chunk to be read. Opening and reading the store checks the chunks against them.
+    It needs no chunk to be read, as reading a store checks the chunks against those checksums.
     """
     attributes = root_attributes(root)
     seal = attributes.get("seal")
     if isinstance(seal, dict):
-        return digest({key: stamp for key, stamp in seal.items() if not key.endswith("zarr.json")})
+        chunks = {key: stamp for key, stamp in seal.items() if not key.endswith("zarr.json")}
+        baselines = sorted({key.partition("/")[0] for key in chunks})
+        records = [root_attributes(root / baseline) for baseline in baselines]
+        return digest([chunks, [[record.get(key) for key in _ANALYSED] for record in records]])
     epochs = attributes.get("stores")
     if is_our_store(root) and isinstance(epochs, list):
         return digest([digest_of_store(root / name) for name in epochs])

@@ -18,6 +18,7 @@ from typing import Any
 from stochpe.commands import COMMANDS, Command
 from stochpe.errors import StochpeError
 from stochpe.io.exclusions import as_file_list, split_item
+from stochpe.io.kept import checksum_of
 from stochpe.io.ownership import SUMMARY, check_startable, unfinished_job
 from stochpe.io.settings import context, known_keys, read_toml
 from stochpe.io.text import PathLike
@@ -26,6 +27,7 @@ from stochpe.log import watcher
 from stochpe.models.model import Model, describe_model
 from stochpe.options import as_json, from_json
 from stochpe.reduction.tasks import run_tasks
+from stochpe.searches.spectrum import read_sky
 from stochpe.store.read import identity_of, open_stores
 
 #: The key of the scheduler's metadata under which the jobs' records are.
@@ -142,10 +144,12 @@ class Analysis:
         if "sampler_options" in arguments:
             arguments["sampler_options"] = arguments["sampler_options"] or {}
         model_files = as_file_list([arguments.get("model"), arguments.get("models")])
-        models = [describe_model(Model.read(path)) for path in model_files]
+        read = read_sky if self.command.name == "spectrum" else Model.read  # it needs no spectrum
+        models = [describe_model(read(path)) for path in model_files]
         stores = [identity_of(store) for store in open_stores(arguments["stores"])]
         notches = [Path(split_item(item)[1]).read_bytes().hex() for item in arguments["notch"]]
-        return digest([arguments, *models, stores, notches])
+        targets = [checksum_of(path) for path in as_file_list(arguments.get("targets"))]
+        return digest([arguments, *models, stores, notches, *targets])
 
     def _run_unless_finished(self, cluster: Mapping[str, Any]) -> None:
         identity = self.identity()

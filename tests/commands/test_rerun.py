@@ -58,7 +58,7 @@ CASES = {
     "compare": {"stores": STORE, "models": ["models/m.toml", "m.toml"], "engine": "quadrature"},
     "scan-lmax": FIT | {"lmax": 1, "engine": "quadrature"},
     "map": FIT | {"lmax": 1, "nside": 1, "draws": 5},
-    "radiometer": FIT | {"nside": 1, "draws": 5},
+    "radiometer": FIT | {"nside": 1, "draws": 5, "targets": "targets.txt", "direction": [(9, -9)]},
     "narrowband": {"stores": STORE, "all_sky": True, "nside": 1, "draws": 5, **CUTS},
     "study": {"name": "pulsars", "settings": "models/study.toml", "quick": True},
     "demo": {},
@@ -89,6 +89,7 @@ def project(tmp_path, small, monkeypatch):
         "notches.txt": "21.9, 22.1\n",
         "tables/sky/values.txt": "0 0 1 0\n1 0 0.3 0\n",
         "tables/values.txt": "10 1\n30 2\n1000 3\n",
+        "targets.txt": "Terzan 5, 17:48:02.3, -24:46:37\n",
         "tables/c_ell.txt": "1 1\n2 0.5\n",
         "models/m.toml": MODEL.format(
             sky="../tables/sky/values.txt", spectrum=tables / "values.txt", epsilon=PRIOR
