@@ -123,6 +123,7 @@ def test_three_bins_of_the_folded_point_source(reference, reduce):
     assert not {"outlying-bins", "wrong-weights", "poor-fit"} & {*found.attrs["warning_codes"]}
 
 
+@pytest.mark.slow
 def test_the_o3_spectrum_is_the_collaborations_own(reference, o3):
     published = np.loadtxt(reference / "o3" / "C_O3_HL.dat", skiprows=1)
     published = published[np.isfinite(published[:, 2])]
@@ -236,6 +237,7 @@ def test_a_precessed_point_is_where_astropy_puts_it(two_bands):
     assert abs((found["omega"] - expected["omega"]) / found["sigma"]).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_file_names_a_skys_own_file_and_a_function_of_circular(network, tmp_path):
     import healpy
 
@@ -331,6 +333,7 @@ def test_a_bin_that_is_blind_to_the_sky_has_no_row(network):
     assert found["frequency"].values.tolist() == list(range(20, 51, 2))
 
 
+@pytest.mark.slow
 def test_a_cut_is_judged_at_the_top_of_the_band(year):
     model = power_law(point(RA, DEC))
     assert "sky-cut" not in stochpe.estimate(year, model, band=(20, 400))["warning_codes"]

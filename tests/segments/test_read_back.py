@@ -141,6 +141,21 @@ def test_a_result_among_other_inputs_is_passed_over(isotropic, tmp_path):
     assert "independence-unchecked" in both["warning_codes"]
 
 
+def test_a_file_is_not_fitted_beside_the_data_that_it_came_from(network, summed, pointed_store):
+    for stores in ([network, summed], [pointed_store, network], [summed, pointed_store]):
+        with pytest.raises(StochpeError, match="would count twice"):
+            stochpe.estimate(stores, power_law())
+
+
+def test_a_sum_is_known_by_each_of_its_baselines(network, summed, reduce, fresh):
+    """It is held as H1L1, which the later store lacks."""
+    times = {"seed": 3, "days": 1, "start": 1.3e9, "band": [20, 120], "frequency_resolution": 2}
+    later = reduce({"detectors": ["L1", "V1"], "folded": True, **times}, lmax=0)
+    assert "independence-unchecked" in codes([summed, later])
+    with pytest.raises(StochpeError, match="stochpe spectrum made of that data"):
+        stochpe.merge([summed, network], fresh())
+
+
 def test_any_words_stay_in_one_plain_cell_of_a_bounded_size():
     caveats = [Caveat("sky-cut", 'a, "b"; [c] #d|\n\t€ 1,024'), *[Caveat("long", "x" * 900)] * 50]
     caveats.append(Caveat("time-shift", "y" * 900))
