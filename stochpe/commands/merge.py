@@ -256,7 +256,11 @@ def _merged_injections(records: list[Record]) -> list[Injection]:
     """A signal that only some of the stores hold is not the truth about their sum."""
 
     def signals(record: Record) -> list[tuple[object, bool]]:
-        return [(note["model"], note["noise_seed"] is None) for note in record.injections]
+        """One that is precessed is the same signal, whichever date each store gave it."""
+        return [
+            (note["model"] and note["model"] | {"equinox": None}, note["noise_seed"] is None)
+            for note in record.injections
+        ]
 
     if all(signals(record) == signals(records[0]) for record in records):
         return records[0].injections

@@ -118,6 +118,14 @@ def test_a_random_sky_has_the_same_evidence_and_a_map_in_j2000(store):
     assert_close(sky_of_date(sky, MIDDLE.jyear), plain_sky, 1e-9)
 
 
+def test_a_map_is_turned_back_to_j2000(store):
+    def dirty(**key):
+        found = stochpe.sky_map(store, model=power_law(alpha=3, **key), nside=1, draws=0)
+        return found["dirty_lm"].values
+
+    assert_close(sky_of_date(dirty(precess=True), MIDDLE.jyear), dirty(), 1e-9)
+
+
 @pytest.mark.parametrize("dec_deg", [-35.0, 89.95])
 def test_a_scan_follows_a_ring_of_j2000(store, dec_deg):
     likelihood = likelihood_of(select_data(store), power_law("point", 3, precess=True))
