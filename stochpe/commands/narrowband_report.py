@@ -88,7 +88,10 @@ def _write_target(
     bins = _table_of_bins(result)
     if is_drawn:
         plot = limit_figure(result, step)._replace(numbers=bins)
-        report.figure(f"spectrum{tag}", plot, f"The limit and the SNR in each bin. {_LEVEL}")
+        caption = f"The limit and the SNR in each bin. {_LEVEL}"
+        if tag:
+            caption += " Those are this target's trials alone."
+        report.figure(f"spectrum{tag}", plot, caption)
     else:
         report.csv(f"spectrum{tag}", bins)
     sound = bins[~result["instrumental"].values]

@@ -44,7 +44,7 @@ _PLAIN_MARKS = str.maketrans("–—‐‑ʰᵐˢº˚′’″”“", '----hms�
 #: As 02s.3 stands for 02.3s.
 _UNIT_OVER_POINT = re.compile(r"(?<=\d)([s\"])(\.\d+)")
 _DECIMAL_COMMA = re.compile(r"(?<=\d),(?=\d+[s\"°]?$)")
-_RULE = re.compile(r"[-=+|:\s]+")
+_RULE = re.compile(r"[-=+|:,`\s]+")
 
 _UNITS = {
     "radians": "rad(?:ians?)?",
@@ -63,6 +63,10 @@ _WITHIN_TITLE = re.compile(
     re.IGNORECASE,
 )
 _PROSE = {"and", "of", "the", "are", "is", "from", "for", "with", "at", "then"}
+_UNIT_IN_WORDS = re.compile(
+    r"\b(?:ra|ascensions?|positions|angles|coordinates)\b[^,;.\n]*\b(hours|radians)\b",
+    re.IGNORECASE,
+)
 #: What ECSV says of a column.
 _DECLARED_UNIT = re.compile(r"name: *([^,]+), *unit: *(\w+)")
 _OTHER_FRAME = re.compile(
@@ -104,8 +108,8 @@ def read_positions(path: PathLike, what: str, max_rows: int) -> PositionList:
     for number, line in rows:
         try:
             name, ra, dec = heading.columns.pick(line) if heading.columns else _find_fields(line)
-            _check_unit(ra, heading.ra_unit)
             positions.append(Position(" ".join(name.split()), *_degrees(ra, dec)))
+            _check_unit(ra, heading.ra_unit)
         except StochpeError as problem:
             raise tables.bad_row(str(path), number, line, str(problem), _EXPECTED) from None
         is_unit_assumed &= bool(_BARE.fullmatch(ra))
@@ -183,8 +187,9 @@ def _check_unit(ra: str, stated: str) -> None:
 def _cells(line: str) -> list[str]:
     """Split a row at its tabs, semicolons, bars or commas. One that has none is a single cell."""
     unquoted = re.sub(r"(?<![\d'])\"[^\"]*\"", "", line)
-    separator = next((mark for mark in "\t;|," if mark in unquoted), None)
-    if separator is None:
+    # The first to occur twice is the separator. One that occurs once may be a part of the name.
+    separator = max("\t;|,", key=lambda mark: min(unquoted.count(mark), 2))
+    if separator not in unquoted:
         return [line]
     try:
         [cells] = csv.reader([line], delimiter=separator, skipinitialspace=True)
@@ -305,6 +310,10 @@ def _read_heading(text: str, rows: Sequence[tuple[int, str]]) -> _Heading:
     first_row = next((number for number, line in rows if _has_position(line)), None)
     lines = text.split("\n")[: None if first_row is None else first_row - 1]
     above = [(number, line) for number, line in rows if number <= len(lines)]
+    heading = "\n".join(lines)
+    in_words = _UNIT_IN_WORDS.search(heading)
+    unit_in_words = in_words[1].lower() if in_words else ""
+
     uncommented = dict(above)
     comments = [
         (0, line.lstrip("#%/ \t"))
@@ -315,13 +324,12 @@ def _read_heading(text: str, rows: Sequence[tuple[int, str]]) -> _Heading:
         titles = _titles(line)
         if columns := _columns_of(titles):
             below = [row for row in above if row[0] > number]
-            return _under_titles(titles, columns, number, [*below, *comments])
+            found = _under_titles(titles, columns, number, [*below, *comments])
+            return found._replace(ra_unit=found.ra_unit or unit_in_words)
 
-    heading = "\n".join(lines)
     if frame := _OTHER_FRAME.search(heading):
         raise _other_frame(frame[0])
-    units = re.search(r"\b(?:in|decimal) (hours|radians|degrees)\b", heading.lower())
-    return _Heading(None, "" if units is None else units[1].replace("degrees", ""), 0)
+    return _Heading(None, unit_in_words, 0)
 
 
 def _has_position(line: str) -> bool:

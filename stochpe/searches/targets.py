@@ -34,7 +34,7 @@ class Target:
     def label(self) -> str:
         """Its name, or else its position as it was given."""
         given = self.at_j2000 or self
-        return self.name or f"{given.ra_deg:.10g} {given.dec_deg:+.10g}"
+        return self.name or f"{given.ra_deg:.7g} {given.dec_deg:+.7g}"
 
     @property
     def direction(self) -> Direction:

@@ -48,6 +48,7 @@ def read(tmp_path):
         "Source name  Right Ascension  Declination  kpc\n---\nTerzan 5 17 48 02.3 -24 46 37 6",
         "PSRJ RAJ DECJ\n(hms) (dms)\nTerzan 5 17:48:02.3 -24:46:37",
         "| Target | RA | Dec |\n|---|---|---|\n| Terzan 5 | 17 48 02.3 | -24 46 37 |",
+        "name,ra,dec,notes\nTerzan 5,17:48:02.3,-24:46:37,dense; old",
         "name,ra (h),dec\nTerzan 5,17:48:02.3,-24:46:37",
     ],
 )
@@ -90,6 +91,8 @@ def test_the_units_of_ecsv_are_obeyed(tmp_path):
         ("name ra_hours dec\nA 17.8 -24.8", "the heading says hours"),
         ("name,ra,dec\n,hours,deg\nA,17.8,-24.8", "the heading says hours"),
         ("# RA is in hours\nA 17.8 -24.8", "the heading says hours"),
+        ("# RA: decimal hours\nname ra dec\nA 17.8 -24.8", "the heading says hours"),
+        ("name,ra_deg,dec_deg\nA,n/a,3", "not an angle"),
         ("name,ra_rad,dec_rad\nA,4.66,-0.43", "the heading says radians"),
         ("name,ra_deg,dec_deg\nA,17:48:02,-24:46:37", "the heading says degrees"),
         ("name,l,b\nA,3.8,1.7", "not Galactic"),

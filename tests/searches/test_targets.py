@@ -200,8 +200,6 @@ def test_a_source_at_its_position_of_date_is_found_with_precess(reduce):
         lost, abs=0.03
     )
     assert "precession" not in moved["warning_codes"]
-    by_model = stochpe.radiometer(store, power_law(alpha=3, precess=True), nside=1, **options)
-    assert by_model.attrs["targets"] == moved["targets"]
 
     there = stochpe.narrowband(store, direction=(of_date.ra.deg, of_date.dec.deg))
     plain, moved = (stochpe.narrowband(store, precess=on, **options) for on in (False, True))
@@ -236,7 +234,7 @@ def test_the_files_of_several_targets_and_the_last_where_it_always_was(stores, l
     words += ["--calibration", "HL=0.07", "--draws", "20", "--precess", "--json"]
     summary = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
     assert summary["target"] == "=a/$b$ <c>"
-    tags = ["267.0095833_-24.77694444", "_A_b_c_", "_a_b_c__3"]
+    tags = ["267.0096_-24.77694", "_A_b_c_", "_a_b_c__3"]
     spectra = [(tmp_path / f"spectrum.{tag}.csv").read_text() for tag in tags]
     assert len(set(spectra)) == 3
     assert (tmp_path / "spectrum.csv").read_text() == spectra[-1]
@@ -276,6 +274,15 @@ def test_the_radiometers_report_gives_amplitudes(stores, tmp_path):
 def test_refusals(full_network, search, options, more, message):
     with pytest.raises(StochpeError, match=message):
         search(full_network, **options, **more)
+
+
+def test_the_radiometer_obeys_the_precession_of_its_model(stores):
+    options = {"target": "GC", "nside": 1, "draws": 0, "band": (20, 25)}
+    model = power_law(alpha=3, precess=True, date=2030)
+    by_flags = stochpe.radiometer(stores[0], alpha=3, precess=True, date=2030, **options).attrs
+    assert stochpe.radiometer(stores[0], model, **options).attrs["targets"] == by_flags["targets"]
+    with pytest.raises(StochpeError, match="differ in precess"):
+        stochpe.radiometer(stores[0], [model, power_law()], **options)
 
 
 def test_data_with_no_dates_needs_one_for_precession(runs, reduce):

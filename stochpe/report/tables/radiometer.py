@@ -30,7 +30,13 @@ def radiometer_setting(summary: Summary) -> Text:
     sentences: list[Text] = []
     for about in spectra:
         subject = f"For {about['name']} the" if len(spectra) > 1 else "The"
-        reference = f", and amplitudes are at {about['reference_frequency']:g} Hz, with "
+        reference = (
+            ", and ",
+            EPSILON,
+            " is ",
+            OMEGA,
+            f" at {about['reference_frequency']:g} Hz, with ",
+        )
         sentences.append(
             (subject, " spectrum is ", waves_text(about), reference, hubble_text(about), ". ")
         )
@@ -45,11 +51,6 @@ def radiometer_method(summary: Summary) -> list[Text | Table]:
     """Return paragraphs on what the broadband radiometer assumed and did."""
     search = (
         "One point source is assumed, and is sought in every direction with the exact response. ",
-        "Its amplitude ",
-        EPSILON,
-        " is its ",
-        OMEGA,
-        " at the reference frequency. ",
         radiometer_setting(summary),
     )
     limits = (
