@@ -238,7 +238,8 @@ def test_the_all_sky_search_finds_a_source_and_flags_lines(eventful, tmp_path, c
     )
     stochpe.narrowband(eventful, tmp_path / "here", target="GC")
     kept = {path.stem for path in (tmp_path / "here").iterdir()}
-    assert kept == {"candidates", "limits", "spectrum", "report", "summary", ".stochpe-files"}
+    results = {"candidates", "limits", "spectrum", "report", "summary"}
+    assert kept == {*results, "call", ".stochpe-files"}
 
 
 def test_combining_bins_spreads_a_lines_flag_and_gives_a_source_none(eventful, tmp_path):
