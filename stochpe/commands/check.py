@@ -10,7 +10,6 @@ import numpy as np
 from stochpe.arrays import Bools, Complexes
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import Fitted, best_fit, count_parameters
 from stochpe.diagnostics.losses import about_losses
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
@@ -50,7 +49,7 @@ from stochpe.models.model import (
 from stochpe.options import Flag, Syntax
 from stochpe.report import numbers, prose
 from stochpe.report.figures.data import Checked, check_figure
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.symbols import parameter
 from stochpe.report.tables.data import check_table
 from stochpe.report.writer import Report

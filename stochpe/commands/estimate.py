@@ -7,7 +7,6 @@ import numpy as np
 
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of, wrapped
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_model
 from stochpe.diagnostics.losses import about_losses
 from stochpe.diagnostics.register import warn, warning_fields
@@ -25,7 +24,7 @@ from stochpe.models.model import (
     random_signals,
 )
 from stochpe.report import prose
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.tables import Summary
 from stochpe.report.tables.posteriors import estimate_table
 from stochpe.response.skies import ExactPoint, describe_cut

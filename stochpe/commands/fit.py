@@ -178,7 +178,8 @@ class FitResult(Result):
     def _repr_html_(self) -> str:
         summary = self.meta_data["stochpe"]
         tables = [f"{table.html()}<p>{html(table.caption)}</p>" for table in fit_tables(summary)]
-        return warnings_html(summary["warnings"]) + "".join(tables)
+        notices = [f"<p><b>{html(text)}</b></p>" for text in summary["data_notices"]]
+        return "".join([*notices, warnings_html(summary["warnings"]), *tables])
 
 
 def _bilby_result(
@@ -278,11 +279,11 @@ def _injected_models(data: BaselineData) -> list[list[dict[str, Any]]]:
 
 
 def _without_draws(model: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what differs from epoch to epoch, and with a baseline's ℓmax."""
+    """Leave out what differs from epoch to epoch, and with a baseline's ℓmax and date."""
     components = []
     for component in model["component"]:
         sky = component.get("sky", {})
         varying = ("drawn", "epoch_days", "seed") if sky.get("kind") == "shot-noise" else ("drawn",)
         lasting = {key: value for key, value in sky.items() if key not in varying}
         components.append(component | {"sky": lasting})
-    return model | {"component": components}
+    return model | {"component": components, "equinox": None}

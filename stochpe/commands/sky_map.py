@@ -9,7 +9,6 @@ import xarray as xr
 
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of, wrapped
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.fits import about_ignored_calibration, about_noiseless_power
 from stochpe.diagnostics.maps import about_map, about_monopole
 from stochpe.diagnostics.register import warn, warning_fields
@@ -26,7 +25,7 @@ from stochpe.report.figures.skies import PER_STERADIAN, sky_figure
 from stochpe.report.figures.style import label
 from stochpe.report.fits import Card
 from stochpe.report.page import EPOCHS, HARMONIC_MAPS
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.tables import Table
 from stochpe.report.tables import maps as tables
 from stochpe.report.writer import Report, unit_cards

@@ -10,7 +10,6 @@ import xarray as xr
 
 from stochpe.commands import end_of_checks, flags, output
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.register import Caveat, warn, warning_fields
 from stochpe.diagnostics.spectrum import about_spectrum
 from stochpe.errors import StochpeError
@@ -18,7 +17,7 @@ from stochpe.io.omega_file import ISOTROPIC, NAMES, TENSOR, About
 from stochpe.likelihood.filters import FilterOutput, Filters, match
 from stochpe.models.model import precessed_to
 from stochpe.options import Flag, Syntax, validated
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.symbols import OMEGA, SIGMA
 from stochpe.report.tables import Summary
 from stochpe.report.tables.spectrum import (

@@ -105,8 +105,7 @@ def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
     if likelihood.is_loud:  # it takes ten times as many iterations, and ln B is beyond doubt
         settings["nlive"] = 500
     if likelihood.is_flat:  # no peak is left to find, so the live points can stand for the rest
-        settings["nlive"] = 500 if likelihood.proposals[0].peak > 50 else 1000
-        settings["dlogz"] = 1.25
+        settings |= {"nlive": 500, "dlogz": 1.25}
     if likelihood.has_one_peak:  # the same, and splitting the ellipsoid would only cost time
         settings |= {"dlogz": 1.25, "bound": "single"}
     dimensions = len(likelihood.names)
