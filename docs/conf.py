@@ -11,7 +11,8 @@ import matplotlib
 
 import stochpe
 
-sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+_extensions = Path(__file__).parent / "_ext"
+sys.path.insert(0, str(_extensions))
 
 project = "stochpe"
 author = "The stochpe developers"
@@ -26,15 +27,17 @@ extensions = [
     "site_maths",
     "site_pages",
     "site_references",
+    "site_search",
 ]
 
 #: The sidebar. A page that is not listed here gives a warning.
 site_contents = {
     "Start": ["o3", "results", "review", "generated/notebooks/README"],
     "Data": ["inputs", "checks", "simulation"],
-    "Searches": ["models", "fitting", "radiometer", "maps", "angular-power"],
+    "Searches": ["models", "fitting", "spectrum", "radiometer", "maps", "angular-power"],
     "For a group": ["cluster", "generated/deploy/README"],
-    "Reference": ["commands", "warnings", "python", "api", "conventions", "method", "store"],
+    "Reference": ["commands", "starters", "keys", "warnings", "python", "api"],
+    "How it works": ["conventions", "method", "store"],
     "The project": ["validation", "performance", "development"],
 }
 
@@ -63,6 +66,7 @@ html_math_renderer = "mathml"
 _fonts = Path(matplotlib.get_data_path()) / "fonts" / "ttf"  # see site.css
 html_static_path = ["_static", str(_fonts / "STIXGeneralItalic.ttf"), str(_fonts / "LICENSE_STIX")]
 html_css_files = ["site.css"]
+html_search_scorer = str(_extensions / "site_scorer.js")
 html_show_copyright = False
 html_copy_source = False
 html_domain_indices = False

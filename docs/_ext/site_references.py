@@ -12,6 +12,7 @@ from sphinx.util.docutils import SphinxDirective
 
 import stochpe
 import stochpe.cli
+from stochpe.examples import STARTERS, example_text
 
 
 def _prose(text: str) -> str:
@@ -53,6 +54,15 @@ def _commands() -> Iterator[str]:
         yield from _table(("Argument or flag", "Meaning"), _parameters(command, context))
 
 
+def _starters() -> Iterator[str]:
+    for name, purpose in STARTERS.items():
+        title = f"{name}.toml"
+        yield from [title, "-" * len(title), "", f"This is {_prose(purpose)}.", ""]
+        yield from [".. code-block:: toml", ""]
+        yield from [f"   {line}" for line in example_text(title).splitlines()]
+        yield ""
+
+
 def _names() -> Iterator[str]:
     members = {name: getattr(stochpe, name) for name in sorted(stochpe.__all__, key=str.lower)}
     classes = [name for name, member in members.items() if inspect.isclass(member)]
@@ -73,13 +83,14 @@ def _names() -> Iterator[str]:
 
 
 class Reference(SphinxDirective):
-    """`.. stochpe-reference:: commands`, or `names`."""
+    """`.. stochpe-reference:: commands`, `starters` or `names`."""
 
     required_arguments = 1
 
     def run(self) -> list[nodes.Node]:
         self.env.note_reread()  # the code may have changed, though the page has not
-        lines = {"commands": _commands, "names": _names}[self.arguments[0]]()
+        references = {"commands": _commands, "starters": _starters, "names": _names}
+        lines = references[self.arguments[0]]()
         return self.parse_text_to_nodes("\n".join(lines), allow_section_headings=True)
 
 

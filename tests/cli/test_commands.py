@@ -2,10 +2,12 @@
 
 import inspect
 import json
+import re
 import subprocess
 import sys
 
 import pytest
+from typer.main import get_command
 from typer.testing import CliRunner
 
 import stochpe
@@ -14,6 +16,7 @@ from stochpe.examples import example_text
 
 from helpers import (
     amplitude,
+    assert_close,
     assert_refused,
     command,
     command_json,
@@ -190,6 +193,38 @@ def test_workers_that_reduce_import_neither_bilby_nor_matplotlib():
         "print([m for m in ('bilby', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_every_flag_and_argument_says_what_it_does():
+    """A default alone does not say so."""
+    unexplained = [
+        f"{name} {option.opts[0]}"
+        for name, subcommand in get_command(app).commands.items()
+        for option in subcommand.params
+        if not re.sub(r"\[default:.*?\]", "", option.help or "").strip()
+    ]
+    assert not unexplained
+
+
+def test_the_lmax_of_a_map_is_the_flags_then_the_models_then_the_stores(network, full_network):
+    def used(store, model_lmax=None, **flag):
+        model = power_law(lmax=model_lmax)
+        maps = stochpe.sky_map(store, model, nside=1, draws=0, **flag)
+        assert maps.sizes["mode"] == (maps.attrs["lmax"] + 1) ** 2
+        return maps.attrs["lmax"]
+
+    assert [used(network), used(network, 2), used(network, 2, lmax=3)] == [4, 2, 3]
+    assert [used(full_network), used(full_network, lmax=5)] == [4, 5]
+    with pytest.raises(stochpe.StochpeError, match="precompute again with --lmax 5"):
+        used(network, lmax=5)
+
+
+def test_a_map_at_a_lower_lmax_is_that_of_a_store_made_at_it(reduce):
+    data = overlapping_run()
+    cut = stochpe.sky_map(reduce(data, lmax=3), alpha=0, lmax=1, nside=1, draws=0)
+    made = stochpe.sky_map(reduce(data, lmax=1), alpha=0, nside=1, draws=0)
+    for name in ("dirty", "clean", "sigma"):
+        assert_close(cut[name], made[name], 1e-9)
 
 
 def test_every_public_name_is_there_and_documented():

@@ -25,6 +25,7 @@ FILES = {
     "frequency_resolution = 2\n",
     "flat.toml": COMPONENT.format("isotropic") + PRIOR,
     "plane.toml": COMPONENT.format("galactic-plane") + PRIOR,
+    "sky.toml": '[[component]]\nsky = "galactic-plane"\n',
     "signal.toml": COMPONENT.format("isotropic") + "epsilon = 1e-7\n",
     # An empty list is doubtful, so all that is made with it has a warning.
     "notch.txt": "",
@@ -43,6 +44,7 @@ ZARR_JOBS = {
 STORE = 'stores = "precompute"\n'
 ANALYSES = {
     "estimate": 'stores = "precompute-epochs"\nmodel = "signal.toml"',
+    "spectrum": STORE + 'model = "sky.toml"\nedges = [20, 30, 40]',
     "check": STORE,
     "fit": STORE + 'model = "flat.toml"\nengine = "quadrature"',
     "compare": STORE + 'models = ["flat.toml", "plane.toml"]\nengine = "quadrature"',

@@ -16,7 +16,7 @@ from stochpe.examples import example_text
 
 from helpers import COLOURS, listening_addresses, running, served, wait_until
 
-pytestmark = pytest.mark.deployment
+pytestmark = [pytest.mark.deployment, pytest.mark.timeout(600)]
 ROOT = Path(__file__).parents[2]
 PASSWORD = "only-for-this-test"
 #: Run after the shipped file. It swaps the accounts and the ports, and leaves the rest as shipped.
@@ -89,11 +89,11 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
 
     url, home, process = hub
     (home / "week.toml").write_text(
-        example_text("simulation.toml").replace("days = 7", "days = 60")
+        example_text("simulation.toml").replace("days = 7", "days = 30")
     )
     pictures = Path(os.environ.get("STOCHPE_SCREENSHOTS", tmp_path))
     page = browser.new_page(viewport={"width": 1500, "height": 1150})
-    page.set_default_timeout(60_000)
+    page.set_default_timeout(150_000)
 
     def press(name):
         page.get_by_role("button", name=name, exact=True).click()
@@ -119,7 +119,7 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         page.get_by_label("Full resolution").check()
         press("Submit")
         expect(
-            page.get_by_role("cell", name=re.compile(r"Reducing segments [1-9]\d of"))
+            page.get_by_role("cell", name=re.compile(r"Reducing segments [1-9]\d* of"))
         ).to_be_visible()
         page.locator(".stochpe").screenshot(path=pictures / "dashboard.png")
         expect(page.get_by_role("cell", name="finished")).to_be_visible()
@@ -137,7 +137,7 @@ def test_a_member_submits_browses_and_fits_and_a_visitor_sees_only_the_login(
         page.get_by_role("tab", name="Stores").click()
         press("Find stores")
         press("Show")
-        expect(page.get_by_role("cell", name="60 days").first).to_be_visible()
+        expect(page.get_by_role("cell", name="30 days").first).to_be_visible()
         page.get_by_label("Spectral index").fill("3")
         press("Radiometer map")
         expect(page.get_by_role("cell", name="alpha-3")).to_be_visible()

@@ -3,6 +3,7 @@
 This is the one run of the notebooks. It is made on a copy, in which each ends with a check.
 """
 
+import json
 import re
 import shutil
 import subprocess
@@ -14,6 +15,9 @@ from typer.main import get_command
 
 import stochpe
 from stochpe.cli import app
+from stochpe.segments.formats.simulation_settings import SimulationSettings
+from stochpe.service.cluster_settings import ClusterSettings, Worker
+from stochpe.studies.settings import StudySettings
 
 pytestmark = [pytest.mark.deployment, pytest.mark.timeout(700)]
 
@@ -38,6 +42,31 @@ SHOWN = {
     "own-model": ".cell_output table",
     "model-selection": ".cell_output img",
 }
+#: What a reader types, where it should lead, and among how many of the first results.
+SEARCHES = {
+    "--lmax": ("commands.html#stochpe-map-lmax", 5),
+    "lmax": ("commands.html#stochpe-map-lmax", 8),
+    "map --lmax": ("commands.html#stochpe-map-lmax", 2),
+    "--stationarity-cut": ("commands.html#stochpe-info-stationarity-cut", 3),
+    "stationarity-cut": ("commands.html#stochpe-info-stationarity-cut", 3),
+    "stationarity_cut": ("commands.html#stochpe-info-stationarity-cut", 3),
+    "stationarity cut": ("commands.html#stochpe-info-stationarity-cut", 3),
+    "upper_limit_95": ("keys.html#name-upper-limit-95", 3),
+    "log_bayes_factor": ("fitting.html#name-log-bayes-factor", 2),
+    "data_digest": ("results.html#name-data-digest", 3),
+    "warning_codes": ("keys.html#name-warning-codes", 2),
+    "maximum_workers": ("starters.html#cluster-toml", 3),
+    "outlying-bins": ("warnings.html#code-outlying-bins", 1),
+    "eigenvalue cut": ("maps.html#the-eigenvalue-cut", 5),
+    "scan_lmax": ("api.html#stochpe.scan_lmax", 2),
+    "polar_cap": ("generated/notebooks/own-model.html", 2),
+}
+
+
+def flags_of(command):
+    """Return each flag's help."""
+    helps = {flag: option.help for option in command.params for flag in option.opts}
+    return {flag: text for flag, text in helps.items() if flag.startswith("--")}
 
 
 def copy_sources(folder):
@@ -91,21 +120,38 @@ def test_every_page_loads_whole_and_asks_no_host_for_anything(site, page):
     assert not faults
 
 
-@pytest.mark.parametrize(
-    ("words", "target"),
-    [
-        ("eigenvalue cut", "maps.html#the-eigenvalue-cut"),
-        ("scan_lmax", "api.html#stochpe.scan_lmax"),
-        ("polar_cap", "generated/notebooks/own-model.html"),
-    ],
-)
-def test_search_finds_a_section_a_function_and_a_tutorial(page, words, target):
-    from playwright.sync_api import expect
-
-    page.goto("index.html")
+def search(page, words):
+    """Type in the search box, and return where the results lead, best first."""
+    page.goto("search.html")
     page.get_by_placeholder("Search").fill(words)
     page.keyboard.press("Enter")
-    expect(page.locator(f"#search-results a[href$='{target}']")).to_be_visible()
+    page.get_by_text("Search finished").wait_for()
+    links = page.locator("#search-results li > a")
+    return links.evaluate_all("links => links.map(link => link.getAttribute('href'))")
+
+
+def test_search_puts_the_right_place_near_the_top(page):
+    for words, (target, among_first) in SEARCHES.items():
+        assert target in search(page, words)[:among_first], words
+        page.goto(target)
+        assert "#" not in target or page.locator(":target").is_visible(), words
+
+
+def test_search_knows_every_flag_key_and_code(page):
+    page.goto("search.html")
+    titles = page.evaluate("Search._index.objects[''].map(entry => entry[4])")
+    known = {title.split()[0].replace("_", "-") for title in titles}
+
+    commands = get_command(app).commands.values()
+    names = {flag for command in commands for flag in flags_of(command)}
+    names |= set(re.findall(r"^\| `(.+?)`", (ROOT / "docs" / "warnings.md").read_text(), re.M))
+    for settings in (SimulationSettings, ClusterSettings, Worker, StudySettings):
+        names |= settings.model_fields.keys()
+    for release in (ROOT / "tests" / "released").glob("*.json"):
+        for path in json.loads(release.read_text())["names"]:
+            names.update(re.findall(r"^[a-z][\w -]*\.(?:\w+\.)*([a-z]+_\w+)$", path))
+    assert {"--lmax", "outlying-bins", "duty_cycle", "upper_limit_95"} <= names
+    assert sorted(name for name in names if name.replace("_", "-") not in known) == []
 
 
 def test_equations_are_drawn(site, page):
@@ -131,13 +177,17 @@ def test_every_public_name_is_described(page):
             assert page.locator(f"dt[id='stochpe.{name}'] + dd").inner_text().strip(), name
 
 
-def test_every_command_is_listed_with_its_flags(page):
+def test_every_command_is_listed_with_its_flags_and_their_help(page):
     page.goto("commands.html")
     for name, command in get_command(app).commands.items():
-        listed = " ".join(page.locator(f"#stochpe-{name} td:first-child").all_inner_texts())
-        flags = {flag for one in command.params for flag in one.opts if flag.startswith("--")}
-        assert listed, name
-        assert flags <= set(re.findall(r"--[\w-]+", listed)), name
+        rows = page.locator(f"#stochpe-{name} tbody tr").all_inner_texts()
+        assert rows, name
+        meanings = {}
+        for row in rows:
+            spellings, meaning = row.split("\t", 1)
+            meanings |= dict.fromkeys(re.findall(r"--[\w-]+", spellings), meaning.split())
+        for flag, text in flags_of(command).items():
+            assert " ".join(text.split()) in " ".join(meanings[flag]), (name, flag)
 
 
 def test_the_opening_page_fits_a_phone(page):
