@@ -128,7 +128,9 @@ def test_every_analysis_runs_in_one_batch_once_and_gives_its_warnings_codes(fold
     summaries = {kind: json.loads(path.read_text()) for kind, path in paths.items()}
     for kind, summary in summaries.items():
         assert_codes_match(summary, has_warnings=kind != "study")
-        assert f"stochpe {kind} " in (folder / kind / "report.html").read_text()
+        report = (folder / kind / "report.html").read_text()
+        assert f"The options of stochpe {kind}," in report
+        assert "stochpe rerun . --out" in report
     all_sky = json.loads((folder / "narrowband" / "all-sky.zarr" / "zarr.json").read_text())
     [attributes] = with_warnings(all_sky)
     assert_codes_match(attributes)
