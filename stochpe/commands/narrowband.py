@@ -15,7 +15,6 @@ from stochpe.arrays import Bools, Floats
 from stochpe.commands import end_of_checks, flags, output, pointing
 from stochpe.commands.narrowband_report import write_report
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.radiometer import (
     about_narrowband_losses,
     about_nests,
@@ -40,7 +39,7 @@ from stochpe.log import logger, progress
 from stochpe.options import Flag, validated
 from stochpe.reduction.cluster import check_choice, connect
 from stochpe.reduction.tasks import run_tasks
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.tables.radiometer import candidates_table, loudest_by_target_table
 from stochpe.report.writer import Report
 from stochpe.searches.narrowband import Directions, Estimates, Search

@@ -12,7 +12,6 @@ import xarray as xr
 from stochpe.arrays import Floats
 from stochpe.commands import end_of_checks, flags, output, pointing
 from stochpe.commands.printing import Printout, printer_of
-from stochpe.commands.summary import versions
 from stochpe.diagnostics.radiometer import (
     about_calibration,
     about_nside,
@@ -35,7 +34,7 @@ from stochpe.report.figures.style import label, short
 from stochpe.report.fits import Card
 from stochpe.report.page import RADIOMETER
 from stochpe.report.prose import waves_text
-from stochpe.report.repeat import Call
+from stochpe.report.repeat import Call, versions
 from stochpe.report.symbols import FLUX_UNIT, OMEGA
 from stochpe.report.tables import Summary, Table
 from stochpe.report.tables.maps import spectrum_text

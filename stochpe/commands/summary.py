@@ -35,7 +35,7 @@ from stochpe.models.model import (
     signals_of,
 )
 from stochpe.models.priors import Priors, state_prior
-from stochpe.report.repeat import versions as versions
+from stochpe.report.repeat import versions
 from stochpe.response.skies import describe_cut
 from stochpe.store.provenance import data_fields
 from stochpe.store.selection import BaselineData, has_full_resolution, settle_lmax
