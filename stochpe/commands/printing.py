@@ -27,10 +27,10 @@ class Printout:
         if as_json:
             print(json.dumps(self.summary, indent=2, allow_nan=False))
             return
-        for notice in self.summary.get("data_notices", ()):
-            print(notice)
         for part in self.parts:
             print(_aligned(part) if isinstance(part, Table) else plain(part))
+        for notice in self.summary.get("data_notices", ()):
+            print(notice)
         if self.folder:
             page = path_in(self.folder, "report.html")
             print(f"The tables and figures are in {page}, and beside it.")

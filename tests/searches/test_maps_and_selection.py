@@ -108,8 +108,8 @@ def test_figures_put_a_source_under_its_labels():
             label.get_text(): x
             for label, x in zip(axes.get_xticklabels(), axes.get_xticks(), strict=True)
         }
-        assert tuple(corner) == pytest.approx((labels["4h"], np.radians(30)), abs=0.06)
-        assert labels["4h"] > labels["20h"]
+        assert tuple(corner) == pytest.approx((labels["60°"], np.radians(30)), abs=0.06)
+        assert labels["60°"] > labels["300°"]
 
 
 def test_map_refusals(network):
