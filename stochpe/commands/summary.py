@@ -26,6 +26,7 @@ from stochpe.inference.random_skies import PowerBand, power_band
 from stochpe.likelihood.filters import Filters
 from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.random_skies import RandomSkies
+from stochpe.models.dependence import has_spike
 from stochpe.models.model import (
     amplitude_names,
     describe_model,
@@ -114,8 +115,7 @@ class FittedModel:
         parameters = {}
         for name, prior in self.priors.items():
             marginal = posterior.marginal(name)
-            is_whole_turn = name.endswith("ra_deg") and prior.maximum - prior.minimum == 360
-            if prior.boundary == "periodic" or is_whole_turn:
+            if _wraps_around(name, prior):
                 marginal = marginal.unwrapped(prior.minimum, prior.maximum)
             parameters[name] = marginal.summarise()
         cut = describe_cut(model, settle_lmax(data, model.lmax), has_full_resolution(data))
@@ -151,3 +151,10 @@ class FittedModel:
             if band and band["ell"]:
                 bands[key] = band
         return bands
+
+
+def _wraps_around(name: str, prior: Any) -> bool:
+    if name.endswith("ra_deg") and prior.maximum - prior.minimum == 360:
+        return True
+    # Bilby calls a discrete prior periodic, though its two ends are different values.
+    return prior.boundary == "periodic" and not has_spike(prior)

@@ -20,7 +20,7 @@ from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.terms import Parabola, calibrated
 from stochpe.models.dependence import has_spike, interdependent
 from stochpe.models.model import Model, free_names, parameters_of, signals_of
-from stochpe.models.priors import is_bilbys
+from stochpe.models.priors import is_bilbys, is_exactly
 
 #: Nodes a panel: for the integral alone, and for the distribution within it.
 COARSE_ORDER = 6
@@ -37,6 +37,10 @@ _SIGMAS_WITH_CALIBRATION = np.array([1, 2, 3, 4.5, 6, 8, 12, 20, 40])
 #: Within a panel, ε changes by at most this factor, unless nothing there depends on its scale.
 _RATIO = 5.0
 _RATIO_WITH_CALIBRATION = 2.0
+#: With a calibration error, such panels start from this ε at the latest.
+_FAINTEST = 1e-15
+#: A posterior may have this much of its mass in the last panels of an endless prior.
+_AT_CUT = 1e-4
 #: The quantiles at which panels end, for a prior that is neither uniform nor log-uniform.
 _IN_TAIL = np.geomspace(TAIL / 10, 0.02, 17)
 _QUANTILES = np.concatenate([_IN_TAIL, np.linspace(0.1, 0.9, 9), 1 - _IN_TAIL])
@@ -62,10 +66,10 @@ class AmplitudePrior:
     def of(cls, prior: Any, has_calibration: bool = False) -> "AmplitudePrior":
         """Take one of Bilby's priors, for which `is_smooth` holds."""
         low, high = float(prior.minimum), float(prior.maximum)
-        if is_bilbys(prior, "Uniform"):
+        if is_exactly(prior, "Uniform"):
             log_density = partial(np.full_like, fill_value=-math.log(high - low))
             edges = np.array([low, high])
-        elif is_bilbys(prior, "LogUniform"):
+        elif is_exactly(prior, "LogUniform"):
             log_density = partial(_log_uniform, math.log(high / low))
             edges = _ladder(low, high, _RATIO)
         else:
@@ -73,7 +77,7 @@ class AmplitudePrior:
             edges = _edges_at_quantiles(prior)
         if has_calibration:  # the likelihood then falls as a power of ε
             largest = abs(edges).max()
-            rungs = _ladder(1e-10 * largest, largest, _RATIO_WITH_CALIBRATION)
+            rungs = _ladder(min(1e-10 * largest, _FAINTEST), largest, _RATIO_WITH_CALIBRATION)
             edges = np.unique(np.concatenate([edges, rungs, -rungs]).clip(*edges[[0, -1]]))
         return cls(log_density, edges)
 
@@ -111,7 +115,7 @@ def _edges_at_quantiles(prior: Any) -> Floats:
 
 def is_smooth(prior: Any) -> bool:
     """Say whether panels can follow one of Bilby's priors: it has no spike, gap or fine detail."""
-    if is_bilbys(prior, "Uniform", "LogUniform"):
+    if is_exactly(prior, "Uniform", "LogUniform"):
         return True
     if has_spike(prior) or is_bilbys(prior, "SymmetricLogUniform"):
         return False
@@ -147,16 +151,19 @@ def tails_of(prior: Any) -> list[int]:
 def too_far_in_tail(name: str, engine: str) -> StochpeError:
     return StochpeError(
         f"The data drives {name} further into its prior's tail than {engine} can follow. Widen "
-        "the prior."
+        "or move the prior."
     )
 
 
-def check_tails(name: str, prior: Any, median: float) -> None:
-    """Refuse a posterior that lies beyond the last of its prior's panels."""
-    if is_bilbys(prior, "Uniform", "LogUniform"):
+def check_tails(name: str, prior: Any, epsilon: Floats) -> None:
+    """Refuse a posterior, given on a lattice, that goes beyond what its prior's panels follow."""
+    if is_exactly(prior, "Uniform", "LogUniform"):
         return
-    if any(abs(prior.cdf(median) - end) < TAIL for end in tails_of(prior)):
-        raise too_far_in_tail(name, "its integral")
+    for end in tails_of(prior):
+        is_cut = np.isinf(prior.maximum if end else prior.minimum)
+        level = abs(end - _AT_CUT) if is_cut else 0.5
+        if abs(prior.cdf(np.quantile(epsilon, level)) - end) < TAIL:
+            raise too_far_in_tail(name, "its integral")
 
 
 # One integral

@@ -303,7 +303,7 @@ def _with_amplitude(
         peaks, prior, np.append(np.arange(count), rows), np.append(random.random(count), levels)
     )
     epsilon, on_lattice = np.split(drawn, [count])
-    check_tails(name, likelihood.priors[name], float(np.median(on_lattice)))
+    check_tails(name, likelihood.priors[name], on_lattice)
 
     log_likelihood = [
         model_likelihood.less_offset([parabola.scaled(factor) for parabola in point.parabolas])

@@ -40,7 +40,7 @@ from stochpe.models.model import (
     random_signals,
     signals_of,
 )
-from stochpe.models.priors import Priors, is_bilbys, is_conditional, is_joint
+from stochpe.models.priors import Priors, is_bilbys, is_conditional, is_exactly, is_joint
 from stochpe.models.skies import Contrast
 from stochpe.models.spectra import BROAD
 from stochpe.physics.gaussian import ROUNDING
@@ -80,7 +80,7 @@ def obstacle(model: Model) -> str | None:
         if is_bilbys(prior, "SymmetricLogUniform"):  # whose minimum is not its lowest value
             return f"the prior of {name} is a SymmetricLogUniform, which has a gap"
     prior = model.priors().get(amplitude)
-    if random_signals(model) and not is_bilbys(prior, "Uniform", "LogUniform"):
+    if random_signals(model) and not is_exactly(prior, "Uniform", "LogUniform"):
         return f"{amplitude} needs a uniform or log-uniform prior"
     if prior is None or not is_smooth(prior):
         return f"{amplitude} needs a smooth prior, such as a uniform or log-uniform one"
@@ -141,7 +141,7 @@ def integrate_posterior(
         log_likelihood -= integrand.log_prior(other)
         samples = {integrand.amplitude: epsilon, integrand.other: other}
 
-    check_tails(integrand.amplitude, priors[integrand.amplitude], float(np.median(epsilon)))
+    check_tails(integrand.amplitude, priors[integrand.amplitude], epsilon)
     log_density = final.log_integral + integrand.log_prior(points)
     density = np.exp(log_density - log_density.max())
     error += float(np.average(integrand.errors(points, final), weights=density))

@@ -165,6 +165,12 @@ def is_bilbys(parameter: Parameter, *kinds: str) -> bool:
     return any(cls.__name__ in kinds and cls.__module__.startswith("bilby") for cls in classes)
 
 
+def is_exactly(parameter: Parameter, *kinds: str) -> bool:
+    """The same, but false for a subclass, which may have a density of its own."""
+    cls = type(parameter)
+    return cls.__name__ in kinds and cls.__module__.startswith("bilby")
+
+
 def is_conditional(parameter: Parameter) -> bool:
     return hasattr(parameter, "condition_func")
 

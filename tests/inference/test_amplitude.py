@@ -12,6 +12,23 @@ from stochpe import Model, StochpeError
 
 from helpers import GAUSSIAN, LOG_UNIFORM, amplitude, component, power_law, summary, uniform
 
+
+class Rising(bilby.prior.Uniform):
+    """A user's subclass, which is not flat."""
+
+    def rescale(self, level):
+        return self.maximum * np.sqrt(level)
+
+    def prob(self, value):
+        return 2 * value / self.maximum**2 * self.is_in_prior_range(value)
+
+    def ln_prob(self, value):
+        return np.log(self.prob(value))
+
+    def cdf(self, value):
+        return np.clip(value / self.maximum, 0, 1) ** 2
+
+
 #: In units of the amplitude's sigma.
 PRIORS = {
     "log-uniform over 30 decades": lambda unit: bilby.prior.LogUniform(1e-27 * unit, 1e3 * unit),
@@ -19,6 +36,7 @@ PRIORS = {
     "narrow gaussian": lambda unit: bilby.prior.Gaussian(4 * unit, 0.02 * unit),
     "half-normal": lambda unit: bilby.prior.HalfNormal(5 * unit),
     "log-normal": lambda unit: bilby.prior.LogNormal(np.log(unit), 2),
+    "a subclass of uniform": lambda unit: Rising(0, 10 * unit),
     "flat in its root": lambda unit: bilby.prior.PowerLaw(-0.5, 0, 100 * unit),
 }
 
@@ -64,12 +82,28 @@ def test_a_lone_amplitude_is_exact_under_any_smooth_prior(faint, sigma, name, ca
     assert result.nested_samples["weights"].sum() == pytest.approx(1)
 
 
+@pytest.mark.parametrize("snr", [11, 100])
 @pytest.mark.parametrize("alpha", [0, uniform(-0.1, 0.1)])
-def test_a_signal_beyond_the_tail_of_its_amplitudes_prior_is_refused(noise, sigma, injected, alpha):
-    store = injected(noise, power_law(epsilon=100 * sigma))
+def test_a_signal_beyond_the_tail_of_its_amplitudes_prior_is_refused(
+    noise, sigma, injected, alpha, snr
+):
+    """The fainter one has its median within the prior's panels, and only its tail beyond."""
+    store = injected(noise, power_law(epsilon=snr * sigma))
     model = power_law(alpha=alpha, epsilon={"prior": "gaussian", "mu": 0, "sigma": sigma})
     with pytest.raises(StochpeError, match="epsilon further into its prior's tail"):
         stochpe.fit(store, model, seed=1, sampler_options={"nlive": 30})
+
+
+def test_the_ends_of_a_discrete_prior_are_not_joined(noise):
+    model = power_law(alpha=bilby.prior.DiscreteValues([0, 1, 3]), epsilon=LOG_UNIFORM)
+    found = summary(stochpe.fit(noise, model, seed=1, sampler_options={"nlive": 200}))
+    evidence = [
+        np.exp(stochpe.fit(noise, power_law(alpha=alpha, epsilon=LOG_UNIFORM)).log_bayes_factor)
+        for alpha in (0, 1, 3)
+    ]
+    alpha = found["parameters"]["alpha"]
+    assert alpha["mean"] == pytest.approx(np.average([0, 1, 3], weights=evidence), abs=0.03)
+    assert alpha["upper_limit_95"] == 3
 
 
 def test_a_limit_with_a_free_index_does_not_depend_on_the_seed(noise):
