@@ -31,7 +31,7 @@ from stochpe.io.exclusions import as_file_list
 from stochpe.io.ownership import SUMMARY, is_our_store
 from stochpe.io.settings import context, spelling_forgiven
 from stochpe.io.text import PathLike
-from stochpe.log import logger
+from stochpe.log import first_few, logger
 from stochpe.options import Flag, Option, Syntax, check_types
 from stochpe.reduction.cluster import check_choice
 from stochpe.report.differences import Comparison, agreement_parts, largest_text
@@ -191,7 +191,7 @@ class _Step:
             if digest == store.digest:
                 return path
         others = [f"{path} has the digest {digest}" for path, digest in digests.items() if digest]
-        problem = f"Other data is no rerun: {', and '.join(others)}" if others else "It is gone"
+        problem = f"Other data is no rerun: {first_few(others, 3)}" if others else "It is gone"
         raise StochpeError(
             f"{self.old} was made from the store {store.path}, with the digest {store.digest}. "
             f"{problem}. Say where that store is now, with --moved PATH."
@@ -341,7 +341,11 @@ class _Places:
     def candidates(self, old: str, others: Sequence[Path]) -> list[Path]:
         """Return where to look for something that its content will confirm, the likeliest first."""
         inside = [folder / Path(old).name for folder in self.paths]
-        return list(dict.fromkeys([*self._moved(old), *self.paths, *inside, Path(old), *others]))
+        folders = [path for path in self.paths if path.is_dir() and not is_our_store(path)]
+        renamed = [path for folder in folders for path in sorted(folder.iterdir())]
+        return list(
+            dict.fromkeys([*self._moved(old), *self.paths, *inside, Path(old), *others, *renamed])
+        )
 
     def of_data(self, old: str, is_only_input: bool) -> str:
         """Return the new place of a data file, folder or pattern, which its name must tell."""

@@ -21,6 +21,7 @@ from stochpe.physics.detectors import Baseline, Detector
 from stochpe.physics.moments import day_steps, in_time
 from stochpe.response.overlap import Overlap
 from stochpe.response.skies import model_signal
+from stochpe.store.made_spectra import made_in
 from stochpe.store.schema import Record
 
 #: A signal with this part of the noise's power raises the CSD's variance by a tenth.
@@ -51,6 +52,8 @@ STRONG_SIGNAL = WarningKind(
 
 def about_strength(filters: Filters, values: Values) -> list[Caveat]:
     """Compare the signal's power with the noise's, at the frequencies that measure the signal."""
+    if all(made_in(output.data.record) for output in filters.outputs):
+        return []  # such a file's weights are no one baseline's, and it has its own warning of this
     values = {**fixed_values(filters.model), **values}
     signals = signals_of(filters.model)
     spectra = np.array([signal.omega(filters.frequencies, values) for signal in signals]).T

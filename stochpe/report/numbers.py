@@ -56,10 +56,11 @@ def below(value: float, error: float = 0.0) -> Symbol:
 
 
 def sampling_error(value: float, error: float) -> Symbol:
-    """Write a limit's error to one digit, after a "±", and with the limit's power of ten."""
-    place, power = _place_and_power(value, error, 1)
-    side = _rounded(error, place, power)
-    return _times_ten_to(Symbol(f"± {side}", f"±&nbsp;{side}", rf"\pm{side}"), power)
+    """Write a limit's error to one digit: in per cent of it, unless it is near zero."""
+    if error >= abs(value):
+        return number(error, 1)
+    percent = number(100 * error / abs(value), 1)
+    return Symbol(f"{percent.plain}%", f"{percent.html}%", rf"{percent.latex}\%")
 
 
 def with_error(value: float, error: float, digits: int = 2) -> Symbol:

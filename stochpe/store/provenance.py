@@ -14,6 +14,7 @@ import numpy as np
 from stochpe.diagnostics.inputs import TIME_SHIFT, TIME_SHIFTED
 from stochpe.io.writing import digest
 from stochpe.log import first_few
+from stochpe.store.made_spectra import made_in
 from stochpe.store.schema import InputRecord, Record
 from stochpe.store.selection import BaselineData, Provenance, files_for
 
@@ -234,7 +235,20 @@ def notices_of(records: Sequence[Record]) -> list[str]:
             notices.append(f"The data {predicate}.")
         elif altered:
             notices.append(f"Part of the data (in {first_few(altered, 3)}) {predicate}.")
-    return notices
+    return notices + _of_made_spectra(records)
+
+
+def _of_made_spectra(records: Sequence[Record]) -> list[str]:
+    """Say what a file of `stochpe spectrum` is of, where it stands in for isotropic data."""
+    notices = [
+        f"What is called {record.baseline}'s isotropic data is a spectrum of "
+        f"{' + '.join(made['baselines'])} for the sky {made['sky']}, with {made['polarisation']} "
+        "polarisation, so the results are for those."
+        for record in records
+        for made in made_in(record)
+        if not made["plain"]
+    ]
+    return _listed(notices)
 
 
 def alterations_of(source: InputRecord) -> dict[str, Extent]:

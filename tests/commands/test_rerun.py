@@ -258,7 +258,7 @@ def test_other_data_is_refused_before_any_work_and_moved_data_is_found(project):
     with pytest.raises(StochpeError, match=r"o3\.zarr has the digest.*--moved"):
         stochpe.rerun("out", "new")
     assert not Path("new").exists()
-    for moved in ("renamed", f"{STORE}=renamed"):
+    for moved in ("renamed", f"{STORE}=renamed", "."):
         again = stochpe.rerun("out", "new", moved=moved)
         assert again["data_digest"] == first["data_digest"]
         assert again["parameters"] == first["parameters"]
@@ -279,6 +279,7 @@ def test_stores_keep_their_calibration_errors_when_they_swap_names(project, redu
     for old, new in [("o3", "spare"), ("o4", "o3"), ("spare", "o4")]:
         Path(f"data/{old}.zarr").rename(f"data/{new}.zarr")
     again = stochpe.rerun("out", "new", moved=[STORE, "data/o4.zarr"])
+    assert "o4.zarr (first called o3.zarr)" in Page(Path("new/report.html")).text
     assert again["fit"]["parameters"] == summary_of(Path("out"))["fit"]["parameters"]
     assert again["rerun"]["verdict"] == "identical"
 

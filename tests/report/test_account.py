@@ -143,7 +143,7 @@ def test_a_limit_has_its_sampling_error_and_an_interval_says_that_it_wraps():
         "log_bayes_factor_error": 0.1,
     }
     table = fit_table(fit)
-    assert plain(table.rows[0][1]).startswith("< 1e-8 (95%; sampling error ± ")
+    assert plain(table.rows[0][1]) == "< 1e-8 (95%; sampling error 20%)"
     assert "modulo 360°" in plain(table.caption)
     fit["priors"]["ra_deg"] = uniform(-180, 180)
     assert "modulo" not in plain(fit_table(fit).caption)

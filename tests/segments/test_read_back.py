@@ -69,6 +69,7 @@ def test_single_baselines_come_back_as_they_were(network, isotropic, reduce):
 def test_a_sum_of_baselines_serves_only_where_no_one_baseline_matters(network, summed):
     assert same(amplitude(summed, power_law(alpha=2)), amplitude(network, power_law(alpha=2)))
     assert codes(summed) == ["stand-in-baseline"]
+    assert "H1L1 + H1V1 + L1V1" in stochpe.estimate(summed, power_law())["data_notices"][-1]
     with pytest.raises(StochpeError, match="Only its shape can be fitted"):
         stochpe.estimate(summed, VECTOR)
     with pytest.raises(StochpeError, match="cannot each have a calibration error"):
@@ -84,6 +85,9 @@ def test_another_sky_is_refitted_and_never_passes_for_isotropic(network, pointed
         stochpe.estimate(pointed_store, VECTOR)
 
     stochpe.spectrum(pointed_store, power_law(), tmp_path)
+    caption = (tmp_path / "spectra.tex").read_text().partition(r"\caption")[2]
+    assert "for the sky point" in caption
+    assert "with vector polarisation" in caption
     _, again = take_title((tmp_path / "omega.csv").read_text())
     assert (again.sky, again.polarisation) == ("point (ra_deg = 200 dec_deg = 30)", "vector")
     assert again.alterations == ["simulated"]

@@ -18,8 +18,8 @@ from stochpe.report.symbols import (
 from stochpe.report.tables import Summary, Table
 
 _HOW_TO_READ = (
-    "A measured parameter has its median and the two sides of its 90% interval, and an amplitude "
-    "that is not detected has its 95% upper limit."
+    "An amplitude that is not detected has its 95% upper limit. Any other parameter has its "
+    "posterior's median and the two sides of its 90% interval."
 )
 _WRAPS = "The interval of right ascension wraps round, and is to be read modulo 360°."
 #: The keys under which a fit has posteriors of C_ℓ, and their titles.

@@ -5,9 +5,10 @@ the number of stores.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import PurePath
+from pathlib import Path
 
 from stochpe.display import Text, duration_text, joined, plain
+from stochpe.io.kept import known_as
 from stochpe.log import count, first_few
 from stochpe.report.prose import components_text, hubble_text
 from stochpe.report.tables import Summary, Table
@@ -32,10 +33,21 @@ _KINDS = {"unfolded": "segment", "folded": "sidereal bin"}
 
 def data_name(summary: Summary) -> str:
     """Return what a title calls the data."""
-    stores = [PurePath(path) for path in _each(summary["data"], "store")]
-    if len(stores) <= 2:
-        return " and ".join(store.name for store in stores)
+    stores = [Path(path) for path in _each(summary["data"], "store")]
+    if len(stores) <= 2 or any(map(_is_renamed, stores)):
+        return " and ".join(map(_store_name, stores))
     return count(len(stores), "store")
+
+
+def _is_renamed(store: Path) -> bool:
+    return known_as(store).name != store.name
+
+
+def _store_name(store: Path) -> str:
+    """In a rerun, a calibration table still knows a store by its first name."""
+    if _is_renamed(store):
+        return f"{store.name} (first called {known_as(store).name})"
+    return store.name
 
 
 def data_setting(summary: Summary) -> str:

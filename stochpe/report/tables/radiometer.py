@@ -17,7 +17,7 @@ from stochpe.report.tables.maps import (
 #: At most so many candidates are shown, and as many louder lines. The CSV file has them all.
 _CANDIDATES_SHOWN = 10
 _AMPLITUDE: list[Text] = [EPSILON, ("Flux ", FLUX_UNIT)]
-_OVER_ALL = "Over all targets"
+_OVER_ALL = "Any target"
 _ABOUT_COMBINED_BINS = (
     "Where some of the bins that are combined have no data, the limit is raised to allow for "
     "them, and where most have none there is no limit. "
@@ -72,7 +72,8 @@ def spectra_peaks_table(summary: Summary) -> Table:
     caption = (
         table.caption,
         " The amplitude is that of a source at the peak, ± its sigma. If the peak is not "
-        "significant, it is only the largest of the noise.",
+        "significant, it is only the largest of the noise. ",
+        _equinox_text(summary, has_targets=False),
     )
     return Table([*table.header, *_AMPLITUDE], rows, caption, table.records)
 
@@ -106,7 +107,9 @@ def targets_table(summary: Summary) -> Table:
     caption = (
         "A point source in the exact direction of each target, and the 95% upper limits on it. ",
         "A p-value is the chance that noise gives so high an SNR there",
-        f", and the second is for any of the {n_target} targets. " if n_target > 1 else ". ",
+        f", and the second is for any of the {n_target} targets, with that spectrum. "
+        if n_target > 1
+        else ". ",
         _equinox_text(summary, has_targets=True),
         " The prior is ",
         in_words(summary["prior"]),
