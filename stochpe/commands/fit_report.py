@@ -97,7 +97,7 @@ def _file_name(stem: str, component: str) -> str:
 
 
 def _corner_plot(fit: FittedModel, summary: Summary) -> Plot:
-    posterior, priors = fit.posterior, summary["priors"]
+    posterior, priors = fit.posterior.densely(), summary["priors"]
     logarithmic = [name for name in priors if priors[name]["prior"] == "log-uniform"]
     title = corner_title(
         posterior.log_bayes_factor, posterior.log_bayes_factor_error, summary["reference_frequency"]
@@ -108,7 +108,7 @@ def _corner_plot(fit: FittedModel, summary: Summary) -> Plot:
 
 
 def _spectrum_plot(fit: FittedModel) -> Plot:
-    posterior, filters = fit.posterior, fit.filters
+    posterior, filters = fit.posterior.densely(), fit.filters
     model = filters.model
     low, high = filters.frequencies.hertz[[0, -1]]
     frequency = np.geomspace(low, high, _FREQUENCIES_DRAWN)

@@ -315,6 +315,7 @@ def _with_amplitude(
         samples=posterior.samples | {name: epsilon},
         log_likelihood=np.array(log_likelihood),
         integrated_out=[name],
+        lattice_rows=rows,
         conditional_means={name: mean},
     )
 

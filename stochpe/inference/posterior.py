@@ -104,6 +104,8 @@ class Posterior:
     likelihood_calls: int
     #: The amplitudes that were no part of the search, as their integrals stood in for them.
     integrated_out: list[str] = field(default_factory=list)
+    #: If one is, the sample from which each value of its conditional mean came.
+    lattice_rows: Ints | None = None
     #: For some amplitudes, the mean of their conditional distributions over the samples.
     conditional_means: dict[str, Distribution] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
@@ -135,6 +137,19 @@ class Posterior:
         """Return equally weighted samples, evenly spread along this parameter if it is free."""
         order = np.argsort(self.samples.get(name, self.log_likelihood))
         return order[spread_over(self.weights[order], count)].tolist()
+
+    def densely(self) -> "Posterior":
+        """Return it for a figure, with many values of an integrated amplitude for each sample.
+
+        Only its samples and weights are of use, as the ln L of those values is not known.
+        """
+        rows = self.lattice_rows
+        if rows is None:
+            return self
+        samples = {name: values[rows] for name, values in self.samples.items()}
+        samples |= {name: mean.values for name, mean in self.conditional_means.items()}
+        weights = np.full(rows.size, 1 / rows.size)
+        return replace(self, samples=samples, weights=weights, log_likelihood=np.zeros(rows.size))
 
     def marginal(self, name: str) -> Distribution:
         """Return one parameter's posterior, as precisely as it is known."""

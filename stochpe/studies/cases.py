@@ -137,7 +137,8 @@ def _fit(case: Case, data: Sequence[InMemory], model: Model, seed: int, samples:
     row |= {key: summary[key] for key in ("warnings", "warning_codes")}
     if case.keep_samples:
         with whole_file(samples) as temporary:
-            arrays: dict[str, Any] = {"weights": posterior.weights, **posterior.samples}
+            dense = posterior.densely()
+            arrays: dict[str, Any] = {"weights": dense.weights, **dense.samples}
             np.savez(temporary, **arrays)
         row["samples"] = samples.name
     return row

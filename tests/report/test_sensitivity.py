@@ -36,7 +36,7 @@ def envelope(frequency, information, at):
 @pytest.mark.slow
 def test_the_curve_of_the_o3_spectra(o3, reference, tmp_path):
     model = power_law(alpha=GAUSSIAN, epsilon=LOG_UNIFORM)
-    found = summary(stochpe.fit(o3, model, tmp_path, engine="quadrature"))
+    found = summary(stochpe.fit(o3, model, tmp_path, seed=1))
     drawn = pd.read_csv(tmp_path / "spectrum.csv")
     files = sorted((reference / "o3").glob("C_O3_*.dat"))
     frequency, _, sigma = np.concatenate([np.loadtxt(path) for path in files]).T
