@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, roots_legendre
 
-from stochpe.arrays import Floats, Ints
+from stochpe.arrays import Bools, Floats, Ints
 from stochpe.errors import StochpeError
 from stochpe.likelihood.model_likelihood import ModelLikelihood
 from stochpe.likelihood.terms import Parabola, calibrated
@@ -352,13 +352,27 @@ def draw(peaks: Sequence[Peak], prior: AmplitudePrior, rows: Ints, levels: Float
 def lattice_over(peaks: Sequence[Peak], weights: Floats, draws: Ints) -> tuple[Ints, Floats]:
     """Return the rows and levels of a lattice that stands for the mean of the conditionals.
 
-    Rows of like width are put side by side, so that they share one even run of levels. The even
-    and the odd `draws` get a run each, as they may be compared.
+    The even and the odd `draws` are each covered evenly, as they may be compared.
     """
+    order = _by_width(peaks, draws % 2 == 1)
+    return order[spread_over(weights[order], LATTICE)], _even_levels(LATTICE, start=0.5)
+
+
+def level_for_each(peaks: Sequence[Peak], chosen: Bools, random: np.random.Generator) -> Floats:
+    """Return a random level for each row. Those of the `chosen` rows do not clump."""
+    levels = np.empty(chosen.size)
+    levels[_by_width(peaks, chosen)] = _even_levels(chosen.size, start=random.random())
+    return levels
+
+
+def _by_width(peaks: Sequence[Peak], group: Bools) -> Ints:
+    """Order two groups of rows so that those of like width share one even run of levels."""
     curvature = np.sum([peak.curvature[:, 0] for peak in peaks], axis=0)
-    order = np.lexsort((curvature, draws % 2))
-    rows = order[spread_over(weights[order], LATTICE)]
-    return rows, (0.5 + np.arange(LATTICE) * GOLDEN) % 1
+    return np.lexsort((curvature, group))
+
+
+def _even_levels(count: int, start: float) -> Floats:
+    return (start + np.arange(count) * GOLDEN) % 1
 
 
 def spread_over(weights: Floats, count: int) -> Ints:

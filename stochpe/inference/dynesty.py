@@ -107,7 +107,7 @@ def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
     if likelihood.is_flat:  # no peak is left to find, so the live points can stand for the rest
         settings |= {"nlive": 500, "dlogz": 1.25}
     if likelihood.has_one_peak:  # the same, and splitting the ellipsoid would only cost time
-        settings |= {"dlogz": 1.25, "bound": "single"}
+        settings |= {"nlive": 500, "dlogz": 1.25, "bound": "single"}
     dimensions = len(likelihood.names)
     if dimensions > _MOST_FOR_ELLIPSOIDS:
         return settings | {"sample": "rslice"}

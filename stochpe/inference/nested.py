@@ -29,6 +29,7 @@ from stochpe.inference.amplitude import (
     integrable_amplitudes,
     integrate,
     lattice_over,
+    level_for_each,
     peak_beside_others,
     peaks_of,
     spread_over,
@@ -134,7 +135,8 @@ class CubeLikelihood:
         # These three only tune the sampler.
         self.is_flat = bool(self.amplitude and self.proposals)
         self.is_loud = bool(self.amplitude) and any(map(self._fits_loudly, at_probes))
-        self.has_one_peak = self.names in (["alpha"], amplitude_names(model)[:1])
+        is_one_axis = self.names in (["alpha"], amplitude_names(model)[:1])
+        self.has_one_peak = is_one_axis and not self.replaced
 
         self._remembered: dict[tuple[float, ...], _Point] = {}
 
@@ -297,12 +299,11 @@ def _with_amplitude(
     assert posterior.draws is not None
     model_likelihood = likelihood.model_likelihood
     peaks = stacked([peaks_of(model_likelihood, point.parabolas) for point in points])
-    count = len(points)
+    each = np.arange(len(points))
+    own_levels = level_for_each(peaks, np.isin(each, posterior.equal), random)
     rows, levels = lattice_over(peaks, posterior.weights, posterior.draws)
-    drawn = draw(
-        peaks, prior, np.append(np.arange(count), rows), np.append(random.random(count), levels)
-    )
-    epsilon, on_lattice = np.split(drawn, [count])
+    drawn = draw(peaks, prior, np.append(each, rows), np.append(own_levels, levels))
+    epsilon, on_lattice = np.split(drawn, [each.size])
     check_tails(name, likelihood.priors[name], on_lattice)
 
     log_likelihood = [

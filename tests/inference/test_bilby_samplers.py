@@ -97,7 +97,7 @@ def test_the_command_prints_only_its_result_and_repeats(noise, tmp_path, monkeyp
     assert found["versions"]["ultranest"]
     assert "Buchner" in (tmp_path / "fit" / "report.html").read_text()
     assert not list(scratch.iterdir())
-    assert not [path for path in (tmp_path / "fit").iterdir() if path.is_dir()]
+    assert [path.name for path in (tmp_path / "fit").iterdir() if path.is_dir()] == ["inputs"]
 
     exact = summary(stochpe.fit(noise, model, engine="quadrature"))["log_bayes_factor"]
     assert abs(found["log_bayes_factor"] - exact) < 3 * found["log_bayes_factor_error"]

@@ -47,7 +47,7 @@ def test_a_folder_keeps_the_users_files_and_another_commands(network, tmp_path, 
         assert len(pd.read_csv(tmp_path / "stochpe-ranking.csv")) == lmax + 1
     assert "ranking.csv was there already" in caplog.text
     changed = {name for name, content in checked.items() if contents(tmp_path)[name] != content}
-    assert changed == {"report.html", "summary.json", ".stochpe-files.json"}
+    assert changed == {"report.html", "summary.json", "call.json", ".stochpe-files.json"}
     assert ("a", {"href": "stochpe-ranking.csv"}) in Page(tmp_path / "report.html").tags
 
 

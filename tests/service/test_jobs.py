@@ -131,7 +131,7 @@ def test_the_radiometer_searches_of_the_docs_run_as_a_job(full_network, client, 
     summary = tmp_path / "broadband" / "summary.json"
     alone = stochpe.radiometer(full_network, alpha=3, seed=1).attrs["peak"]
     assert json.loads(summary.read_text())["spectra"][2]["peak"] == pytest.approx(alone)
-    assert (tmp_path / "sco-x-1" / "spectrum.csv").exists()
+    assert (tmp_path / "targets" / "spectrum.Sco_X-1.csv").exists()
     assert (tmp_path / "all-sky" / "all-sky.zarr" / "snr").exists()
     written = summary.stat().st_mtime_ns
     assert finish(stochpe.submit(path, scheduler=client), client)["state"] == "finished"
