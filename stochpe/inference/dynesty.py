@@ -103,7 +103,7 @@ def _default_settings(likelihood: CubeLikelihood) -> dict[str, Any]:
     """Return the defaults, whose reasons are in docs/method.md."""
     settings = {"nlive": 1000, "dlogz": 0.1, "bound": "multi", "check_point_delta_t": 300}
     if likelihood.is_loud:  # it takes ten times as many iterations, and ln B is beyond doubt
-        settings["nlive"] = 500
+        settings["nlive"] = 300
     if likelihood.is_flat:  # no peak is left to find, so the live points can stand for the rest
         settings |= {"nlive": 500, "dlogz": 1.25}
     if likelihood.has_one_peak:  # the same, and splitting the ellipsoid would only cost time

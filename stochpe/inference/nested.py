@@ -21,15 +21,14 @@ from stochpe.arrays import Floats, Ints
 from stochpe.diagnostics.fits import IDLE_SAMPLES, about_idle, idle_parameters
 from stochpe.errors import StochpeError, not_finite
 from stochpe.inference.amplitude import (
-    COARSE_ORDER,
     TAIL,
     AmplitudePrior,
     check_tails,
     draw,
     integrable_amplitudes,
-    integrate,
     lattice_over,
     level_for_each,
+    log_integral,
     peak_beside_others,
     peaks_of,
     spread_over,
@@ -149,9 +148,7 @@ class CubeLikelihood:
             log_likelihood = self.model_likelihood.less_offset(point.parabolas)
         else:
             peaks = peaks_of(self.model_likelihood, point.parabolas)
-            with np.errstate(all="ignore"):
-                integral = integrate(peaks, self.amplitude_prior, COARSE_ORDER)
-            log_likelihood = float(integral.log_integral)
+            log_likelihood = log_integral(peaks, self.amplitude_prior)
         total = log_likelihood + point.log_weight
         return total if math.isfinite(total) else _IMPOSSIBLE
 

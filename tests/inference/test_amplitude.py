@@ -9,6 +9,7 @@ from scipy.stats import kstest
 
 import stochpe
 from stochpe import Model, StochpeError
+from stochpe.inference.amplitude import AmplitudePrior, Peak, log_integral
 
 from helpers import GAUSSIAN, LOG_UNIFORM, amplitude, component, power_law, summary, uniform
 
@@ -92,6 +93,19 @@ def test_a_signal_beyond_the_tail_of_its_amplitudes_prior_is_refused(
     model = power_law(alpha=alpha, epsilon={"prior": "gaussian", "mu": 0, "sigma": sigma})
     with pytest.raises(StochpeError, match="epsilon further into its prior's tail"):
         stochpe.fit(store, model, seed=1, sampler_options={"nlive": 30})
+
+
+@pytest.mark.parametrize("name", PRIORS)
+def test_a_samplers_integral_is_right_for_a_peak_of_any_width(name):
+    prior = PRIORS[name](1.0)
+    panels = AmplitudePrior.of(prior)
+    for best in prior.rescale(np.array([0.35, 0.93])):
+        for width in abs(best) * np.geomspace(1e-7, 1e-3, 9):
+            epsilon = best + width * np.linspace(-9, 9, 501)
+            gaussian = np.exp(-(((epsilon - best) / width) ** 2) / 2)
+            expected = 7 + np.log(np.trapezoid(prior.prob(epsilon) * gaussian, epsilon))
+            found = log_integral([Peak(best, 0.5 / width**2, 7.0)], panels)
+            assert found == pytest.approx(expected, abs=1e-4)
 
 
 def test_the_ends_of_a_discrete_prior_are_not_joined(noise):
