@@ -27,7 +27,7 @@ COARSE_ORDER = 6
 FINE_ORDER = 32
 #: A posterior is given on a lattice of this many points.
 LATTICE = 2**16
-GOLDEN = (math.sqrt(5) - 1) / 2
+_GOLDEN = (math.sqrt(5) - 1) / 2
 #: A prior's CDF cannot be resolved in float64 much nearer to 1 than this.
 TAIL = 1e-12
 
@@ -373,13 +373,13 @@ def lattice_over(peaks: Sequence[Peak], weights: Floats, draws: Ints) -> tuple[I
     The even and the odd `draws` are each covered evenly, as they may be compared.
     """
     order = _by_width(peaks, draws % 2 == 1)
-    return order[spread_over(weights[order], LATTICE)], _even_levels(LATTICE, start=0.5)
+    return order[spread_over(weights[order], LATTICE)], even_levels(LATTICE, start=0.5)
 
 
 def level_for_each(peaks: Sequence[Peak], chosen: Bools, random: np.random.Generator) -> Floats:
     """Return a random level for each row. Those of the `chosen` rows do not clump."""
     levels = np.empty(chosen.size)
-    levels[_by_width(peaks, chosen)] = _even_levels(chosen.size, start=random.random())
+    levels[_by_width(peaks, chosen)] = even_levels(chosen.size, start=random.random())
     return levels
 
 
@@ -389,8 +389,9 @@ def _by_width(peaks: Sequence[Peak], group: Bools) -> Ints:
     return np.lexsort((curvature, group))
 
 
-def _even_levels(count: int, start: float) -> Floats:
-    return (start + np.arange(count) * GOLDEN) % 1
+def even_levels(count: int, start: float) -> Floats:
+    """Return levels from 0 to 1, of which any run is spread evenly."""
+    return (start + np.arange(count) * _GOLDEN) % 1
 
 
 def spread_over(weights: Floats, count: int) -> Ints:

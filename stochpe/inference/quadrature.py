@@ -13,13 +13,13 @@ from stochpe.errors import StochpeError, not_finite
 from stochpe.inference.amplitude import (
     COARSE_ORDER,
     FINE_ORDER,
-    GOLDEN,
     LATTICE,
     AmplitudePrior,
     Conditionals,
     Peak,
     at_levels,
     check_tails,
+    even_levels,
     integrate,
     is_smooth,
     peaks_of,
@@ -134,7 +134,7 @@ def integrate_posterior(
         calls = table.calls
         other = np.interp(even, table.cumulative, table.fine_points)
         place = np.interp(other, points, np.arange(points.size))
-        scattered = (0.5 + rank * GOLDEN) % 1
+        scattered = even_levels(lattice, start=0.5)
         epsilon, log_likelihood = at_levels(final, place, scattered)
         top = np.max(final.log_integral + integrand.log_prior(points))
         log_likelihood += np.interp(other, table.fine_points, table.fine_values) + top

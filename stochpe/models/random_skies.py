@@ -20,8 +20,6 @@ from stochpe.io.settings import Settings
 from stochpe.io.spectrum_files import read_power
 from stochpe.limits import MAX_FIELD_LMAX, MAX_LMAX
 
-#: Shot noise has C_ℓ = ε² in an epoch of this many seconds.
-YEAR = 365.25 * 86400
 _Degree = Annotated[int, pydantic.Field(ge=0, le=MAX_FIELD_LMAX)]
 
 

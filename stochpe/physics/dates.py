@@ -7,7 +7,8 @@ import numpy as np
 from stochpe.arrays import Floats
 from stochpe.errors import StochpeError
 
-_SECONDS_IN_A_YEAR = 365.25 * 86400
+#: In seconds.
+YEAR = 365.25 * 86400
 _GPS_AT_J2000 = 630763148.816
 _J2000 = datetime.datetime(2000, 1, 1, 12)
 #: A date that is stated must lie within these years.
@@ -16,7 +17,7 @@ _EARLIEST, _LATEST = 1990, 2100
 
 def year_at(gps: Floats | float) -> Floats:
     """Return the years of GPS times, which are in seconds."""
-    return 2000 + np.subtract(gps, _GPS_AT_J2000) / _SECONDS_IN_A_YEAR
+    return 2000 + np.subtract(gps, _GPS_AT_J2000) / YEAR
 
 
 def year_of(date: str | float) -> float:
@@ -40,10 +41,10 @@ def _year_of_day(text: str) -> float | None:
         moment = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
     except ValueError:
         return None
-    return 2000 + (moment - _J2000).total_seconds() / _SECONDS_IN_A_YEAR
+    return 2000 + (moment - _J2000).total_seconds() / YEAR
 
 
 def day_of(year: float) -> str:
     """Return the day on which a year falls, such as "2019-10-01"."""
-    moment = _J2000 + datetime.timedelta(seconds=(year - 2000) * _SECONDS_IN_A_YEAR)
+    moment = _J2000 + datetime.timedelta(seconds=(year - 2000) * YEAR)
     return moment.date().isoformat()

@@ -19,7 +19,8 @@ from stochpe.models.model import (
     signals_of,
     with_signals,
 )
-from stochpe.models.random_skies import YEAR, RandomSky, ShotNoise
+from stochpe.models.random_skies import RandomSky, ShotNoise
+from stochpe.physics.dates import YEAR
 from stochpe.physics.harmonics import complex_coefficients, modes, per_degree
 from stochpe.response.overlap import Overlap
 from stochpe.response.skies import Drawn, Response, model_signal, responses_of

@@ -33,7 +33,8 @@ from stochpe.io.writing import digest
 from stochpe.log import logger
 from stochpe.models.components import Signal
 from stochpe.models.model import Model, check_extent, random_signals
-from stochpe.models.random_skies import YEAR, ShotNoise
+from stochpe.models.random_skies import ShotNoise
+from stochpe.physics.dates import YEAR
 from stochpe.physics.detectors import Baseline, names_baseline, names_detector_of
 from stochpe.physics.grid import Band, check_band
 from stochpe.physics.harmonics import mode_count
